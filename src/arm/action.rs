@@ -1,0 +1,73 @@
+//! What a request does, in the words that roles use.
+
+use http::Method;
+
+use super::{ArmError, ArmPath, Code};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    Read,
+    Put,
+    Patch,
+    Delete,
+    Post,
+}
+
+impl Verb {
+    pub fn of(method: &Method) -> Result<Self, ArmError> {
+        match *method {
+            Method::GET | Method::HEAD => Ok(Self::Read),
+            Method::PUT => Ok(Self::Put),
+            Method::PATCH => Ok(Self::Patch),
+            Method::DELETE => Ok(Self::Delete),
+            Method::POST => Ok(Self::Post),
+            _ => Err(Code::MethodNotAllowed.because(format!("The method '{method}' is not supported."))),
+        }
+    }
+
+    /// Such as `Contoso.Widgets/widgets/read` or `Contoso.Widgets/widgets/restart/action`.
+    pub fn action_on(self, path: &ArmPath) -> String {
+        let mut action = path.resource_type();
+        action.push_str(match self {
+            Self::Read => "/read",
+            Self::Put | Self::Patch => "/write",
+            Self::Delete => "/delete",
+            Self::Post => "/action",
+        });
+        action
+    }
+}
+
+/// Matches without case. A `*` stands for any text, slashes included.
+pub fn matches(pattern: &str, action: &str) -> bool {
+    let mut pieces = pattern.as_bytes().split(|&byte| byte == b'*');
+    let first = pieces.next().unwrap_or_default();
+    let Some(last) = pieces.next_back() else {
+        return pattern.eq_ignore_ascii_case(action);
+    };
+    let Some((head, rest)) = action.as_bytes().split_at_checked(first.len()) else { return false };
+    let Some(middle) = rest.len().checked_sub(last.len()) else { return false };
+    let (mut rest, tail) = rest.split_at(middle);
+    if !head.eq_ignore_ascii_case(first) || !tail.eq_ignore_ascii_case(last) {
+        return false;
+    }
+    pieces.filter(|piece| !piece.is_empty()).all(|piece| {
+        let found = rest.windows(piece.len()).position(|window| window.eq_ignore_ascii_case(piece));
+        found.inspect(|start| rest = &rest[start + piece.len()..]).is_some()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wildcards_span_slashes_and_ignore_case() {
+        for pattern in ["*", "*/READ", "a.b/*", "A.B/*/read", "*widgets*gears*", "a.b/widgets/gears/read"] {
+            assert!(matches(pattern, "A.B/widgets/gears/read"), "{pattern}");
+        }
+        for pattern in ["", "A.B", "*/write", "*gears*widgets*", "A.B/widgets/gears/read*read"] {
+            assert!(!matches(pattern, "A.B/widgets/gears/read"), "{pattern}");
+        }
+    }
+}

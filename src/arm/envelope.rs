@@ -1,0 +1,149 @@
+//! The top-level fields of a resource body, which are all that the gateway reads of one.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fmt;
+
+use serde::de::{Deserialize, DeserializeOwned, Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::name::fold;
+use super::{ArmError, Code, Location};
+
+const MAX_TAG_NAME: usize = 512;
+const MAX_TAG_VALUE: usize = 256;
+
+pub type Tags = BTreeMap<String, String>;
+
+/// The members of a JSON object, in order and unparsed. Names match in any case, as they do in the
+/// providers that read the same bytes.
+#[derive(Debug, Default)]
+pub struct Envelope<'a>(Vec<(String, &'a RawValue)>);
+
+#[derive(Clone, Copy, Debug)]
+pub struct TagRules {
+    pub max_count: usize,
+    pub forbidden: &'static str,
+}
+
+impl<'a> Envelope<'a> {
+    pub fn parse(body: &'a [u8]) -> Result<Self, ArmError> {
+        serde_json::from_slice(without_bom(body))
+            .map_err(|error| invalid_content(format!("it is not a JSON object ({error})")))
+    }
+
+    pub fn all(&self, name: &str) -> impl Iterator<Item = &'a RawValue> {
+        self.0.iter().filter(move |(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| *value)
+    }
+
+    /// A member that is present and not null. Two that differ are refused, since a provider might
+    /// read the other one.
+    pub fn raw(&self, name: &str) -> Result<Option<&'a RawValue>, ArmError> {
+        let mut values = self.all(name);
+        let first = values.next();
+        if values.any(|value| Some(value.get()) != first.map(RawValue::get)) {
+            return Err(invalid_content(format!("'{name}' is given more than once")));
+        }
+        Ok(first.filter(|value| value.get() != "null"))
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, ArmError> {
+        self.raw(name)?.map(|value| member(name, value)).transpose()
+    }
+
+    pub fn required<T: DeserializeOwned>(&self, name: &str) -> Result<T, ArmError> {
+        self.get(name)?.ok_or_else(|| invalid_content(format!("'{name}' is required")))
+    }
+
+    /// A member that is itself an object; an absent one is empty.
+    pub fn object(&self, name: &str) -> Result<Self, ArmError> {
+        self.raw(name)?.map_or_else(|| Ok(Self::default()), |value| member(name, value))
+    }
+
+    pub fn location(&self) -> Result<Option<Location>, ArmError> {
+        self.get::<String>("location")?.map(|text| Location::parse(&text)).transpose()
+    }
+
+    pub fn tags(&self, rules: TagRules) -> Result<Option<Tags>, ArmError> {
+        let tags = self.get("tags")?;
+        tags.iter().try_for_each(|tags| rules.check(tags))?;
+        Ok(tags)
+    }
+
+    pub fn provisioning_state(&self) -> Option<String> {
+        self.object("properties").ok()?.get("provisioningState").ok()?
+    }
+}
+
+impl TagRules {
+    pub fn check(self, tags: &Tags) -> Result<(), ArmError> {
+        if tags.len() > self.max_count {
+            let message = format!("There are {} tags; at most {} are allowed.", tags.len(), self.max_count);
+            return Err(Code::InvalidTagCount.because(message));
+        }
+        let mut seen = HashSet::new();
+        for (name, value) in tags {
+            self.check_one(name, value)?;
+            if !seen.insert(fold(name)) {
+                return Err(invalid_content(format!("the tag '{name}' is given twice; tag names ignore case")));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn check_one(self, name: &str, value: &str) -> Result<(), ArmError> {
+        if !(1..=MAX_TAG_NAME).contains(&name.encode_utf16().count()) {
+            let message = format!("The tag name '{name:.40}' must have 1 to {MAX_TAG_NAME} characters.");
+            return Err(Code::InvalidTagNameLength.because(message));
+        }
+        if name.contains(|c: char| c.is_control() || self.forbidden.contains(c)) {
+            let message = format!("The tag name '{name}' contains a control character or one of {}", self.forbidden);
+            return Err(Code::InvalidTagNameCharacters.because(message));
+        }
+        if value.encode_utf16().count() > MAX_TAG_VALUE {
+            let message = format!("The value of the tag '{name}' is longer than {MAX_TAG_VALUE} characters.");
+            return Err(Code::InvalidTagValueLength.because(message));
+        }
+        Ok(())
+    }
+}
+
+pub fn without_bom(body: &[u8]) -> &[u8] {
+    body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body)
+}
+
+pub fn invalid_content(reason: impl fmt::Display) -> ArmError {
+    Code::InvalidRequestContent.because(format!("The request content is not valid: {reason:.300}."))
+}
+
+fn member<'a, T: Deserialize<'a>>(name: &str, value: &'a RawValue) -> Result<T, ArmError> {
+    serde_json::from_str(value.get()).map_err(|error| invalid_content(format!("in '{name}', {error}")))
+}
+
+impl<'de> Deserialize<'de> for Envelope<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Members)
+    }
+}
+
+struct Members;
+
+impl<'de> Visitor<'de> for Members {
+    type Value = Envelope<'de>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        // Each member costs more memory than its text, so their number is bounded too.
+        const MAX_MEMBERS: usize = 10_000;
+        let mut members = Vec::new();
+        while let Some(member) = map.next_entry()? {
+            if members.len() == MAX_MEMBERS {
+                return Err(serde::de::Error::custom(format!("more than {MAX_MEMBERS} members")));
+            }
+            members.push(member);
+        }
+        Ok(Envelope(members))
+    }
+}

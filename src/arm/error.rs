@@ -1,0 +1,143 @@
+//! Errors that the gateway itself gives to callers.
+
+use std::fmt;
+use std::time::Duration;
+
+use http::StatusCode;
+use serde_json::{Value, json};
+
+macro_rules! codes {
+    ($($status:ident: $($code:ident),+;)+) => {
+        /// An error code. Each has one status, unless [`ArmError::with_status`] says otherwise.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Code { $($($code,)+)+ }
+
+        impl Code {
+            pub fn as_str(self) -> &'static str {
+                match self { $($(Self::$code => stringify!($code),)+)+ }
+            }
+
+            fn status(self) -> StatusCode {
+                match self { $($(Self::$code)|+ => StatusCode::$status,)+ }
+            }
+        }
+    };
+}
+
+codes! {
+    BAD_REQUEST:
+        InvalidRequestUri, InvalidSubscriptionId, InvalidQueryParameter, InvalidSkipToken,
+        MissingApiVersionParameter, InvalidApiVersionParameter, NoRegisteredProviderFound,
+        InvalidResourceGroup, InvalidResourceName, InvalidRequestContent,
+        LocationRequired, LocationNotAvailableForResourceType,
+        InvalidTagCount, InvalidTagNameCharacters, InvalidTagNameLength, InvalidTagValueLength;
+    UNAUTHORIZED:
+        AuthenticationFailed, AuthenticationFailedMissingToken, InvalidAuthenticationToken,
+        ExpiredAuthenticationToken, InvalidAuthenticationTokenAudience,
+        InvalidAuthenticationTokenTenant;
+    FORBIDDEN:
+        AuthorizationFailed;
+    NOT_FOUND:
+        NotFound, MissingSubscription, SubscriptionNotFound, ResourceGroupNotFound,
+        ResourceNotFound, ParentResourceNotFound, InvalidResourceNamespace, InvalidResourceType;
+    METHOD_NOT_ALLOWED:
+        MethodNotAllowed;
+    REQUEST_TIMEOUT:
+        RequestTimeout;
+    CONFLICT:
+        Conflict, MissingSubscriptionRegistration, ReadOnlyDisabledSubscription,
+        InvalidResourceGroupLocation, InvalidResourceLocation;
+    PAYLOAD_TOO_LARGE:
+        RequestContentTooLarge;
+    TOO_MANY_REQUESTS:
+        SubscriptionRequestsThrottled, TenantRequestsThrottled;
+    INTERNAL_SERVER_ERROR:
+        InternalServerError, ResponseSizeTooLarge;
+    BAD_GATEWAY:
+        BadGateway, ProviderError;
+    SERVICE_UNAVAILABLE:
+        ServiceUnavailable;
+    GATEWAY_TIMEOUT:
+        GatewayTimeout;
+}
+
+/// Boxed, so that the `Result`s of the request path stay small.
+#[derive(Clone, Debug)]
+pub struct ArmError(Box<Detail>);
+
+#[derive(Clone, Debug)]
+pub struct Detail {
+    pub code: Code,
+    pub status: StatusCode,
+    pub message: String,
+    pub details: Vec<Value>,
+    pub retry_after: Option<Duration>,
+    /// For the log only: it may name internal hosts.
+    pub cause: Option<String>,
+}
+
+impl Code {
+    pub fn because(self, message: impl Into<String>) -> ArmError {
+        ArmError(Box::new(Detail {
+            code: self,
+            status: self.status(),
+            message: message.into(),
+            details: Vec::new(),
+            retry_after: None,
+            cause: None,
+        }))
+    }
+}
+
+impl ArmError {
+    pub fn with_status(mut self, status: StatusCode) -> Self {
+        self.0.status = status;
+        self
+    }
+
+    pub fn with_details(mut self, details: Vec<Value>) -> Self {
+        self.0.details = details;
+        self
+    }
+
+    pub fn with_cause(mut self, cause: impl fmt::Display) -> Self {
+        self.0.cause = Some(cause.to_string());
+        self
+    }
+
+    pub fn retry_after(mut self, wait: Duration) -> Self {
+        self.0.retry_after = Some(wait);
+        self
+    }
+
+    /// A fault of ours. The caller is told no more than that.
+    pub fn internal(cause: impl fmt::Display) -> Self {
+        Code::InternalServerError.because("The gateway failed to process the request.").with_cause(cause)
+    }
+
+    /// The contract's `{"error": {...}}` envelope.
+    pub fn envelope(&self) -> Value {
+        let mut error = json!({ "code": self.code.as_str(), "message": self.message });
+        if !self.details.is_empty() {
+            error["details"] = self.details.clone().into();
+        }
+        json!({ "error": error })
+    }
+}
+
+impl std::ops::Deref for ArmError {
+    type Target = Detail;
+
+    fn deref(&self) -> &Detail {
+        &self.0
+    }
+}
+
+impl fmt::Display for ArmError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)?;
+        self.cause.iter().try_for_each(|cause| write!(f, " ({cause})"))
+    }
+}
+
+impl std::error::Error for ArmError {}

@@ -1,0 +1,83 @@
+//! An issuer's published signing keys.
+
+use jsonwebtoken::{Algorithm, DecodingKey};
+use serde::Deserialize;
+
+use super::envelope::without_bom;
+
+#[derive(Default)]
+pub struct KeySet {
+    pub keys: Vec<Key>,
+}
+
+pub struct Key {
+    pub published: Jwk,
+    pub verifier: DecodingKey,
+    algorithms: Vec<Algorithm>,
+}
+
+#[derive(Default, PartialEq, Deserialize)]
+#[serde(default)]
+pub struct Jwk {
+    pub kid: Option<String>,
+    /// Entra limits some keys to one issuer, which may be a `{tenantid}` template.
+    pub issuer: Option<String>,
+    kty: String,
+    r#use: Option<String>,
+    alg: Option<String>,
+    crv: String,
+    n: String,
+    e: String,
+    x: String,
+    y: String,
+}
+
+impl KeySet {
+    /// Skips keys that are not for RS256, PS256 or ES256 signatures; at least one must remain.
+    pub fn parse(json: &[u8]) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct Document {
+            keys: Vec<serde_json::Value>,
+        }
+        let document: Document = serde_json::from_slice(without_bom(json))
+            .map_err(|error| format!("it is not a JWKS document ({error})"))?;
+        let usable = |jwk| Key::new(serde_json::from_value(jwk).ok()?);
+        let keys: Vec<_> = document.keys.into_iter().filter_map(usable).collect();
+        if keys.is_empty() {
+            return Err("it holds no RSA or P-256 signing key".to_owned());
+        }
+        Ok(Self { keys })
+    }
+
+    pub fn keeps_all_of(&self, older: &Self) -> bool {
+        older.keys.iter().all(|old| self.keys.iter().any(|key| key.published == old.published))
+    }
+}
+
+impl Key {
+    fn new(jwk: Jwk) -> Option<Self> {
+        let (verifier, mut algorithms) = match (jwk.kty.as_str(), jwk.crv.as_str()) {
+            ("RSA", _) if !jwk.n.is_empty() => {
+                let key = DecodingKey::from_rsa_components(unpadded(&jwk.n), unpadded(&jwk.e));
+                (key.ok()?, vec![Algorithm::RS256, Algorithm::PS256])
+            }
+            ("EC", "P-256") => {
+                (DecodingKey::from_ec_components(unpadded(&jwk.x), unpadded(&jwk.y)).ok()?, vec![Algorithm::ES256])
+            }
+            _ => return None,
+        };
+        if let Some(only) = &jwk.alg {
+            algorithms.retain(|algorithm| only.parse().ok() == Some(*algorithm));
+        }
+        let signs = jwk.r#use.as_deref().is_none_or(|purpose| purpose == "sig") && !algorithms.is_empty();
+        signs.then_some(Self { published: jwk, verifier, algorithms })
+    }
+
+    pub fn signs_with(&self, algorithm: Algorithm) -> bool {
+        self.algorithms.contains(&algorithm)
+    }
+}
+
+fn unpadded(base64: &str) -> &str {
+    base64.trim_end_matches('=')
+}

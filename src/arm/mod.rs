@@ -1,0 +1,20 @@
+//! The vocabulary of ARM, with no I/O.
+
+pub mod action;
+pub mod clock;
+pub mod envelope;
+pub mod error;
+pub mod header;
+pub mod jwks;
+pub mod location;
+pub mod name;
+pub mod operation;
+pub mod path;
+pub mod query;
+pub mod role;
+pub mod subscription;
+pub mod version;
+
+pub use error::{ArmError, Code};
+pub use location::Location;
+pub use path::ArmPath;

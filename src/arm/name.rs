@@ -1,0 +1,108 @@
+//! How names compare, and which are allowed.
+
+use uuid::Uuid;
+
+use super::{ArmError, Code};
+
+const MAX_RESOURCE_NAME: usize = 260;
+
+/// Defines an enum of fixed words that are read in any letter case.
+macro_rules! keyword_enum {
+    ($(#[$outer:meta])* pub enum $name:ident { $($(#[$inner:meta])* $variant:ident = $word:literal,)+ }) => {
+        $(#[$outer])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        #[serde(try_from = "String")]
+        pub enum $name { $($(#[$inner])* #[serde(rename = $word)] $variant,)+ }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(text: String) -> Result<Self, String> {
+                $(if text.trim().eq_ignore_ascii_case($word) { return Ok(Self::$variant); })+
+                Err(format!("'{text}' is not one of: {}", [$($word),+].join(", ")))
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(match self { $(Self::$variant => $word,)+ })
+            }
+        }
+    };
+}
+pub(crate) use keyword_enum;
+
+/// The form in which names are compared. Stored keys are made with it, so it must not change.
+pub fn fold(text: &str) -> String {
+    let mut folded = String::with_capacity(text.len());
+    fold_into(&mut folded, text);
+    folded
+}
+
+pub fn fold_into(folded: &mut String, text: &str) {
+    if text.is_ascii() {
+        let start = folded.len();
+        folded.push_str(text);
+        folded[start..].make_ascii_lowercase();
+        return;
+    }
+    for letter in text.chars() {
+        // By way of the capital, so that σ and ς meet. Letters such as ß have no single capital.
+        let mut capitals = letter.to_uppercase();
+        let capital = if capitals.len() == 1 { capitals.next() } else { None };
+        folded.extend(capital.unwrap_or(letter).to_lowercase());
+    }
+}
+
+/// Accepts only the hyphenated form, so that one GUID has one key.
+pub fn parse_guid(text: &str) -> Option<Uuid> {
+    Uuid::try_parse(text).ok().filter(|_| text.len() == uuid::fmt::Hyphenated::LENGTH)
+}
+
+pub fn is_namespace(text: &str) -> bool {
+    text.split('.').all(is_type_name)
+}
+
+pub fn is_type_name(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
+}
+
+pub fn check_group_name(name: &str, max_length: usize) -> Result<(), ArmError> {
+    let fault = if name.encode_utf16().count() > max_length {
+        format!("is longer than {max_length} characters")
+    } else if let Some(bad) = name.chars().find(|&c| !c.is_alphanumeric() && !"-_().".contains(c)) {
+        format!("contains '{bad}'; only letters, digits and - _ ( ) . are allowed")
+    } else if name.ends_with('.') {
+        "ends with a period".to_owned()
+    } else {
+        return Ok(());
+    };
+    Err(Code::InvalidResourceGroup.because(format!("The resource group name '{name}' {fault}.")))
+}
+
+pub fn check_resource_name(name: &str) -> Result<(), ArmError> {
+    let fault = if name.len() > MAX_RESOURCE_NAME && name.encode_utf16().count() > MAX_RESOURCE_NAME {
+        format!("is longer than {MAX_RESOURCE_NAME} characters")
+    } else if let Some(bad) = name.chars().find(|c| matches!(c, '<' | '>' | '%' | '&' | ':' | '?')) {
+        format!("contains '{bad}'; the characters < > % & : \\ ? / are not allowed")
+    } else {
+        return Ok(());
+    };
+    Err(Code::InvalidResourceName.because(format!("The resource name '{name}' {fault}.")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn folding_is_stable_and_joins_every_case_of_a_letter() {
+        assert_eq!(fold("ΟΔΟΣ"), fold("οδος"));
+        assert_ne!(fold("straße"), fold("strasse"));
+        for letter in (0..0x3000).filter_map(char::from_u32) {
+            let folded = fold(&letter.to_string());
+            assert_eq!(fold(&folded), folded);
+            assert_eq!(fold(&letter.to_lowercase().to_string()), folded);
+        }
+    }
+}

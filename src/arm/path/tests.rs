@@ -1,0 +1,134 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+const S: &str = "/subscriptions/11111111-1111-1111-1111-111111111111";
+
+fn parse(rest: &str) -> ArmPath {
+    ArmPath::parse(&format!("{S}{rest}")).unwrap()
+}
+
+#[test]
+fn the_last_providers_in_a_kind_position_picks_the_namespace() {
+    let extension = parse("/resourceGroups/g/providers/A.B/widgets/w/providers/C.D/labels/l");
+    assert_eq!(extension.resource_type(), "C.D/labels");
+    let named_providers = parse("/resourceGroups/providers/providers/A.B/widgets/providers/gears/g");
+    assert_eq!(named_providers.resource_type(), "A.B/widgets/gears");
+    assert_eq!(named_providers.qualified_name(), "providers/g");
+    assert_eq!(parse("/providers").section(), None);
+}
+
+#[test]
+fn spelling_and_escapes_are_kept_but_do_not_change_the_key() {
+    let path = parse("//resourceGroups/A%281%29%C3%89/");
+    assert_eq!(path.escaped(), format!("{S}/resourceGroups/A%281%29%C3%89"));
+    assert_eq!(path.group(), Some("A(1)É"));
+    assert_eq!(path.key(), parse("/RESOURCEGROUPS/a(1)%c3%a9").key());
+}
+
+#[test]
+fn ambiguous_segments_are_refused() {
+    for segment in
+        ["..", ".", "%2e%2E", ".%2e", "..;x", "a%2Fb", "a%5Cb", "a\\b", "%00", "%C2%85", "%252e", "%", "%zz", "%ff"]
+    {
+        let error = ArmPath::parse(&format!("{S}/resourceGroups/{segment}/x")).unwrap_err();
+        assert_eq!(error.code, Code::InvalidRequestUri, "{segment}");
+    }
+}
+
+#[test]
+fn only_an_authorization_scope_may_be_wholly_encoded() {
+    let scope = format!("{S}/resourceGroups/g").replace('/', "%2F");
+    let locks = ArmPath::parse(&format!("/{scope}/providers/Microsoft.Authorization/locks")).unwrap();
+    assert_eq!(locks.group(), Some("g"));
+    for rest in [
+        "providers/A.B/widgets",
+        "providers/Microsoft.Authorization/locks/l/providers/A.B/widgets",
+        "providers/A.B/widgets/w/providers/Microsoft.Authorization/locks",
+        "providers/Microsoft.Authorization/locks/a%2Fb",
+    ] {
+        assert!(ArmPath::parse(&format!("/{scope}/{rest}")).is_err(), "{rest}");
+    }
+    assert!(ArmPath::parse(&format!("/{scope}%2F..%2Fh/providers/Microsoft.Authorization/locks")).is_err());
+}
+
+#[test]
+fn a_scope_contains_whole_segments_only() {
+    assert!(is_within("/a/b", "/a") && is_within("/a", "/a") && is_within("/a", ""));
+    assert!(!is_within("/ab", "/a"));
+}
+
+fn hostile_path() -> impl Strategy<Value = String> {
+    let pieces = vec![
+        "/",
+        "/",
+        "/",
+        "//",
+        ".",
+        "..",
+        "%2e",
+        "%2F",
+        "%25",
+        "%5c",
+        "%",
+        "2e",
+        ";",
+        "a",
+        "É",
+        "%C3%A9",
+        "İ",
+        "%20",
+        "%3F",
+        "providers",
+        "resourceGroups",
+        "Microsoft.Authorization",
+        S,
+    ];
+    prop::collection::vec(prop::sample::select(pieces), 0..12).prop_map(|pieces| format!("/{}", pieces.concat()))
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 2000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn a_provider_reads_the_segments_that_were_authorised(raw in hostile_path()) {
+        let Ok(path) = ArmPath::parse(&raw) else { return Ok(()) };
+        // A careless provider: it decodes twice, splits afterwards, and resolves dots.
+        let once = percent_decode_str(path.escaped()).decode_utf8_lossy();
+        let twice = percent_decode_str(&once).decode_utf8_lossy();
+        let seen: Vec<_> = twice.split(['/', '\\']).filter(|s| !matches!(*s, "" | "." | "..")).collect();
+        let authorised: Vec<_> = (0..path.depth()).map(|position| path.segment(position)).collect();
+        prop_assert_eq!(seen, authorised);
+    }
+
+    #[test]
+    fn every_form_of_a_path_reads_back_the_same(raw in hostile_path()) {
+        let Ok(path) = ArmPath::parse(&raw) else { return Ok(()) };
+        let forwarded = ArmPath::parse(path.escaped()).unwrap();
+        prop_assert_eq!(forwarded.id(), path.id());
+        let stored = ArmPath::parse(ArmPath::from_id(path.id()).unwrap().escaped()).unwrap();
+        prop_assert_eq!(stored.id(), path.id());
+    }
+
+    #[test]
+    fn case_slashes_and_escapes_do_not_change_the_key(names in prop::collection::vec("[a-zéσж0-9()_-]{1,8}", 1..6)) {
+        let plain = ArmPath::parse(&format!("/{}", names.join("/"))).unwrap();
+        let encode = |name: &String| name.to_uppercase().bytes().map(|byte| format!("%{byte:02x}")).collect::<String>();
+        let noisy = format!("//{}/", names.iter().map(encode).collect::<Vec<_>>().join("//"));
+        let noisy = ArmPath::parse(&noisy).unwrap();
+        prop_assert_eq!(noisy.key(), plain.key());
+    }
+
+    #[test]
+    fn any_text_is_refused_or_split_without_loss(raw in "/(\\PC|[/%]){0,40}") {
+        let Ok(path) = ArmPath::parse(&raw) else { return Ok(()) };
+        let rejoined: String = (0..path.depth()).map(|position| format!("/{}", path.folded(position))).collect();
+        prop_assert_eq!(rejoined, path.key());
+    }
+}

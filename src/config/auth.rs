@@ -1,0 +1,162 @@
+//! `[auth]`: whose tokens are accepted.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::RootCertStore;
+use serde::Deserialize;
+use toml::Spanned;
+use uuid::Uuid;
+
+use super::source::read_text;
+use super::tls::check_roots;
+use super::value::{Guid, HttpUrl, duration};
+use super::{Checked, Context, Mode, Problem};
+use crate::arm::jwks::KeySet;
+use crate::arm::name::parse_guid;
+
+pub const TENANT_PLACEHOLDER: &str = "{tenantid}";
+
+#[derive(Debug)]
+pub struct Auth {
+    pub audiences: Vec<String>,
+    pub issuers: Vec<Issuer>,
+    pub clock_skew: Duration,
+    pub key_refresh: Duration,
+    pub key_refetch_gap: Duration,
+}
+
+#[derive(Clone, Debug)]
+pub struct Issuer {
+    /// May hold [`TENANT_PLACEHOLDER`].
+    pub name: String,
+    /// The only tenant that this issuer may speak for.
+    pub tenant: Option<Uuid>,
+    pub keys: KeySource,
+    pub roots: Option<Arc<RootCertStore>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum KeySource {
+    File(PathBuf),
+    Url(HttpUrl),
+    Discovery(HttpUrl),
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct AuthSection {
+    audiences: Vec<Spanned<String>>,
+    issuers: Vec<IssuerEntry>,
+    #[serde(deserialize_with = "duration")]
+    clock_skew: Duration,
+    #[serde(deserialize_with = "duration")]
+    key_refresh: Duration,
+    #[serde(deserialize_with = "duration")]
+    key_refetch_gap: Duration,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct IssuerEntry {
+    issuer: Spanned<String>,
+    tenant: Option<Guid>,
+    jwks_file: Option<Spanned<PathBuf>>,
+    jwks_url: Option<Spanned<HttpUrl>>,
+    discovery_url: Option<Spanned<HttpUrl>>,
+    ca_file: Option<Spanned<PathBuf>>,
+}
+
+impl Default for AuthSection {
+    fn default() -> Self {
+        Self {
+            audiences: Vec::new(),
+            issuers: Vec::new(),
+            clock_skew: Duration::from_secs(60),
+            key_refresh: Duration::from_secs(300),
+            key_refetch_gap: Duration::from_secs(10),
+        }
+    }
+}
+
+impl Auth {
+    pub(super) fn check(section: Option<Spanned<AuthSection>>, context: &Context<'_>) -> Checked<Self> {
+        let offset = section.as_ref().map_or(0, |section| section.span().start);
+        let section = section.map(Spanned::into_inner).unwrap_or_default();
+        if context.mode == Mode::Serve && section.issuers.is_empty() {
+            let remedy = "add [[auth.issuers]] with an issuer and one of jwks_file, jwks_url or discovery_url";
+            return Err(Problem::new(offset, "[auth] has no issuers, so nobody could sign in", remedy));
+        }
+        if context.mode == Mode::Serve && section.audiences.is_empty() {
+            let remedy = "add audiences = [\"...\"] with the aud claim of your tokens";
+            return Err(Problem::new(offset, "[auth] has no audiences", remedy));
+        }
+        if let Some(empty) = section.audiences.iter().find(|audience| bare_audience(audience.get_ref()).is_empty()) {
+            return Err(Problem::at(empty, "an audience is empty", "give the aud claim of your tokens"));
+        }
+        let mut issuers: Vec<Issuer> = Vec::new();
+        for entry in &section.issuers {
+            let issuer = entry.check(context)?;
+            if issuers.iter().any(|other| other.name == issuer.name) {
+                return Err(Problem::at(
+                    &entry.issuer,
+                    format!("duplicate issuer '{}'", issuer.name),
+                    "declare it once",
+                ));
+            }
+            issuers.push(issuer);
+        }
+        Ok(Self {
+            audiences: section.audiences.into_iter().map(Spanned::into_inner).collect(),
+            issuers,
+            clock_skew: section.clock_skew,
+            key_refresh: section.key_refresh,
+            key_refetch_gap: section.key_refetch_gap,
+        })
+    }
+}
+
+/// Clients disagree about an audience's final slash, so it is not compared.
+pub fn bare_audience(audience: &str) -> &str {
+    audience.trim_end_matches('/')
+}
+
+impl IssuerEntry {
+    fn check(&self, context: &Context<'_>) -> Checked<Issuer> {
+        let name = self.issuer.get_ref().trim().replace("{tenantId}", TENANT_PLACEHOLDER);
+        if name.is_empty() || name.replacen(TENANT_PLACEHOLDER, "", 1).contains(['{', '}']) {
+            let remedy = "give the iss claim of your tokens, with at most one {tenantid}";
+            return Err(Problem::at(&self.issuer, format!("'{name}' is not an issuer"), remedy));
+        }
+        let keys = match (&self.jwks_file, &self.jwks_url, &self.discovery_url) {
+            (Some(file), None, None) => {
+                let path = context.folder.join(file.get_ref());
+                read_key_set(&path)
+                    .map_err(|cause| Problem::at(file, cause, "give a JSON file with the issuer's public keys"))?;
+                KeySource::File(path)
+            }
+            (None, Some(url), None) => KeySource::Url(check_key_url(url)?),
+            (None, None, Some(url)) => KeySource::Discovery(check_key_url(url)?),
+            _ => {
+                let remedy = "give exactly one of jwks_file, jwks_url and discovery_url";
+                return Err(Problem::at(&self.issuer, format!("the issuer '{name}' needs one source of keys"), remedy));
+            }
+        };
+        // An Entra issuer names its tenant, and must not be believed about any other.
+        let named_tenant = || name.split('/').rev().find_map(parse_guid).filter(|_| !name.contains(TENANT_PLACEHOLDER));
+        let tenant = self.tenant.map(|guid| guid.0).or_else(named_tenant);
+        Ok(Issuer { name, tenant, keys, roots: check_roots(self.ca_file.as_ref(), context)? })
+    }
+}
+
+pub fn read_key_set(path: &std::path::Path) -> Result<KeySet, String> {
+    KeySet::parse(read_text(path)?.as_bytes()).map_err(|cause| format!("{}: {cause}", path.display()))
+}
+
+fn check_key_url(url: &Spanned<HttpUrl>) -> Checked<HttpUrl> {
+    if !url.get_ref().is_https() && !url.get_ref().is_loopback() {
+        return Err(Problem::at(url, "keys fetched over plain HTTP could be swapped on the way", "use an https URL"));
+    }
+    Ok(url.get_ref().clone())
+}

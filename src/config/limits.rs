@@ -1,0 +1,85 @@
+//! `[limits]`. A key that is left out takes its value from the profile.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::value::{duration, optional_duration, optional_size, size};
+use crate::arm::envelope::TagRules;
+use crate::arm::name::keyword_enum;
+
+const MIB: usize = 1 << 20;
+
+keyword_enum! {
+    pub enum Profile {
+        Contract = "v2.0",
+        Azure = "azure",
+    }
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    profile: Profile,
+    #[serde(deserialize_with = "duration")]
+    pub provider_timeout: Duration,
+    #[serde(deserialize_with = "optional_size")]
+    max_response: Option<usize>,
+    #[serde(deserialize_with = "size")]
+    pub max_request: usize,
+    #[serde(deserialize_with = "duration")]
+    pub header_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub body_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub idle_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub connect_timeout: Duration,
+    #[serde(deserialize_with = "optional_duration")]
+    settle_window: Option<Duration>,
+    #[serde(deserialize_with = "size")]
+    pub body_budget: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            profile: Profile::Contract,
+            provider_timeout: Duration::from_secs(60),
+            max_response: None,
+            max_request: 4 * MIB,
+            header_timeout: Duration::from_secs(10),
+            body_timeout: Duration::from_secs(30),
+            idle_timeout: Duration::from_secs(120),
+            connect_timeout: Duration::from_secs(5),
+            settle_window: None,
+            body_budget: 256 * MIB,
+        }
+    }
+}
+
+impl Limits {
+    pub fn max_response(&self) -> usize {
+        self.max_response.unwrap_or(self.by_profile(4 * MIB, 8 * MIB))
+    }
+
+    /// How long after a write's deadline the provider might still carry it out.
+    pub fn settle_window(&self) -> Duration {
+        self.settle_window.unwrap_or(self.provider_timeout.max(Duration::from_secs(10)))
+    }
+
+    pub fn max_group_name(&self) -> usize {
+        self.by_profile(80, 90)
+    }
+
+    pub fn tag_rules(&self) -> TagRules {
+        TagRules { max_count: self.by_profile(15, 50), forbidden: self.by_profile("<>*%&:\\?+/", "<>%&\\?/") }
+    }
+
+    fn by_profile<T>(&self, contract: T, azure: T) -> T {
+        match self.profile {
+            Profile::Contract => contract,
+            Profile::Azure => azure,
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! The configuration file, validated into values that cannot be wrong.
+//!
+//! Each section's module holds the section as written and its checked form.
+
+pub mod auth;
+pub mod dev;
+pub mod limits;
+pub mod registry;
+pub mod server;
+mod source;
+pub mod subscriptions;
+pub mod throttle;
+pub mod tls;
+pub mod value;
+
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use toml::Spanned;
+
+pub use source::ConfigError;
+use source::{Checked, Problem, Source};
+
+/// The registry that `armgate dev` runs when it is given none.
+const LOCAL: &str = include_str!("../../config/local.toml");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Serve,
+    /// Fakes are allowed, and the state folder supplies a certificate, an issuer and a store.
+    Dev,
+}
+
+#[derive(Debug)]
+pub struct Config {
+    pub mode: Mode,
+    pub server: server::Server,
+    pub admin: server::Admin,
+    /// Absent only under `dev`.
+    pub store: Option<StoreUrl>,
+    pub log: Log,
+    pub auth: auth::Auth,
+    pub limits: limits::Limits,
+    pub throttle: throttle::Throttle,
+    pub subscriptions: Vec<subscriptions::Declared>,
+    pub role_assignments: Vec<subscriptions::Assignment>,
+    pub registry: registry::Registry,
+    pub dev: dev::Dev,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StoreUrl {
+    Sqlite(PathBuf),
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    pub access: bool,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct File {
+    server: Option<Spanned<server::ServerSection>>,
+    admin: server::AdminSection,
+    store: StoreSection,
+    log: Log,
+    auth: Option<Spanned<auth::AuthSection>>,
+    limits: limits::Limits,
+    throttle: throttle::Throttle,
+    subscriptions: Vec<subscriptions::SubscriptionEntry>,
+    role_assignments: Vec<subscriptions::AssignmentEntry>,
+    providers: Vec<registry::ProviderEntry>,
+    dev: Option<Spanned<dev::DevSection>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct StoreSection {
+    url: Option<Spanned<String>>,
+}
+
+/// What a section needs to know about the file that it stands in.
+struct Context<'a> {
+    mode: Mode,
+    folder: &'a Path,
+}
+
+impl Config {
+    /// Reads a file. With no `mode`, one that declares fakes or `[dev]` is checked for `dev`.
+    pub fn load(path: &Path, mode: Option<Mode>) -> Result<Self, ConfigError> {
+        Self::from_source(&Source::read(path)?, mode)
+    }
+
+    pub fn local() -> Result<Self, ConfigError> {
+        Self::from_source(&Source::new(Path::new("local.toml"), LOCAL.to_owned()), Some(Mode::Dev))
+    }
+
+    fn from_source(source: &Source, mode: Option<Mode>) -> Result<Self, ConfigError> {
+        let checked = source.parse().and_then(|file: File| {
+            let is_for_dev = file.dev.is_some() || file.providers.iter().any(registry::ProviderEntry::has_fakes);
+            let mode = mode.unwrap_or(if is_for_dev { Mode::Dev } else { Mode::Serve });
+            file.check(&Context { mode, folder: source.folder() })
+        });
+        checked.map_err(|problem| source.locate(problem))
+    }
+}
+
+impl File {
+    fn check(self, context: &Context<'_>) -> Checked<Config> {
+        let registry = registry::Registry::check(self.providers, context)?;
+        let subscriptions = subscriptions::check_subscriptions(self.subscriptions, &registry)?;
+        let role_assignments = subscriptions::check_assignments(self.role_assignments, &subscriptions)?;
+        let server = server::Server::check(self.server, context)?;
+        Ok(Config {
+            mode: context.mode,
+            admin: self.admin.check(&server, context)?,
+            store: self.store.check(context)?,
+            log: self.log,
+            auth: auth::Auth::check(self.auth, context)?,
+            limits: self.limits,
+            throttle: self.throttle,
+            dev: dev::Dev::check(self.dev, &subscriptions, context)?,
+            server,
+            subscriptions,
+            role_assignments,
+            registry,
+        })
+    }
+}
+
+impl StoreSection {
+    fn check(self, context: &Context<'_>) -> Checked<Option<StoreUrl>> {
+        let Some(url) = self.url else {
+            let default = StoreUrl::Sqlite(context.folder.join("armgate.db"));
+            return Ok((context.mode == Mode::Serve).then_some(default));
+        };
+        StoreUrl::parse(url.get_ref(), context.folder)
+            .map(Some)
+            .map_err(|cause| Problem::at(&url, cause, "write it as \"sqlite:state/armgate.db\""))
+    }
+}
+
+impl StoreUrl {
+    pub fn parse(url: &str, folder: &Path) -> Result<Self, &'static str> {
+        match url.split_once(':') {
+            Some((scheme, path)) if scheme.eq_ignore_ascii_case("sqlite") => {
+                match path.strip_prefix("//").unwrap_or(path) {
+                    "" | ":memory:" => Err("the store URL names no file"),
+                    path => Ok(Self::Sqlite(folder.join(path))),
+                }
+            }
+            _ => Err("the store URL does not start with \"sqlite:\""),
+        }
+    }
+}
+
+impl Default for Log {
+    fn default() -> Self {
+        Self { access: true }
+    }
+}

@@ -1,0 +1,264 @@
+//! `[[providers]]`: the resource providers, their endpoints and their types.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rustls::RootCertStore;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::dev::{FakeEndpoint, FakeSwitch, FakeType};
+use super::tls::check_roots;
+use super::value::HttpUrl;
+use super::{Checked, Context, Mode, Problem};
+use crate::arm::name::{fold, is_namespace, is_type_name, keyword_enum};
+use crate::arm::path::{AUTHORIZATION, RESOURCES, Section};
+use crate::arm::{ArmPath, Location, version};
+
+/// Providers by folded namespace.
+#[derive(Debug, Default)]
+pub struct Registry(BTreeMap<String, Provider>);
+
+#[derive(Clone, Debug)]
+pub struct Provider {
+    pub namespace: String,
+    /// The folded namespace.
+    pub key: String,
+    pub first_party: bool,
+    pub notify_subscriptions: bool,
+    /// Newest first. Empty accepts any.
+    pub api_versions: Vec<String>,
+    pub endpoints: Vec<Endpoint>,
+    /// Empty accepts any.
+    pub types: Vec<ResourceType>,
+    pub roots: Option<Arc<RootCertStore>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Endpoint {
+    pub location: Location,
+    pub display_name: String,
+    /// Empty for a fake until `armgate dev` has started it.
+    pub urls: Vec<HttpUrl>,
+    pub fake: Option<FakeEndpoint>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ResourceType {
+    /// Such as `widgets/gears`.
+    pub name: String,
+    /// The folded parts of the name.
+    pub parts: Vec<String>,
+    pub kind: Kind,
+    pub movable: bool,
+    pub fake: FakeType,
+}
+
+keyword_enum! {
+    pub enum Kind {
+        Tracked = "tracked",
+        Proxy = "proxy",
+        Extension = "extension",
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ProviderEntry {
+    namespace: Spanned<String>,
+    #[serde(default)]
+    first_party: bool,
+    notify_subscriptions: Option<bool>,
+    #[serde(default)]
+    api_versions: Vec<Spanned<String>>,
+    endpoints: Vec<EndpointEntry>,
+    #[serde(default)]
+    types: Vec<TypeEntry>,
+    ca_file: Option<Spanned<PathBuf>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct EndpointEntry {
+    location: Spanned<String>,
+    url: Option<HttpUrl>,
+    #[serde(default)]
+    fake: FakeSwitch,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TypeEntry {
+    name: Spanned<String>,
+    kind: Kind,
+    #[serde(default)]
+    movable: bool,
+    #[serde(default)]
+    fake: FakeType,
+}
+
+impl Registry {
+    pub fn provider(&self, key: &str) -> Option<&Provider> {
+        self.0.get(key)
+    }
+
+    pub fn providers(&self) -> impl Iterator<Item = &Provider> {
+        self.0.values()
+    }
+
+    pub fn providers_mut(&mut self) -> impl Iterator<Item = &mut Provider> {
+        self.0.values_mut()
+    }
+
+    pub(super) fn check(entries: Vec<ProviderEntry>, context: &Context<'_>) -> Checked<Self> {
+        let mut providers = BTreeMap::new();
+        for entry in entries {
+            let provider = entry.check(context)?;
+            if let Some(first) = providers.insert(provider.key.clone(), provider) {
+                let cause = format!("duplicate namespace '{}'", first.namespace);
+                return Err(Problem::at(&entry.namespace, cause, "merge the two entries, or rename one"));
+            }
+        }
+        Ok(Self(providers))
+    }
+}
+
+impl Provider {
+    pub fn endpoint(&self, location: &Location) -> Option<&Endpoint> {
+        self.endpoints.iter().find(|endpoint| endpoint.location == *location)
+    }
+
+    /// Where calls go that name no region: `global`, or the only endpoint.
+    pub fn default_endpoint(&self) -> Option<&Endpoint> {
+        match self.endpoints.as_slice() {
+            [only] => Some(only),
+            endpoints => endpoints.iter().find(|endpoint| endpoint.location.is_global()),
+        }
+    }
+
+    /// The declared type that the first `levels` types of a path's section spell.
+    pub fn type_at(&self, path: &ArmPath, section: Section, levels: usize) -> Option<&ResourceType> {
+        let spelt = (0..levels).map(|level| path.folded(section.first_type() + 2 * level));
+        self.types.iter().find(|declared| declared.parts.len() == levels && declared.parts.iter().eq(spelt.clone()))
+    }
+
+    /// The declared type of the resource or collection that a path names.
+    pub fn type_of(&self, path: &ArmPath) -> Option<&ResourceType> {
+        let section = path.section()?;
+        self.type_at(path, section, section.levels())
+    }
+}
+
+impl ProviderEntry {
+    pub(super) fn has_fakes(&self) -> bool {
+        self.endpoints.iter().any(|endpoint| endpoint.fake.0.is_some())
+    }
+
+    fn check(&self, context: &Context<'_>) -> Checked<Provider> {
+        let namespace = self.namespace.get_ref().trim().to_owned();
+        let key = fold(&namespace);
+        let problem = |fault: &str, remedy: &str| {
+            Problem::at(&self.namespace, format!("the namespace '{namespace}' {fault}"), remedy)
+        };
+        if !is_namespace(&namespace) {
+            return Err(problem("is not valid", "use ASCII letters, digits and periods, as in Contoso.Widgets"));
+        }
+        if [RESOURCES, AUTHORIZATION].contains(&key.as_str()) {
+            return Err(problem("is answered by the gateway itself", "choose another"));
+        }
+        if self.endpoints.is_empty() {
+            return Err(problem("has no endpoints", "add { location = \"global\", url = \"https://...\" }"));
+        }
+        Ok(Provider {
+            first_party: self.first_party,
+            notify_subscriptions: self.notify_subscriptions.unwrap_or(true),
+            api_versions: check_versions(&self.api_versions)?,
+            endpoints: check_endpoints(&self.endpoints, context)?,
+            types: check_types(&self.types)?,
+            roots: check_roots(self.ca_file.as_ref(), context)?,
+            namespace,
+            key,
+        })
+    }
+}
+
+fn check_versions(written: &[Spanned<String>]) -> Checked<Vec<String>> {
+    let mut versions = Vec::new();
+    for entry in written {
+        let text = entry.get_ref().trim();
+        if !version::is_well_formed(text) {
+            return Err(Problem::at(
+                entry,
+                format!("'{text}' is not an api-version"),
+                format!("use {}", version::FORMAT),
+            ));
+        }
+        versions.push(text.to_ascii_lowercase());
+    }
+    versions.sort_by(|a, b| b.cmp(a));
+    versions.dedup();
+    Ok(versions)
+}
+
+fn check_endpoints(entries: &[EndpointEntry], context: &Context<'_>) -> Checked<Vec<Endpoint>> {
+    let mut endpoints: Vec<Endpoint> = Vec::new();
+    for entry in entries {
+        let display_name = entry.location.get_ref().trim().to_owned();
+        let problem = |fault: &str, remedy: &str| {
+            Problem::at(&entry.location, format!("the location '{display_name}' {fault}"), remedy)
+        };
+        let location =
+            Location::parse(&display_name).map_err(|_| problem("is not valid", "use letters, digits and spaces"))?;
+        if endpoints.iter().any(|other| other.location == location) {
+            return Err(problem("is a duplicate (case and spaces are ignored)", "give each location one endpoint"));
+        }
+        let urls: Vec<_> = entry.url.iter().cloned().collect();
+        match (urls.is_empty(), entry.fake.0.is_some()) {
+            (true, false) => return Err(problem("has no url", "add url = \"https://...\"")),
+            (false, true) => return Err(problem("has both url and fake", "keep one of them")),
+            (true, true) if context.mode == Mode::Serve => {
+                return Err(problem(
+                    "is a fake, which `armgate serve` never starts",
+                    "give it a url, or use `armgate dev`",
+                ));
+            }
+            _ if urls.iter().any(|url| url.query().is_some()) => {
+                return Err(problem("has a URL with a query", "remove the query"));
+            }
+            _ => endpoints.push(Endpoint { location, display_name, urls, fake: entry.fake.0.clone() }),
+        }
+    }
+    Ok(endpoints)
+}
+
+fn check_types(entries: &[TypeEntry]) -> Checked<Vec<ResourceType>> {
+    let kind_of =
+        |key: &str| entries.iter().find(|entry| fold(entry.name.get_ref().trim()) == key).map(|entry| entry.kind);
+    let mut types: Vec<ResourceType> = Vec::new();
+    for entry in entries {
+        let name = entry.name.get_ref().trim().to_owned();
+        let key = fold(&name);
+        let parts: Vec<_> = key.split('/').map(str::to_owned).collect();
+        let parent = key.rsplit_once('/').map(|(parent, _)| parent);
+        let problem =
+            |fault: &str, remedy: &str| Err(Problem::at(&entry.name, format!("the type '{name}' {fault}"), remedy));
+        if !parts.iter().all(|part| is_type_name(part) && part != "providers") {
+            return problem("is not valid", "use ASCII letters and digits, with '/' before a nested type");
+        }
+        if types.iter().any(|other| other.parts == parts) {
+            return problem("is a duplicate", "declare each type once");
+        }
+        if parent.is_some_and(|parent| parent != "locations" && kind_of(parent).is_none()) {
+            return problem("is nested in a type that is not declared", "declare its parent too");
+        }
+        if entry.kind == Kind::Tracked && parent.is_some_and(|parent| kind_of(parent) != Some(Kind::Tracked)) {
+            return problem("is tracked, but its parent is not", "make the parent tracked, or this type a proxy");
+        }
+        if entry.movable && entry.kind != Kind::Tracked {
+            return problem("is movable but not tracked", "remove movable, or make it tracked");
+        }
+        types.push(ResourceType { name, parts, kind: entry.kind, movable: entry.movable, fake: entry.fake.clone() });
+    }
+    Ok(types)
+}

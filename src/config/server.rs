@@ -1,0 +1,153 @@
+//! `[server]` and `[admin]`: the two listeners.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use http::uri::Authority;
+use ipnet::IpNet;
+use rustls::sign::CertifiedKey;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::tls::KeyPairFiles;
+use super::value::{Address, HttpUrl, Secret};
+use super::{Checked, Context, Mode, Problem};
+use crate::arm::Location;
+
+const MIN_ADMIN_TOKEN: usize = 16;
+
+#[derive(Debug)]
+pub struct Server {
+    pub listen: SocketAddr,
+    /// Absent means `localhost` and the bound port.
+    pub public_url: Option<HttpUrl>,
+    pub alias_hosts: Vec<Authority>,
+    /// In capitals, as the routing id has it.
+    pub region: String,
+    pub workers: usize,
+    pub tls: Option<Arc<CertifiedKey>>,
+    pub plain_http: bool,
+    pub trusted_proxies: Vec<IpNet>,
+    pub keep_correlation_id: bool,
+}
+
+#[derive(Debug)]
+pub struct Admin {
+    pub listen: SocketAddr,
+    pub token: Option<Secret>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct ServerSection {
+    listen: Option<Spanned<Address>>,
+    public_url: Option<Spanned<HttpUrl>>,
+    alias_hosts: Vec<Spanned<String>>,
+    region: Option<Location>,
+    workers: Option<NonZeroUsize>,
+    tls: Option<KeyPairFiles>,
+    plain_http: bool,
+    trusted_proxies: Vec<Spanned<String>>,
+    keep_correlation_id: bool,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct AdminSection {
+    listen: Option<Spanned<Address>>,
+    token: Option<Spanned<Secret>>,
+}
+
+impl Server {
+    pub(super) fn check(section: Option<Spanned<ServerSection>>, context: &Context<'_>) -> Checked<Self> {
+        let offset = section.as_ref().map_or(0, |section| section.span().start);
+        let section = section.map(Spanned::into_inner).unwrap_or_default();
+        let listen = listen_address(section.listen.as_ref(), 8443, context)?;
+
+        let public_url = section.public_url.map(check_public_url).transpose()?;
+        if public_url.is_none() && !listen.ip().is_loopback() {
+            let remedy = "set public_url to the origin that callers use";
+            return Err(Problem::new(offset, "[server] listens beyond loopback but has no public_url", remedy));
+        }
+        let plain_http = section.plain_http || public_url.as_ref().is_some_and(|url| !url.is_https());
+        if plain_http && section.tls.is_some() {
+            let cause = "[server] has tls, but plain_http or an http:// public_url asks for plain HTTP";
+            return Err(Problem::new(offset, cause, "remove one of them"));
+        }
+        if !plain_http && section.tls.is_none() && context.mode == Mode::Serve {
+            let remedy =
+                "add tls = { cert = \"server.pem\", key = \"server.key\" }, or plain_http = true behind a TLS proxy";
+            return Err(Problem::new(offset, "[server] has no tls", remedy));
+        }
+
+        Ok(Self {
+            listen,
+            public_url,
+            alias_hosts: section.alias_hosts.iter().map(check_host).collect::<Checked<_>>()?,
+            region: section.region.map_or("LOCAL".to_owned(), |region| region.as_str().to_ascii_uppercase()),
+            workers: section.workers.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get),
+            tls: section.tls.map(|files| files.check(context)).transpose()?,
+            plain_http,
+            trusted_proxies: section.trusted_proxies.iter().map(check_network).collect::<Checked<_>>()?,
+            keep_correlation_id: section.keep_correlation_id,
+        })
+    }
+}
+
+impl AdminSection {
+    pub(super) fn check(self, server: &Server, context: &Context<'_>) -> Checked<Admin> {
+        let listen = listen_address(self.listen.as_ref(), 9090, context)?;
+        let offset = self.listen.map_or(0, |listen| listen.span().start);
+        if listen == server.listen && listen.port() != 0 {
+            return Err(Problem::new(
+                offset,
+                format!("[admin] and [server] both listen on {listen}"),
+                "give each its own port",
+            ));
+        }
+        match &self.token {
+            None if !listen.ip().is_loopback() => {
+                let remedy = "add token = \"${ARMGATE_ADMIN_TOKEN}\", or listen on 127.0.0.1";
+                Err(Problem::new(offset, "[admin] listens beyond loopback but has no token", remedy))
+            }
+            Some(token) if token.get_ref().expose().len() < MIN_ADMIN_TOKEN => Err(Problem::at(
+                token,
+                "the admin token is too short",
+                format!("use at least {MIN_ADMIN_TOKEN} characters"),
+            )),
+            _ => Ok(Admin { listen, token: self.token.map(Spanned::into_inner) }),
+        }
+    }
+}
+
+fn listen_address(written: Option<&Spanned<Address>>, default_port: u16, context: &Context<'_>) -> Checked<SocketAddr> {
+    let Some(written) = written else { return Ok((Ipv4Addr::LOCALHOST, default_port).into()) };
+    let address = written.get_ref().0;
+    if context.mode == Mode::Dev && !address.ip().is_loopback() {
+        let cause = format!("{address} is not a loopback address, and `armgate dev` issues tokens to whoever asks");
+        return Err(Problem::at(written, cause, "listen on 127.0.0.1, or use `armgate serve`"));
+    }
+    Ok(address)
+}
+
+fn check_public_url(url: Spanned<HttpUrl>) -> Checked<HttpUrl> {
+    if !url.get_ref().base_path().is_empty() || url.get_ref().query().is_some() {
+        return Err(Problem::at(&url, "public_url has a path or a query", "give only the scheme, host and port"));
+    }
+    Ok(url.into_inner())
+}
+
+fn check_host(host: &Spanned<String>) -> Checked<Authority> {
+    let authority = host.get_ref().trim().trim_end_matches('/').to_ascii_lowercase().parse().ok();
+    authority.filter(|_| !host.get_ref().contains('@')).ok_or_else(|| {
+        Problem::at(host, format!("'{}' is not a host", host.get_ref()), "write it as in a Host header: \"name:port\"")
+    })
+}
+
+fn check_network(network: &Spanned<String>) -> Checked<IpNet> {
+    let text = network.get_ref().trim();
+    text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
+        Problem::at(network, format!("'{text}' is not an address or a network"), "write it as \"10.0.0.0/8\"")
+    })
+}

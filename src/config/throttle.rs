@@ -1,0 +1,64 @@
+//! `[throttle]`: the size and refill rate of each token bucket.
+
+use std::num::NonZeroU32;
+
+use serde::{Deserialize, Deserializer, de};
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Throttle {
+    reads: RateEntry,
+    writes: RateEntry,
+    deletes: RateEntry,
+    subscription_factor: Option<NonZeroU32>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Rate {
+    pub burst: u64,
+    pub per_second: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct RateEntry {
+    burst: Option<NonZeroU32>,
+    #[serde(deserialize_with = "refill_rate")]
+    per_second: Option<f64>,
+}
+
+impl Throttle {
+    pub fn reads(&self) -> Rate {
+        self.reads.or(250, 25.0)
+    }
+
+    pub fn writes(&self) -> Rate {
+        self.writes.or(200, 10.0)
+    }
+
+    pub fn deletes(&self) -> Rate {
+        self.deletes.or(200, 10.0)
+    }
+
+    /// What all principals get together, given what one gets.
+    pub fn shared(&self, own: Rate) -> Rate {
+        let factor = self.subscription_factor.map_or(15, NonZeroU32::get);
+        Rate { burst: own.burst.saturating_mul(factor.into()), per_second: own.per_second * f64::from(factor) }
+    }
+}
+
+impl RateEntry {
+    fn or(self, burst: u32, per_second: f64) -> Rate {
+        Rate {
+            burst: self.burst.map_or(burst, NonZeroU32::get).into(),
+            per_second: self.per_second.unwrap_or(per_second),
+        }
+    }
+}
+
+fn refill_rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
+    match f64::deserialize(deserializer)? {
+        rate @ 1e-6..=1e12 => Ok(Some(rate)),
+        rate => Err(de::Error::custom(format!("per_second is {rate}; use a number from 0.000001 to 1e12"))),
+    }
+}

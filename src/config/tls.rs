@@ -1,0 +1,68 @@
+//! Certificates and keys, read while the file is checked so that a bad one stops the start.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::RootCertStore;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::source::read_text;
+use super::{Checked, Context, Problem};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct KeyPairFiles {
+    cert: Spanned<PathBuf>,
+    key: Spanned<PathBuf>,
+}
+
+impl KeyPairFiles {
+    pub(super) fn check(&self, context: &Context<'_>) -> Checked<Arc<CertifiedKey>> {
+        let chain = read_certificates(&context.folder.join(self.cert.get_ref()))
+            .map_err(|cause| Problem::at(&self.cert, cause, "give a PEM file with the certificate, then its chain"))?;
+        read_key(chain, &context.folder.join(self.key.get_ref())).map_err(|cause| {
+            Problem::at(&self.key, cause, "give the certificate's unencrypted PEM key, in PKCS#8, PKCS#1 or SEC1")
+        })
+    }
+}
+
+pub fn read_key_pair(cert: &Path, key: &Path) -> Result<Arc<CertifiedKey>, String> {
+    read_key(read_certificates(cert)?, key)
+}
+
+/// The roots in a `ca_file`, which replace the system's.
+pub(super) fn check_roots(
+    file: Option<&Spanned<PathBuf>>,
+    context: &Context<'_>,
+) -> Checked<Option<Arc<RootCertStore>>> {
+    let Some(file) = file else { return Ok(None) };
+    let problem = |cause: String| Problem::at(file, cause, "give a PEM file with the CA's certificate");
+    let mut roots = RootCertStore::empty();
+    for certificate in read_certificates(&context.folder.join(file.get_ref())).map_err(problem)? {
+        roots.add(certificate).map_err(|error| problem(format!("a certificate cannot be a root: {error}")))?;
+    }
+    Ok(Some(Arc::new(roots)))
+}
+
+fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_text(path)?.as_bytes()).collect();
+    chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
+}
+
+fn read_key(chain: Vec<CertificateDer<'static>>, path: &Path) -> Result<Arc<CertifiedKey>, String> {
+    let (text, shown) = (read_text(path)?, path.display());
+    if text.contains("ENCRYPTED PRIVATE KEY") || text.contains("Proc-Type: 4,ENCRYPTED") {
+        return Err(format!("the key in {shown} is encrypted"));
+    }
+    let key =
+        PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| format!("{shown} holds no PEM private key"))?;
+    match CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()) {
+        Ok(pair) => Ok(Arc::new(pair)),
+        Err(rustls::Error::InconsistentKeys(_)) => Err(format!("the key in {shown} does not match the certificate")),
+        Err(error) => Err(format!("the key in {shown} or its certificate cannot be used: {error}")),
+    }
+}

@@ -1,0 +1,4 @@
+//! An open, self-hosted front door for ARM-style clouds.
+
+mod arm;
+mod config;
