@@ -1,0 +1,184 @@
+//! Asynchronous operations. None has a timer: each call first finishes those that are due.
+
+use std::time::Duration;
+
+use http::header::{LOCATION, RETRY_AFTER};
+use http::{HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::Fake;
+use super::call::Call;
+use super::reply::{self, Answer, Fault, Reply};
+use super::store::Data;
+use crate::arm::ArmPath;
+use crate::arm::clock::Timestamp;
+use crate::arm::header::{ASYNC_OPERATION, text_value};
+use crate::config::dev::{AsyncPattern, FakeType};
+
+const DEFAULT_DURATION: Duration = Duration::from_secs(3);
+/// The least that the contract allows.
+const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(10);
+const READABLE_FOR_MILLIS: i64 = 7 * 24 * 3600 * 1000;
+
+#[derive(Serialize, Deserialize)]
+pub struct Operation {
+    pub id: String,
+    pub target: ArmPath,
+    pub work: Work,
+    pub ends: Timestamp,
+    /// The body of the final reply. Stored apart, since nesting it could pass the parser's depth limit.
+    #[serde(skip)]
+    pub result: Value,
+    started: Timestamp,
+    status: Status,
+    pattern: Option<AsyncPattern>,
+    retry_after_seconds: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Work {
+    Write,
+    Delete,
+    Act,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+enum Status {
+    InProgress,
+    Succeeded,
+    Canceled,
+}
+
+pub fn finish_due(data: &Data<'_>) -> Result<(), Fault> {
+    let now = Timestamp::now();
+    while let Some(mut operation) = data.next_due(now)? {
+        operation.status = Status::Succeeded;
+        data.save_operation(&operation)?;
+        match operation.work {
+            Work::Write => data.save_resource(&operation.target, &operation.result)?,
+            Work::Delete => remove_family(data, operation.target.key())?,
+            Work::Act => {}
+        }
+    }
+    Ok(())
+}
+
+/// Removes all at and beneath a key, and cancels the writes that would bring any of it back.
+pub fn remove_family(data: &Data<'_>, key: &str) -> Result<(), Fault> {
+    for operation in data.running_within(key)? {
+        let status = if operation.work == Work::Delete { Status::Succeeded } else { Status::Canceled };
+        operation.end_early(data, status)?;
+    }
+    data.remove_family(key)
+}
+
+/// Answers the `Azure-AsyncOperation` link.
+pub fn status(data: &Data<'_>, call: &Call, id: &str) -> Answer {
+    let operation = find(data, call, id)?;
+    let mut body = json!({
+        "id": call.path.id(),
+        "name": operation.id,
+        "status": operation.status,
+        "startTime": operation.started.rfc3339(),
+    });
+    if operation.is_running() {
+        let mut reply = reply::json(StatusCode::OK, &body);
+        reply.headers_mut().insert(RETRY_AFTER, operation.retry_after_seconds.into());
+        return Ok(reply);
+    }
+    body["endTime"] = operation.ends.rfc3339().into();
+    if operation.status == Status::Canceled {
+        body["error"] = canceled().detail();
+    }
+    reply::ok(&body)
+}
+
+/// Answers the `Location` link.
+pub fn result(fake: &Fake, data: &Data<'_>, call: &Call, id: &str) -> Answer {
+    let operation = find(data, call, id)?;
+    match (operation.status, operation.work) {
+        (Status::InProgress, _) => Ok(operation.accepted(fake, call)),
+        (Status::Canceled, _) => Err(canceled()),
+        (Status::Succeeded, Work::Delete) => Ok(reply::empty(StatusCode::OK)),
+        // Also for a creation: 200 is the one final status that every SDK accepts.
+        (Status::Succeeded, _) => reply::ok(&operation.result),
+    }
+}
+
+impl Operation {
+    pub fn start(
+        data: &Data<'_>,
+        target: &ArmPath,
+        knobs: &FakeType,
+        work: Work,
+        result: Value,
+    ) -> Result<Self, Fault> {
+        let (started, retry_after) = (Timestamp::now(), knobs.retry_after.unwrap_or(DEFAULT_RETRY_AFTER));
+        let operation = Self {
+            id: Uuid::new_v4().to_string(),
+            target: target.clone(),
+            work,
+            ends: started + knobs.duration.unwrap_or(DEFAULT_DURATION),
+            result,
+            started,
+            status: Status::InProgress,
+            pattern: knobs.asynchronous,
+            // Rounded up, because a client that is told 0 waits its long default.
+            retry_after_seconds: retry_after.as_secs() + u64::from(retry_after.subsec_nanos() > 0),
+        };
+        data.forget_operations(Timestamp(started.0 - READABLE_FOR_MILLIS))?;
+        data.save_operation(&operation)?;
+        Ok(operation)
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.status == Status::InProgress
+    }
+
+    pub fn cancel(self, data: &Data<'_>) -> Result<(), Fault> {
+        self.end_early(data, Status::Canceled)
+    }
+
+    /// The 202 that says where to poll.
+    pub fn accepted(&self, fake: &Fake, call: &Call) -> Reply {
+        let mut reply = reply::empty(StatusCode::ACCEPTED);
+        reply.headers_mut().insert(LOCATION, self.link(fake, call, "operationResults"));
+        self.announce(fake, call, reply)
+    }
+
+    /// Adds when to poll, and the status link if the pattern has one.
+    pub fn announce(&self, fake: &Fake, call: &Call, mut reply: Reply) -> Reply {
+        reply.headers_mut().insert(RETRY_AFTER, self.retry_after_seconds.into());
+        if self.pattern == Some(AsyncPattern::Status) {
+            reply.headers_mut().insert(ASYNC_OPERATION, self.link(fake, call, "operationStatuses"));
+        }
+        reply
+    }
+
+    fn end_early(self, data: &Data<'_>, status: Status) -> Result<(), Fault> {
+        data.save_operation(&Self { status, ends: Timestamp::now(), ..self })
+    }
+
+    fn link(&self, fake: &Fake, call: &Call, collection: &str) -> HeaderValue {
+        let (origin, scope) = (call.public_origin(), call.subscription_key());
+        let (namespace, location) = (&fake.provider.namespace, &fake.location);
+        let mut link = format!("{origin}{scope}/providers/{namespace}/locations/{location}/{collection}/{}", self.id);
+        let requested = call.query().single("api-version").ok().flatten();
+        if let Some(version) = requested.as_deref().or(fake.provider.api_versions.first().map(String::as_str)) {
+            link.push_str("?api-version=");
+            link.extend(form_urlencoded::byte_serialize(version.as_bytes()));
+        }
+        text_value(&link)
+    }
+}
+
+fn find(data: &Data<'_>, call: &Call, id: &str) -> Result<Operation, Fault> {
+    let operation = data.operation(id)?.filter(|found| found.target.subscription() == call.path.subscription());
+    operation.ok_or_else(|| Fault::new(StatusCode::NOT_FOUND, "OperationNotFound", "There is no such operation."))
+}
+
+fn canceled() -> Fault {
+    Fault::new(StatusCode::CONFLICT, "OperationCanceled", "A later change to the resource took this one's place.")
+}
