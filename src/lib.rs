@@ -1,4 +1,26 @@
 //! An open, self-hosted front door for ARM-style clouds.
+//!
+//! The supported interfaces are the command line, the configuration file and HTTP.
+//! `docs/architecture.md` describes the modules.
 
+mod access;
+mod admin;
+mod api;
+mod app;
 mod arm;
+mod auth;
+mod cli;
 mod config;
+mod dev;
+mod gateway;
+mod jobs;
+mod pipeline;
+mod proxy;
+mod server;
+mod store;
+mod sync;
+mod telemetry;
+mod throttle;
+mod upstream;
+
+pub use cli::main;

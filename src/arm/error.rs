@@ -115,6 +115,12 @@ impl ArmError {
         Code::InternalServerError.because("The gateway failed to process the request.").with_cause(cause)
     }
 
+    /// `symptom` completes "The gateway ...".
+    pub fn overloaded(symptom: &str) -> Self {
+        let message = format!("The gateway {symptom}. Try again shortly.");
+        Code::ServiceUnavailable.because(message).retry_after(Duration::from_secs(1))
+    }
+
     /// The contract's `{"error": {...}}` envelope.
     pub fn envelope(&self) -> Value {
         let mut error = json!({ "code": self.code.as_str(), "message": self.message });

@@ -63,3 +63,14 @@ pub fn text_value(text: &str) -> HeaderValue {
     let encoded = utf8_percent_encode(text, CONTROLS).to_string();
     HeaderValue::try_from(encoded).unwrap_or(HeaderValue::from_static(""))
 }
+
+/// JSON as a header value, with everything beyond printable ASCII in `\u` escapes.
+pub fn json_value(json: &serde_json::Value) -> HeaderValue {
+    let escape = |unit: u16| match u8::try_from(unit) {
+        Ok(byte @ b' '..=b'~') => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    let text = json.to_string();
+    let is_printable = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    text_value(&if is_printable { text } else { text.encode_utf16().map(escape).collect() })
+}

@@ -1,5 +1,8 @@
 //! An issuer's published signing keys.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use jsonwebtoken::{Algorithm, DecodingKey};
 use serde::Deserialize;
 
@@ -7,13 +10,14 @@ use super::envelope::without_bom;
 
 #[derive(Default)]
 pub struct KeySet {
-    pub keys: Vec<Key>,
+    pub keys: Vec<Arc<Key>>,
 }
 
 pub struct Key {
     pub published: Jwk,
     pub verifier: DecodingKey,
     algorithms: Vec<Algorithm>,
+    withdrawn: AtomicBool,
 }
 
 #[derive(Default, PartialEq, Deserialize)]
@@ -42,15 +46,28 @@ impl KeySet {
         let document: Document = serde_json::from_slice(without_bom(json))
             .map_err(|error| format!("it is not a JWKS document ({error})"))?;
         let usable = |jwk| Key::new(serde_json::from_value(jwk).ok()?);
-        let keys: Vec<_> = document.keys.into_iter().filter_map(usable).collect();
+        let keys: Vec<_> = document.keys.into_iter().filter_map(usable).map(Arc::new).collect();
         if keys.is_empty() {
             return Err("it holds no RSA or P-256 signing key".to_owned());
         }
         Ok(Self { keys })
     }
 
-    pub fn keeps_all_of(&self, older: &Self) -> bool {
-        older.keys.iter().all(|old| self.keys.iter().any(|key| key.published == old.published))
+    /// Takes over the keys that `older` also has, and withdraws its others. Returns whether the two
+    /// sets differ.
+    pub fn succeed(&mut self, older: &Self) -> bool {
+        let mut differs = false;
+        for key in &mut self.keys {
+            match older.keys.iter().find(|old| old.published == key.published) {
+                Some(old) => *key = Arc::clone(old),
+                None => differs = true,
+            }
+        }
+        for old in older.keys.iter().filter(|old| !self.keys.iter().any(|key| key.published == old.published)) {
+            old.withdrawn.store(true, Ordering::Release);
+            differs = true;
+        }
+        differs
     }
 }
 
@@ -70,7 +87,11 @@ impl Key {
             algorithms.retain(|algorithm| only.parse().ok() == Some(*algorithm));
         }
         let signs = jwk.r#use.as_deref().is_none_or(|purpose| purpose == "sig") && !algorithms.is_empty();
-        signs.then_some(Self { published: jwk, verifier, algorithms })
+        signs.then_some(Self { published: jwk, verifier, algorithms, withdrawn: AtomicBool::new(false) })
+    }
+
+    pub fn is_withdrawn(&self) -> bool {
+        self.withdrawn.load(Ordering::Acquire)
     }
 
     pub fn signs_with(&self, algorithm: Algorithm) -> bool {

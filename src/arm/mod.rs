@@ -12,6 +12,7 @@ pub mod operation;
 pub mod path;
 pub mod query;
 pub mod role;
+pub mod seal;
 pub mod subscription;
 pub mod version;
 

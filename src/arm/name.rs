@@ -59,6 +59,16 @@ pub fn parse_guid(text: &str) -> Option<Uuid> {
     Uuid::try_parse(text).ok().filter(|_| text.len() == uuid::fmt::Hyphenated::LENGTH)
 }
 
+/// A collision-resistant id for a sequence of texts.
+pub fn digest(parts: &[&str]) -> Uuid {
+    let mut hash = aws_lc_rs::digest::Context::new(&aws_lc_rs::digest::SHA256);
+    for part in parts {
+        hash.update(&(part.len() as u64).to_be_bytes());
+        hash.update(part.as_bytes());
+    }
+    uuid::Builder::from_custom_bytes(hash.finish().as_ref().first_chunk().copied().unwrap_or_default()).into_uuid()
+}
+
 pub fn is_namespace(text: &str) -> bool {
     text.split('.').all(is_type_name)
 }

@@ -221,9 +221,31 @@ impl ArmPath {
         in_group.then(|| self.segment(3))
     }
 
+    /// The depth of the group or subscription that this path is or lies in; zero if there is none.
+    pub fn container_depth(&self) -> usize {
+        match (self.group(), self.subscription) {
+            (Some(_), _) => GROUP_DEPTH,
+            (None, Some(_)) => SUBSCRIPTION_DEPTH,
+            (None, None) => 0,
+        }
+    }
+
+    /// For a collection, the depth of the resource, group or subscription that holds it.
+    pub fn collection_scope(&self) -> usize {
+        match self.section {
+            Some(section) if section.levels() == 1 => section.start,
+            _ => self.depth().saturating_sub(1),
+        }
+    }
+
+    /// The id that this resource would have in another group.
+    pub fn moved_to(&self, group: &Self) -> Result<Self, ArmError> {
+        Self::from_id(&[group.id(), &self.id[self.end_of(GROUP_DEPTH).0..]].concat())
+    }
+
     /// Whether this is the root, a subscription, a resource group or a resource in one of those.
     pub fn is_scope(&self) -> bool {
-        let container = if self.group().is_some() { GROUP_DEPTH } else { SUBSCRIPTION_DEPTH };
+        let container = self.container_depth();
         let is_resource = self.folded(container) == "providers"
             && self.section.is_some_and(|last| last.first_type() < last.end)
             && self.ends_in_name()

@@ -1,10 +1,13 @@
 //! Role definitions, and the four that are built in.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use uuid::{Uuid, uuid};
 
+use super::ArmPath;
 use super::action::matches;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -32,6 +35,31 @@ impl Role {
     pub fn built_in(name: &str) -> Option<Arc<Self>> {
         let id = Uuid::try_parse(name).ok();
         BUILT_IN.iter().find(|role| role.name.eq_ignore_ascii_case(name) || Some(role.id) == id).cloned()
+    }
+}
+
+/// Roles by principal and then by scope key.
+#[derive(Debug, Default)]
+pub struct Grants(HashMap<String, BTreeMap<String, Vec<Arc<Role>>>>);
+
+impl Grants {
+    pub fn add(&mut self, principal: &str, scope: &ArmPath, role: Arc<Role>) {
+        self.0.entry(principal.to_owned()).or_default().entry(scope.key().to_owned()).or_default().push(role);
+    }
+
+    /// The principal's roles at the first `depth` segments of `path`, inherited ones included.
+    pub fn at<'a>(&'a self, principal: &str, path: &'a ArmPath, depth: usize) -> impl Iterator<Item = &'a Arc<Role>> {
+        let scopes = self.0.get(principal).into_iter();
+        scopes
+            .flat_map(move |scopes| (0..=depth).step_by(2).filter_map(|depth| scopes.get(path.key_to(depth))))
+            .flatten()
+    }
+
+    /// Whether the principal has a role strictly beneath a scope.
+    pub fn any_beneath(&self, principal: &str, scope: &str) -> bool {
+        self.0
+            .get(principal)
+            .is_some_and(|scopes| scopes.range(format!("{scope}/")..format!("{scope}0")).next().is_some())
     }
 }
 

@@ -18,10 +18,11 @@ use crate::arm::name::parse_guid;
 
 pub const TENANT_PLACEHOLDER: &str = "{tenantid}";
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Auth {
     pub audiences: Vec<String>,
     pub issuers: Vec<Issuer>,
+    login_url: Option<HttpUrl>,
     pub clock_skew: Duration,
     pub key_refresh: Duration,
     pub key_refetch_gap: Duration,
@@ -49,6 +50,7 @@ pub enum KeySource {
 pub(super) struct AuthSection {
     audiences: Vec<Spanned<String>>,
     issuers: Vec<IssuerEntry>,
+    login_url: Option<HttpUrl>,
     #[serde(deserialize_with = "duration")]
     clock_skew: Duration,
     #[serde(deserialize_with = "duration")]
@@ -73,6 +75,7 @@ impl Default for AuthSection {
         Self {
             audiences: Vec::new(),
             issuers: Vec::new(),
+            login_url: None,
             clock_skew: Duration::from_secs(60),
             key_refresh: Duration::from_secs(300),
             key_refetch_gap: Duration::from_secs(10),
@@ -81,6 +84,26 @@ impl Default for AuthSection {
 }
 
 impl Auth {
+    /// Where callers get tokens: the part of an authority that comes before the tenant.
+    pub fn login_url(&self) -> &str {
+        let of_first_issuer = || {
+            let name = self.issuers.first()?.name.as_str();
+            let is_tenant = |segment: &&str| *segment == TENANT_PLACEHOLDER || parse_guid(segment).is_some();
+            Some(
+                name.split('/')
+                    .find(is_tenant)
+                    .and_then(|tenant| name.split_once(tenant))
+                    .map_or(name, |(before, _)| before),
+            )
+        };
+        self.login_url
+            .as_ref()
+            .map(|url| url.as_str())
+            .or_else(of_first_issuer)
+            .unwrap_or_default()
+            .trim_end_matches('/')
+    }
+
     pub(super) fn check(section: Option<Spanned<AuthSection>>, context: &Context<'_>) -> Checked<Self> {
         let offset = section.as_ref().map_or(0, |section| section.span().start);
         let section = section.map(Spanned::into_inner).unwrap_or_default();
@@ -110,6 +133,7 @@ impl Auth {
         Ok(Self {
             audiences: section.audiences.into_iter().map(Spanned::into_inner).collect(),
             issuers,
+            login_url: section.login_url,
             clock_skew: section.clock_skew,
             key_refresh: section.key_refresh,
             key_refetch_gap: section.key_refetch_gap,

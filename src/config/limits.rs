@@ -39,6 +39,15 @@ pub struct Limits {
     settle_window: Option<Duration>,
     #[serde(deserialize_with = "size")]
     pub body_budget: usize,
+    #[serde(deserialize_with = "size")]
+    pub max_header_size: usize,
+    pub cached_resources: usize,
+    #[serde(deserialize_with = "size")]
+    pub token_cache: usize,
+    #[serde(deserialize_with = "duration")]
+    pub send_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub drain_timeout: Duration,
 }
 
 impl Default for Limits {
@@ -54,6 +63,11 @@ impl Default for Limits {
             connect_timeout: Duration::from_secs(5),
             settle_window: None,
             body_budget: 256 * MIB,
+            max_header_size: 64 * 1024,
+            cached_resources: 100_000,
+            token_cache: 32 * MIB,
+            send_timeout: Duration::from_secs(60),
+            drain_timeout: Duration::from_secs(70),
         }
     }
 }

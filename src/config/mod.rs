@@ -156,6 +156,13 @@ impl StoreUrl {
     }
 }
 
+impl std::fmt::Display for StoreUrl {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self::Sqlite(path) = self;
+        path.display().fmt(f)
+    }
+}
+
 impl Default for Log {
     fn default() -> Self {
         Self { access: true }

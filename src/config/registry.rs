@@ -13,7 +13,7 @@ use super::tls::check_roots;
 use super::value::HttpUrl;
 use super::{Checked, Context, Mode, Problem};
 use crate::arm::name::{fold, is_namespace, is_type_name, keyword_enum};
-use crate::arm::path::{AUTHORIZATION, RESOURCES, Section};
+use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, RESOURCES, SUBSCRIPTION_DEPTH, Section};
 use crate::arm::{ArmPath, Location, version};
 
 /// Providers by folded namespace.
@@ -53,6 +53,14 @@ pub struct ResourceType {
     pub kind: Kind,
     pub movable: bool,
     pub fake: FakeType,
+}
+
+/// What a path names, as far as the index is concerned.
+#[derive(Clone, Copy)]
+pub enum Shape<'a> {
+    TrackedResource(&'a ResourceType),
+    TrackedCollection(&'a ResourceType),
+    Other,
 }
 
 keyword_enum! {
@@ -129,11 +137,25 @@ impl Provider {
         self.endpoints.iter().find(|endpoint| endpoint.location == *location)
     }
 
-    /// Where calls go that name no region: `global`, or the only endpoint.
-    pub fn default_endpoint(&self) -> Option<&Endpoint> {
-        match self.endpoints.as_slice() {
-            [only] => Some(only),
-            endpoints => endpoints.iter().find(|endpoint| endpoint.location.is_global()),
+    pub fn offers_version(&self, version: &str) -> bool {
+        self.api_versions.is_empty() || self.api_versions.iter().any(|offered| offered.eq_ignore_ascii_case(version))
+    }
+
+    /// The preferred version, or the newest if that has been retired.
+    pub fn usable_version<'a>(&'a self, preferred: &'a str) -> &'a str {
+        self.api_versions.first().filter(|_| !self.offers_version(preferred)).map_or(preferred, String::as_str)
+    }
+
+    pub fn shape(&self, path: &ArmPath) -> Shape<'_> {
+        let tracked = self.type_of(path).filter(|declared| declared.kind == Kind::Tracked);
+        let Some((declared, section)) = tracked.zip(path.section()) else { return Shape::Other };
+        let is_in_group = section.start == GROUP_DEPTH && path.group().is_some();
+        let spans_subscription =
+            section.start == SUBSCRIPTION_DEPTH && path.subscription().is_some() && section.levels() == 1;
+        match path.ends_in_name() {
+            true if is_in_group => Shape::TrackedResource(declared),
+            false if is_in_group || spans_subscription => Shape::TrackedCollection(declared),
+            _ => Shape::Other,
         }
     }
 

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::RootCertStore;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
@@ -28,6 +29,10 @@ impl KeyPairFiles {
             Problem::at(&self.key, cause, "give the certificate's unencrypted PEM key, in PKCS#8, PKCS#1 or SEC1")
         })
     }
+}
+
+pub fn crypto() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 
 pub fn read_key_pair(cert: &Path, key: &Path) -> Result<Arc<CertifiedKey>, String> {
@@ -60,7 +65,7 @@ fn read_key(chain: Vec<CertificateDer<'static>>, path: &Path) -> Result<Arc<Cert
     }
     let key =
         PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|_| format!("{shown} holds no PEM private key"))?;
-    match CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()) {
+    match CertifiedKey::from_der(chain, key, &crypto()) {
         Ok(pair) => Ok(Arc::new(pair)),
         Err(rustls::Error::InconsistentKeys(_)) => Err(format!("the key in {shown} does not match the certificate")),
         Err(error) => Err(format!("the key in {shown} or its certificate cannot be used: {error}")),

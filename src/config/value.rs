@@ -108,6 +108,13 @@ impl HttpUrl {
         &self.0[..url::Position::AfterPort]
     }
 
+    pub fn origin_url(&self) -> Self {
+        let mut url = self.0.clone();
+        url.set_path("");
+        url.set_query(None);
+        Self(url)
+    }
+
     /// The path without a trailing slash, so "" at the root.
     pub fn base_path(&self) -> &str {
         self.0.path().trim_end_matches('/')

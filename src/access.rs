@@ -1,0 +1,64 @@
+//! Authorisation: what a caller's roles allow. Nothing is allowed without one.
+
+use std::sync::Arc;
+
+use crate::arm::role::{Grants, Role};
+use crate::arm::{ArmError, ArmPath, Code};
+use crate::auth::Caller;
+
+/// What a route asks of its caller.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// A role that grants the action at the path.
+    Action,
+    /// Any role at, above or beneath the first so many segments of the path. A list then shows only
+    /// what the caller may read.
+    AnyRole(usize),
+    /// A valid token of the tenant.
+    Token,
+}
+
+/// One caller's roles, in one subscription or at the root.
+#[derive(Clone, Copy)]
+pub struct Rights<'a> {
+    pub caller: &'a Caller,
+    pub sources: [Option<&'a Grants>; 2],
+}
+
+impl<'a> Rights<'a> {
+    pub fn require(self, need: Need, action: &str, path: &'a ArmPath) -> Result<(), ArmError> {
+        let is_met = match need {
+            Need::Action => self.allow(action, path),
+            Need::AnyRole(depth) => self.touch(path, depth),
+            Need::Token => true,
+        };
+        if is_met {
+            return Ok(());
+        }
+        Err(Code::AuthorizationFailed.because(format!(
+            "The client '{}' with object id '{}' does not have authorization to perform action '{action}' over scope '{path}'.",
+            self.caller.name, self.caller.object_id
+        )))
+    }
+
+    pub fn allow(self, action: &str, path: &'a ArmPath) -> bool {
+        self.roles_at(path, path.depth()).any(|role| role.grants(action))
+    }
+
+    /// Whether the caller has any role at, above or beneath the first `depth` segments of `path`.
+    pub fn touch(self, path: &'a ArmPath, depth: usize) -> bool {
+        self.roles_at(path, depth).next().is_some()
+            || self.holdings().any(|(grants, principal)| grants.any_beneath(principal, path.key_to(depth)))
+    }
+
+    pub fn roles_at(self, path: &'a ArmPath, depth: usize) -> impl Iterator<Item = &'a Arc<Role>> {
+        self.holdings().flat_map(move |(grants, principal)| grants.at(principal, path, depth))
+    }
+
+    fn holdings(self) -> impl Iterator<Item = (&'a Grants, &'a str)> {
+        let principals = self.caller.principals.iter();
+        principals.flat_map(move |principal| {
+            self.sources.into_iter().flatten().map(move |grants| (grants, principal.as_str()))
+        })
+    }
+}

@@ -1,0 +1,122 @@
+//! Resource groups.
+
+use http::{Method, StatusCode};
+use serde_json::{Value, json};
+
+use super::{Answer, paging};
+use crate::arm::action::Verb;
+use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::name::check_group_name;
+use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
+use crate::arm::{ArmError, ArmPath, Code, Location};
+use crate::gateway::call::Call;
+use crate::gateway::reply;
+use crate::store::Tx;
+use crate::store::groups::{self, Group};
+
+const READ: &str = "Microsoft.Resources/subscriptions/resourceGroups/read";
+
+/// What a PUT or a PATCH asks for.
+struct Wanted {
+    location: Option<Location>,
+    tags: Option<Tags>,
+    managed_by: Option<String>,
+}
+
+pub async fn list(call: &Call) -> Answer {
+    let scope = call.path.key_to(SUBSCRIPTION_DEPTH).to_owned();
+    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.groups(&scope, after, limit);
+    let show = |group: &Group| call.rights().allow(READ, &group.id).then(|| render(group));
+    paging::page(call, fetch, |group| group.id.key(), show).await
+}
+
+pub async fn get(call: &Call) -> Answer {
+    let group = call.gateway.store.group(call.path.key()).await?.ok_or_else(|| groups::not_found(&call.path))?;
+    Ok(if call.head.method == Method::HEAD { reply::empty(StatusCode::NO_CONTENT) } else { reply::ok(&render(&group)) })
+}
+
+pub async fn put(call: &Call) -> Answer {
+    let (subscription, name) = (call.view()?.record.subscription.id, call.path.name());
+    let id = ArmPath::from_id(&format!("{}/resourceGroups/{name}", subscription_key(subscription)))?;
+    // Only a new group's name is checked, since another limit profile may have allowed an old one.
+    let name_check = check_group_name(name, call.gateway.config.limits.max_group_name());
+    let wanted = Wanted::read(call)?;
+    let put = move |tx: &mut Tx<'_>| {
+        tx.live_subscription(subscription)?.subscription.permit(Verb::Put)?;
+        let existing = tx.group(id.key())?;
+        existing.as_ref().map_or(name_check, |existing| wanted.check_against(existing))?;
+        let location = wanted.location.ok_or_else(Location::missing)?;
+        let group = Group { id, location, tags: wanted.tags.unwrap_or_default(), managed_by: wanted.managed_by };
+        tx.put_group(&group)?;
+        Ok(reply::stored(existing.is_none(), &render(&group)))
+    };
+    call.gateway.store.write(put).await
+}
+
+pub async fn patch(call: &Call) -> Answer {
+    let (wanted, id) = (Wanted::read(call)?, call.path.clone());
+    let patch = move |tx: &mut Tx<'_>| {
+        let mut group = tx.group_of(&id)?;
+        wanted.check_against(&group)?;
+        group.tags = wanted.tags.unwrap_or(group.tags);
+        group.managed_by = wanted.managed_by.or(group.managed_by);
+        tx.put_group(&group)?;
+        Ok(reply::ok(&render(&group)))
+    };
+    call.gateway.store.write(patch).await
+}
+
+pub async fn delete(call: &Call) -> Answer {
+    let id = call.path.clone();
+    let delete = move |tx: &mut Tx<'_>| {
+        let group = tx.group_of(&id)?;
+        if tx.has_resources(id.key())? {
+            return Err(Code::Conflict.because(format!("The resource group '{}' still holds resources.", id.name())));
+        }
+        tx.remove_group(&group.id)?;
+        Ok(reply::empty(StatusCode::OK))
+    };
+    call.gateway.store.write(delete).await
+}
+
+impl Wanted {
+    fn read(call: &Call) -> Result<Self, ArmError> {
+        let body = call.readable_body()?;
+        let envelope = Envelope::parse(&body)?;
+        let managed_by: Option<String> = envelope.get("managedBy")?;
+        if managed_by.as_ref().is_some_and(|id| id.len() > 2048) {
+            return Err(crate::arm::envelope::invalid_content("'managedBy' is longer than 2048 bytes"));
+        }
+        Ok(Self {
+            location: envelope.location()?,
+            tags: envelope.tags(call.gateway.config.limits.tag_rules())?,
+            managed_by,
+        })
+    }
+
+    fn check_against(&self, existing: &Group) -> Result<(), ArmError> {
+        match self.location.as_ref().filter(|location| **location != existing.location) {
+            Some(location) => Err(Code::InvalidResourceGroupLocation.because(format!(
+                "The resource group '{}' already exists in the location '{}', so it cannot be in '{location}'.",
+                existing.id.name(),
+                existing.location
+            ))),
+            None => Ok(()),
+        }
+    }
+}
+
+fn render(group: &Group) -> Value {
+    let mut body = json!({
+        "id": group.id,
+        "name": group.id.name(),
+        "type": "Microsoft.Resources/resourceGroups",
+        "location": group.location,
+        "tags": group.tags,
+        "properties": { "provisioningState": "Succeeded" },
+    });
+    if let Some(manager) = &group.managed_by {
+        body["managedBy"] = manager.as_str().into();
+    }
+    body
+}

@@ -1,0 +1,105 @@
+//! Calls that the gateway answers itself.
+
+mod groups;
+mod paging;
+mod routes;
+
+use futures_util::future::BoxFuture;
+
+use crate::access::Need;
+use crate::arm::action::Verb;
+use crate::arm::path::{AUTHORIZATION, RESOURCES, SUBSCRIPTION_DEPTH};
+use crate::arm::{ArmError, ArmPath, Code, version};
+use crate::gateway::call::Call;
+use crate::upstream::Reply;
+
+type Answer = Result<Reply, ArmError>;
+
+pub struct Route {
+    pub verb: Verb,
+    /// `{...}` stands for one name, except that a leading `{scope}` stands for any scope.
+    pub pattern: &'static str,
+    who: Who,
+    handler: for<'a> fn(&'a Call) -> BoxFuture<'a, Answer>,
+}
+
+/// Who may call a route.
+#[derive(Clone, Copy)]
+enum Who {
+    /// Those with a role that grants its action.
+    Granted,
+    /// Those with any role in, or above, the scope of a collection. They see what they may read.
+    Lister,
+    /// Those with any role in the subscription.
+    Member,
+    /// Any caller of the tenant.
+    Tenant,
+}
+
+#[derive(Clone, Copy)]
+pub enum Found {
+    Route(&'static Route),
+    WrongMethod,
+    Nothing,
+}
+
+/// `None` if the path is a provider's to answer.
+pub fn find(path: &ArmPath, verb: Verb) -> Option<Found> {
+    if let Some(section) = path.section()
+        && ![RESOURCES, AUTHORIZATION].contains(&path.folded(section.namespace()))
+    {
+        let is_about_provider =
+            section.levels() == 0 || matches!(path.folded(section.first_type()), "register" | "unregister");
+        if !is_about_provider || section.end > section.first_type() + 1 {
+            return None;
+        }
+    }
+    let mut fitting = routes::ALL.iter().filter(|route| route.fits(path)).peekable();
+    let otherwise = if fitting.peek().is_some() { Found::WrongMethod } else { Found::Nothing };
+    Some(fitting.find(|route| route.verb == verb).map_or(otherwise, Found::Route))
+}
+
+impl Route {
+    pub fn need(&self, path: &ArmPath) -> Need {
+        match self.who {
+            Who::Granted => Need::Action,
+            Who::Lister => Need::AnyRole(path.collection_scope()),
+            Who::Member => Need::AnyRole(SUBSCRIPTION_DEPTH),
+            Who::Tenant => Need::Token,
+        }
+    }
+
+    fn fits(&self, path: &ArmPath) -> bool {
+        let (pattern, start) = match (self.pattern.strip_prefix("{scope}"), path.section()) {
+            (Some(rest), Some(section)) => (rest, section.start),
+            (Some(_), None) => return false,
+            (None, _) => (self.pattern, 0),
+        };
+        let mut words = pattern.split('/').skip(1);
+        let fits = |word: &str, position| word.starts_with('{') || word.eq_ignore_ascii_case(path.folded(position));
+        (start..path.depth()).all(|position| words.next().is_some_and(|word| fits(word, position)))
+            && words.next().is_none()
+    }
+}
+
+impl Found {
+    pub async fn answer(self, call: &Call) -> Answer {
+        let path = &call.path;
+        match self {
+            Self::Route(route) => {
+                version::required(call.query())?;
+                (route.handler)(call).await
+            }
+            Self::WrongMethod => Err(Code::MethodNotAllowed
+                .because(format!("The method '{}' is not allowed on '{path}'.", call.head.method))),
+            Self::Nothing if path.subscription().is_none() && path.section().is_none() => {
+                Err(Code::MissingSubscription
+                    .because("The path names neither a subscription nor a tenant-level provider."))
+            }
+            Self::Nothing => {
+                let message = format!("The resource type '{}' is not known at this scope.", path.resource_type());
+                Err(Code::InvalidResourceType.because(message))
+            }
+        }
+    }
+}

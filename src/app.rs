@@ -1,0 +1,143 @@
+//! Wires the process together, runs it, and stops it.
+
+use std::error::Error;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::admin::Admin;
+use crate::config::Config;
+use crate::config::value::HttpUrl;
+use crate::gateway::{Current, Gateway, Shared};
+use crate::server::{Edge, Listener, Workers};
+use crate::store::{Opener, Store};
+use crate::telemetry::log_sink::LogSink;
+use crate::throttle::Throttler;
+use crate::upstream::body::Budget;
+use crate::{jobs, pipeline, server};
+
+pub type Fallible<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
+
+const LAST_FLUSH_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A process that has its ports, and is not yet answering on them.
+pub struct App {
+    /// Runs the admin listener, accepting and jobs. Requests run on the workers.
+    control: tokio::runtime::Runtime,
+    public: TcpListener,
+    admin: TcpListener,
+}
+
+impl App {
+    /// Binds both listeners, and writes the addresses that they got back into `config`.
+    pub fn bind(config: &mut Config) -> Fallible<Self> {
+        let control = control_runtime()?;
+        let (public, admin) =
+            control.block_on(async { Fallible::Ok((listen(config.server.listen)?, listen(config.admin.listen)?)) })?;
+        (config.server.listen, config.admin.listen) = (public.local_addr()?, admin.local_addr()?);
+        config.server.public_url = Some(public_url(config)?);
+        Ok(Self { control, public, admin })
+    }
+
+    /// Serves until SIGTERM or SIGINT, then finishes what is in flight.
+    pub fn run(self, config: Config, on_ready: impl FnOnce(&Config)) -> Fallible {
+        let Self { control, public, admin } = self;
+        let workers = Workers::start(config.server.workers)?;
+        let gateway = open_gateway(config, Opener::Gateway)?;
+        let outcome = control.block_on(serve(gateway, [public, admin], &workers, on_ready));
+        control.shutdown_background();
+        outcome
+    }
+}
+
+pub fn control_runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}
+
+pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
+    let store_url = config.store.as_ref().ok_or("the configuration names no store")?;
+    let shared = Shared {
+        store: Store::open(store_url, opener, config.limits.cached_resources)?,
+        throttler: Throttler::new(),
+        log: LogSink::start()?,
+        budget: Budget::default(),
+        tasks: TaskTracker::new(),
+    };
+    let public_url = public_url(&config)?;
+    Ok(Arc::new(Gateway::new(config, &public_url, Arc::new(shared), None)?))
+}
+
+async fn serve(
+    gateway: Arc<Gateway>,
+    [public, admin]: [TcpListener; 2],
+    workers: &Workers,
+    on_ready: impl FnOnce(&Config),
+) -> Fallible {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    if gateway.store.is_ours_alone() {
+        gateway.store.write(|tx| Ok(tx.end_all_leases()?)).await?;
+    }
+    jobs::reconcile::apply_file(&gateway).await?;
+
+    let config = &gateway.config;
+    let (current, draining): (Current, _) = (Arc::new(ArcSwap::new(Arc::clone(&gateway))), CancellationToken::new());
+    let public = Listener {
+        socket: public,
+        edge: Arc::new(ArcSwap::from_pointee(Edge::new(config.server.tls.as_ref(), &config.limits)?)),
+        handler: pipeline::stack(Arc::clone(&current)),
+        tasks: gateway.tasks.clone(),
+        draining: draining.clone(),
+    };
+    // It answers to the very end, so that probes can see the drain.
+    let admin = Listener {
+        socket: admin,
+        edge: Arc::new(ArcSwap::from_pointee(Edge::new(None, &config.limits)?)),
+        handler: Admin { gateway: Arc::clone(&current), draining: draining.clone() }.stack(),
+        tasks: TaskTracker::new(),
+        draining: CancellationToken::new(),
+    };
+    tokio::spawn(async move { admin.accept(&Workers::here()).await });
+    tokio::spawn(jobs::run_forever(Arc::clone(&current)));
+    let upkeep = Arc::clone(&gateway);
+    tokio::spawn(async move {
+        tokio::join!(upkeep.throttler.evict_idle_forever(), upkeep.authenticator.refresh_keys_forever())
+    });
+
+    tracing::info!(address = %config.server.listen, admin = %config.admin.listen, "listening");
+    on_ready(config);
+    let mut stop_signal = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    tokio::join!(public.accept(workers), async {
+        stop_signal().await;
+        tracing::info!("draining");
+        draining.cancel();
+    });
+
+    gateway.tasks.close();
+    tokio::select! {
+        () = gateway.tasks.wait() => {}
+        () = stop_signal() => {}
+        () = tokio::time::sleep(config.limits.drain_timeout) => tracing::warn!(tasks = gateway.tasks.len(), "the drain timed out"),
+    }
+    let log = gateway.log.clone();
+    let _ = tokio::time::timeout(LAST_FLUSH_PATIENCE, tokio::task::spawn_blocking(move || log.flush())).await;
+    Ok(())
+}
+
+fn listen(address: SocketAddr) -> Fallible<TcpListener> {
+    server::listen(address).map_err(|error| {
+        format!("cannot listen on {address}: {error}\n  remedy: free that port, or change listen").into()
+    })
+}
+
+fn public_url(config: &Config) -> Fallible<HttpUrl> {
+    let server = &config.server;
+    let scheme = if server.plain_http { "http" } else { "https" };
+    let default = || HttpUrl::try_from(format!("{scheme}://localhost:{}", server.listen.port()));
+    Ok(server.public_url.clone().map_or_else(default, Ok)?)
+}

@@ -1,0 +1,119 @@
+//! Who is calling, with everything that a request needs of them worked out once.
+
+use http::{HeaderMap, HeaderName};
+use serde::Deserialize;
+use serde_json::Value;
+use uuid::Uuid;
+
+use crate::arm::header::text_value;
+use crate::arm::name::{digest, fold};
+
+#[derive(Debug)]
+pub struct Caller {
+    /// The same for every token of one subject. It keys throttles and polling links.
+    pub id: Uuid,
+    pub tenant: Uuid,
+    /// Empty if the token has none.
+    pub object_id: String,
+    /// The folded object id and group ids, which roles are assigned to.
+    pub principals: Vec<String>,
+    /// A user's name or an application's id, for display only.
+    pub name: String,
+    pub is_user: bool,
+    /// The identity headers that a first-party provider gets.
+    pub headers: HeaderMap,
+}
+
+/// The claims of Entra's v1 and v2 tokens. One that is only passed on may have any JSON type.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Claims {
+    pub iss: String,
+    pub aud: Value,
+    pub exp: Option<f64>,
+    pub nbf: Option<f64>,
+    pub tid: Option<String>,
+    pub oid: Option<String>,
+    pub sub: Value,
+    pub groups: Value,
+    pub upn: Value,
+    pub unique_name: Value,
+    pub preferred_username: Value,
+    pub puid: Value,
+    pub appid: Value,
+    pub azp: Value,
+    pub appidacr: Value,
+    pub azpacr: Value,
+    pub idp: Value,
+    pub wids: Value,
+    pub amr: Value,
+}
+
+impl Caller {
+    /// The gateway itself: its identity headers are all there, but name nobody.
+    pub fn gateway(tenant: Uuid) -> Self {
+        Self::new(&Claims::default(), tenant, "")
+    }
+
+    pub fn new(claims: &Claims, tenant: Uuid, audience: &str) -> Self {
+        let object_id = claims.oid.clone().unwrap_or_default();
+        let user_name = first_text(&[&claims.upn, &claims.unique_name, &claims.preferred_username]);
+        let app_id = first_text(&[&claims.appid, &claims.azp]);
+        let (tenant_text, puid) = (tenant.to_string(), text(&claims.puid));
+
+        let id = if object_id.is_empty() {
+            digest(&[&tenant_text, &claims.iss, &text(&claims.sub), &puid, &user_name, &app_id])
+        } else {
+            digest(&[&tenant_text, &fold(&object_id)])
+        };
+        let principals = std::iter::once(object_id.as_str()).chain(strings(&claims.groups));
+        let identity_provider = text(&claims.idp);
+
+        let mut headers = HeaderMap::with_capacity(12);
+        let mut add = |name, value: &str| headers.insert(HeaderName::from_static(name), text_value(value));
+        add("x-ms-client-principal-name", &user_name);
+        add("x-ms-client-tenant-id", &tenant_text);
+        add("x-ms-client-audience", audience);
+        add("x-ms-client-issuer", &claims.iss);
+        add("x-ms-client-object-id", &object_id);
+        add("x-ms-client-app-id", &app_id);
+        add("x-ms-client-app-id-acr", &first_text(&[&claims.appidacr, &claims.azpacr]));
+        add("x-ms-client-authorization-source", "RoleBased");
+        add(
+            "x-ms-client-identity-provider",
+            if identity_provider.is_empty() { &claims.iss } else { &identity_provider },
+        );
+        add("x-ms-client-wids", &text(&claims.wids));
+        add("x-ms-client-authentication-methods", &text(&claims.amr));
+        if !puid.is_empty() {
+            add("x-ms-client-principal-id", &puid);
+        }
+
+        let is_user = !user_name.is_empty();
+        Self {
+            id,
+            tenant,
+            principals: principals.filter(|id| !id.is_empty()).map(fold).collect(),
+            name: [user_name, app_id, object_id.clone()].into_iter().find(|name| !name.is_empty()).unwrap_or_default(),
+            object_id,
+            is_user,
+            headers,
+        }
+    }
+}
+
+/// A claim that is one string or a list of them.
+pub fn strings(claim: &Value) -> impl Iterator<Item = &str> {
+    claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice).iter().filter_map(Value::as_str)
+}
+
+fn text(claim: &Value) -> String {
+    match claim {
+        Value::Number(number) => number.to_string(),
+        _ => strings(claim).collect::<Vec<_>>().join(", "),
+    }
+}
+
+fn first_text(claims: &[&Value]) -> String {
+    claims.iter().map(|claim| text(claim)).find(|text| !text.is_empty()).unwrap_or_default()
+}

@@ -1,0 +1,129 @@
+//! Authentication: from a bearer token to a [`Caller`].
+
+mod caller;
+mod keys;
+mod token;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+use crate::arm::clock::Timestamp;
+use crate::arm::jwks::Key;
+use crate::arm::{ArmError, Code};
+use crate::config::Config;
+use crate::config::auth::Auth;
+pub use caller::Caller;
+use keys::Keys;
+use token::{Token, invalid, issuer_matches};
+
+/// Roughly what a cached caller takes, beyond what grows with its token.
+const CALLER_BYTES: usize = 2500;
+
+pub struct Authenticator {
+    settings: Auth,
+    issuers: Vec<Arc<Keys>>,
+    /// Keyed on the whole token.
+    verified: Cache<Box<[u8]>, Arc<Verified>, BySize>,
+}
+
+struct Verified {
+    caller: Arc<Caller>,
+    expires: Timestamp,
+    signer: Arc<Key>,
+}
+
+#[derive(Clone)]
+struct BySize;
+
+impl Authenticator {
+    pub fn new(config: &Config, earlier: Option<&Self>) -> Self {
+        let keys = |issuer: &crate::config::auth::Issuer| {
+            let same = earlier.and_then(|earlier| earlier.issuers.iter().find(|keys| keys.issuer.name == issuer.name));
+            Arc::new(Keys::new(issuer.clone(), same.map(Arc::as_ref)))
+        };
+        let capacity = config.limits.token_cache;
+        Self {
+            settings: config.auth.clone(),
+            issuers: config.auth.issuers.iter().map(keys).collect(),
+            verified: Cache::with_weighter(capacity / (2 * CALLER_BYTES), capacity as u64, BySize),
+        }
+    }
+
+    /// Whether anybody could sign in.
+    pub fn has_keys(&self) -> bool {
+        self.issuers.iter().any(|keys| keys.has_keys())
+    }
+
+    pub async fn refresh_keys_forever(&self) {
+        let refreshers = self.issuers.iter().map(|keys| keys.refresh_forever(self.settings.key_refresh));
+        futures_util::future::join_all(refreshers).await;
+    }
+
+    pub async fn authenticate(&self, headers: &HeaderMap, now: Timestamp) -> Result<Arc<Caller>, ArmError> {
+        let token = bearer_token(headers)?;
+        match self.verified.get(token) {
+            Some(known) if now < known.expires && !known.signer.is_withdrawn() => Ok(Arc::clone(&known.caller)),
+            _ => Box::pin(self.verify(token, now)).await,
+        }
+    }
+
+    async fn verify(&self, bytes: &[u8], now: Timestamp) -> Result<Arc<Caller>, ArmError> {
+        let token = Token::parse(bytes)?;
+        // An issuer that is named outright wins over a template that also fits.
+        let candidates = self.issuers.iter().filter(|keys| issuer_matches(&keys.issuer.name, token.issuer()));
+        let keys = candidates.min_by_key(|keys| keys.issuer.name != token.issuer());
+        let keys = keys.ok_or_else(|| invalid("its issuer is not trusted"))?;
+
+        let signer = self.find_signer(&token, keys).await?;
+        let (caller, expires) = token.accept(&keys.issuer, &self.settings, now)?;
+        let caller = Arc::new(caller);
+        self.verified.insert(bytes.into(), Arc::new(Verified { caller: Arc::clone(&caller), expires, signer }));
+        Ok(caller)
+    }
+
+    async fn find_signer(&self, token: &Token<'_>, keys: &Arc<Keys>) -> Result<Arc<Key>, ArmError> {
+        let tried = keys.current();
+        let mut signer = token.signer(&tried);
+        if signer.is_none() && !token.names_key_in(&tried) {
+            let (shared, gap) = (Arc::clone(keys), self.settings.key_refetch_gap);
+            // Detached, or a caller could hang up to escape the limit on fetches.
+            tokio::spawn(async move { shared.refetch(&tried, gap).await }).await.map_err(ArmError::internal)?;
+            signer = token.signer(&keys.current());
+        }
+        signer.ok_or_else(|| {
+            if keys.has_keys() {
+                return invalid("its signature was not made by a key of its issuer");
+            }
+            let message = "The signing keys of the token's issuer could not be fetched. Try again shortly.";
+            Code::ServiceUnavailable.because(message).retry_after(Duration::from_secs(2))
+        })
+    }
+}
+
+fn bearer_token(headers: &HeaderMap) -> Result<&[u8], ArmError> {
+    let failed = |reason: &str| Code::AuthenticationFailed.because(format!("Authentication failed: {reason}."));
+    let mut values = headers.get_all(AUTHORIZATION).into_iter();
+    let value = values.next().ok_or_else(|| failed("the 'Authorization' header is missing"))?.as_bytes();
+    if values.next().is_some() {
+        return Err(failed("there is more than one 'Authorization' header"));
+    }
+    let (scheme, token) = value.split_at(value.iter().position(|&byte| byte == b' ').unwrap_or(value.len()));
+    if !scheme.eq_ignore_ascii_case(b"Bearer") {
+        return Err(failed("the 'Authorization' header does not use the Bearer scheme"));
+    }
+    match token.trim_ascii() {
+        [] => Err(Code::AuthenticationFailedMissingToken.because("The 'Authorization' header has no access token.")),
+        token => Ok(token),
+    }
+}
+
+impl Weighter<Box<[u8]>, Arc<Verified>> for BySize {
+    fn weight(&self, token: &Box<[u8]>, _: &Arc<Verified>) -> u64 {
+        (CALLER_BYTES + 2 * token.len()) as u64
+    }
+}

@@ -1,0 +1,66 @@
+//! The command line.
+
+mod check;
+mod dev;
+mod env;
+mod serve;
+mod token;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser};
+
+use crate::app::Fallible;
+
+/// A front door for ARM-style clouds.
+#[derive(Parser)]
+#[command(name = "armgate", version)]
+enum Command {
+    Dev(dev::Dev),
+    Token(token::Token),
+    Env(env::Env),
+    Serve(serve::Serve),
+    Check(check::Check),
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The configuration file
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+#[derive(Args)]
+struct StateDir {
+    /// Where `dev` keeps its CA, its signing key and all data
+    #[arg(long, value_name = "DIR", default_value = ".armgate")]
+    state_dir: PathBuf,
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Dev(command) => command.run(),
+        Command::Token(command) => command.run(),
+        Command::Env(command) => command.run(),
+        Command::Serve(command) => command.run(),
+        Command::Check(command) => command.run(),
+    };
+    outcome.map_or_else(
+        |error| {
+            let _ = writeln!(std::io::stderr(), "error: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// Unlike `println!`, does not panic when the reader has gone.
+fn print(text: &str) -> Fallible {
+    match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}

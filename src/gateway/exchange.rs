@@ -1,0 +1,141 @@
+//! One request from arrival to reply: its head, its ids, and what the steps learnt on the way.
+
+use std::cell::RefCell;
+use std::net::IpAddr;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use bytes::Bytes;
+use http::header::HOST;
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method};
+use tokio::time::Instant;
+use uuid::Uuid;
+use uuid::fmt::Hyphenated;
+
+use super::Gateway;
+use super::providers::Site;
+use crate::arm::clock::Timestamp;
+use crate::arm::header::{CORRELATION_ID, FORWARDED_FOR, text_value};
+use crate::arm::query::Query;
+use crate::auth::Caller;
+use crate::config::server::Server;
+use crate::sync::lock;
+use crate::throttle::Balance;
+
+const MAX_KEPT_CORRELATION_ID: usize = 128;
+
+pub struct Exchange {
+    pub gateway: Arc<Gateway>,
+    pub head: Parts,
+    pub client: Peer,
+    pub arrived: Timestamp,
+    pub started: Instant,
+    /// The gateway's own id for this request.
+    pub activity_id: HeaderValue,
+    pub correlation_id: HeaderValue,
+    pub routing_id: HeaderValue,
+    pub(super) is_recorded: AtomicBool,
+    notes: Mutex<Notes>,
+}
+
+/// An address, and the same as a header value.
+#[derive(Clone, Debug)]
+pub struct Peer {
+    pub ip: IpAddr,
+    pub text: HeaderValue,
+}
+
+/// What the reply's headers and the logs need from the steps, whether or not those succeed.
+#[derive(Default)]
+pub struct Notes {
+    pub caller: Option<Arc<Caller>>,
+    pub action: Option<String>,
+    pub balance: Option<Balance>,
+    pub site: Option<Arc<Site>>,
+    /// The tenant that a 401 tells the caller to sign in to.
+    pub home_tenant: Option<Uuid>,
+}
+
+impl Exchange {
+    pub fn new(gateway: Arc<Gateway>, head: Parts, peer: Peer) -> Self {
+        let (server, arrived) = (&gateway.config.server, Timestamp::now());
+        let (routing_id, activity_id) = new_ids(&server.region, arrived);
+        let offered = server.keep_correlation_id.then(|| head.headers.get(CORRELATION_ID)).flatten();
+        let kept = offered.filter(|id| (1..=MAX_KEPT_CORRELATION_ID).contains(&id.len()) && id.to_str().is_ok());
+        Self {
+            correlation_id: kept.unwrap_or(&activity_id).clone(),
+            client: client_behind(peer, &head.headers, server),
+            started: Instant::now(),
+            is_recorded: AtomicBool::new(false),
+            notes: Mutex::default(),
+            gateway,
+            head,
+            arrived,
+            activity_id,
+            routing_id,
+        }
+    }
+
+    pub fn notes(&self) -> MutexGuard<'_, Notes> {
+        lock(&self.notes)
+    }
+
+    pub fn is_read(&self) -> bool {
+        matches!(self.head.method, Method::GET | Method::HEAD)
+    }
+
+    pub fn query(&self) -> Query<'_> {
+        Query(self.head.uri.query().unwrap_or_default())
+    }
+
+    /// Where links for this caller point.
+    pub fn origin(&self) -> &str {
+        let in_target = self.head.uri.authority().map(|authority| authority.as_str().as_bytes());
+        let host = in_target.or_else(|| self.head.headers.get(HOST).map(HeaderValue::as_bytes));
+        self.gateway.origin_for(host.unwrap_or_default())
+    }
+}
+
+impl Peer {
+    pub fn new(ip: IpAddr) -> Self {
+        let ip = ip.to_canonical();
+        Self { ip, text: text_value(&ip.to_string()) }
+    }
+}
+
+/// Walks `X-Forwarded-For` from the right for as long as each hop is a trusted proxy.
+fn client_behind(peer: Peer, headers: &HeaderMap, server: &Server) -> Peer {
+    let is_trusted = |ip: IpAddr| server.trusted_proxies.iter().any(|network| network.contains(&ip));
+    if !is_trusted(peer.ip) {
+        return peer;
+    }
+    let values = headers.get_all(FORWARDED_FOR).into_iter().rev();
+    let mut client = peer.ip;
+    for hop in values.flat_map(|value| value.as_bytes().rsplit(|&byte| byte == b',')) {
+        let hop = str::from_utf8(hop.trim_ascii()).unwrap_or_default();
+        match hop.parse().or_else(|_| hop.parse().map(|address: std::net::SocketAddr| address.ip())) {
+            Ok(ip) if is_trusted(client) => client = IpAddr::to_canonical(&ip),
+            _ => break,
+        }
+    }
+    Peer::new(client)
+}
+
+/// The routing id, `{REGION}:{yyyyMMddTHHmmssZ}:{guid}`, and its GUID, sharing one buffer.
+fn new_ids(region: &str, now: Timestamp) -> (HeaderValue, HeaderValue) {
+    thread_local! {
+        static STAMP: RefCell<(i64, String)> = const { RefCell::new((i64::MIN, String::new())) };
+    }
+    let text = STAMP.with_borrow_mut(|(second, stamp)| {
+        if *second != now.seconds() {
+            *second = now.seconds();
+            *stamp = now.rfc3339().chars().take_while(|&c| c != '.').filter(char::is_ascii_alphanumeric).collect();
+        }
+        [region, ":", stamp, "Z:", Uuid::new_v4().hyphenated().encode_lower(&mut Uuid::encode_buffer())].concat()
+    });
+    let text = Bytes::from(text);
+    let value = |bytes: Bytes| HeaderValue::from_maybe_shared(bytes).unwrap_or(HeaderValue::from_static(""));
+    let guid = text.slice(text.len() - Hyphenated::LENGTH..);
+    (value(text), value(guid))
+}

@@ -1,0 +1,125 @@
+//! Everything that requests and jobs work with.
+
+pub mod call;
+pub mod continuation;
+pub mod exchange;
+pub mod link;
+pub mod providers;
+pub mod record;
+pub mod reply;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use hyper::body::Incoming;
+use tokio_util::task::TaskTracker;
+
+use crate::arm::role::Grants;
+use crate::arm::{ArmError, Code};
+use crate::auth::Authenticator;
+use crate::config::Config;
+use crate::config::value::HttpUrl;
+use crate::store::Store;
+use crate::telemetry::log_sink::LogSink;
+use crate::throttle::Throttler;
+use crate::upstream::body::{Allowance, Budget};
+use crate::upstream::{Bounds, Reply};
+use providers::Providers;
+
+/// The gateway under the configuration now in force.
+pub type Current = Arc<ArcSwap<Gateway>>;
+
+/// One configuration, made ready to use. A request keeps the one that it started with.
+pub struct Gateway {
+    pub config: Config,
+    /// The public origin, then its aliases, each with the `Host` value that names it.
+    origins: Vec<(String, String)>,
+    pub authenticator: Authenticator,
+    /// The file's role assignments.
+    pub grants: Grants,
+    pub providers: Providers,
+    shared: Arc<Shared>,
+}
+
+/// What outlives any one configuration.
+pub struct Shared {
+    pub store: Store,
+    pub throttler: Throttler,
+    pub log: LogSink,
+    pub budget: Budget,
+    /// Connections and detached writes, which a shutdown waits for.
+    pub tasks: TaskTracker,
+}
+
+impl Gateway {
+    pub fn new(
+        config: Config,
+        public_url: &HttpUrl,
+        shared: Arc<Shared>,
+        earlier: Option<&Self>,
+    ) -> Result<Self, rustls::Error> {
+        let mut grants = Grants::default();
+        for assignment in &config.role_assignments {
+            grants.add(&assignment.principal, &assignment.scope, Arc::clone(&assignment.role));
+        }
+        let aliases = config.server.alias_hosts.iter().map(|alias| alias.as_str());
+        let origin = |host: &str| (host.to_owned(), format!("{}://{host}", public_url.scheme()));
+        Ok(Self {
+            origins: std::iter::once(public_url.authority()).chain(aliases).map(origin).collect(),
+            authenticator: Authenticator::new(&config, earlier.map(|earlier| &earlier.authenticator)),
+            providers: Providers::new(&config.registry)?,
+            grants,
+            config,
+            shared,
+        })
+    }
+
+    pub fn public_origin(&self) -> &str {
+        &self.origins[0].1
+    }
+
+    /// The origin to put in links for a caller who sent this `Host`. Only configured ones are used.
+    pub fn origin_for(&self, host: &[u8]) -> &str {
+        let alias = self.origins[1..].iter().find(|(alias, _)| alias.as_bytes().eq_ignore_ascii_case(host));
+        alias.map_or(self.public_origin(), |(_, origin)| origin)
+    }
+
+    pub fn origins(&self) -> impl Iterator<Item = &str> {
+        self.origins.iter().map(|(_, origin)| origin.as_str())
+    }
+
+    pub fn bounds(&self) -> Bounds<'_> {
+        let limits = &self.config.limits;
+        let reply = self.allowance(limits.max_response());
+        Bounds { timeout: limits.provider_timeout, connect_timeout: limits.connect_timeout, reply }
+    }
+
+    pub fn allowance(&self, max_size: usize) -> Allowance<'_> {
+        Allowance { max_size, budget: &self.budget, budget_size: self.config.limits.body_budget }
+    }
+
+    pub async fn read_request_body(&self, body: Incoming) -> Result<Bytes, ArmError> {
+        let limits = &self.config.limits;
+        match tokio::time::timeout(limits.body_timeout, self.allowance(limits.max_request).collect(body)).await {
+            Ok(collected) => collected.map_err(|error| call::refuse_body(error, limits.max_request)),
+            Err(_) => Err(Code::RequestTimeout.because(format!(
+                "The request content did not arrive within {}.",
+                humantime::format_duration(limits.body_timeout)
+            ))),
+        }
+    }
+
+    /// A reply's body without its `Content-Encoding`; empty if that cannot be undone.
+    pub fn readable_body(&self, reply: &Reply) -> Bytes {
+        self.bounds().reply.decode(reply.headers(), reply.body()).unwrap_or_default()
+    }
+}
+
+impl std::ops::Deref for Gateway {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}

@@ -1,0 +1,115 @@
+//! The registry's providers, with a way to reach each endpoint.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use tokio::sync::Semaphore;
+
+use crate::arm::{ArmError, Code, Location};
+use crate::config::registry::{Provider, Registry};
+use crate::config::value::HttpUrl;
+use crate::upstream::Upstream;
+
+/// Background calls that one endpoint may have open, so that a hung one holds up no other's jobs.
+const JOB_CALLS_PER_SITE: usize = 32;
+
+pub struct Providers(HashMap<String, Hosted>);
+
+pub struct Hosted {
+    provider: Arc<Provider>,
+    pub sites: Vec<Arc<Site>>,
+}
+
+/// One provider in one location.
+pub struct Site {
+    pub provider: Arc<Provider>,
+    pub location: Location,
+    pub urls: Vec<HttpUrl>,
+    /// Shared by the provider's sites that have the same URLs.
+    pub upstream: Arc<Upstream>,
+    pub job_calls: Semaphore,
+}
+
+impl Providers {
+    pub fn new(registry: &Registry) -> Result<Self, rustls::Error> {
+        let host = |provider: &Provider| Ok((provider.key.clone(), Hosted::new(Arc::new(provider.clone()))?));
+        registry.providers().map(host).collect::<Result<_, _>>().map(Self)
+    }
+
+    pub fn get(&self, namespace_key: &str) -> Option<&Hosted> {
+        self.0.get(namespace_key)
+    }
+
+    pub fn require(&self, namespace_key: &str) -> Result<&Hosted, ArmError> {
+        self.get(namespace_key).ok_or_else(|| {
+            Code::InvalidResourceNamespace.because(format!("The resource namespace '{namespace_key}' is not known."))
+        })
+    }
+
+    pub fn site(&self, namespace_key: &str, location: &Location) -> Result<&Arc<Site>, ArmError> {
+        self.require(namespace_key)?.require_site(location)
+    }
+}
+
+impl Hosted {
+    fn new(provider: Arc<Provider>) -> Result<Self, rustls::Error> {
+        let mut sites: Vec<Arc<Site>> = Vec::new();
+        for endpoint in &provider.endpoints {
+            let upstream = match sites.iter().find(|site| site.urls == endpoint.urls) {
+                Some(twin) => Arc::clone(&twin.upstream),
+                None => Arc::new(Upstream::new(&endpoint.urls, provider.roots.as_ref())?),
+            };
+            sites.push(Arc::new(Site {
+                provider: Arc::clone(&provider),
+                location: endpoint.location.clone(),
+                urls: endpoint.urls.clone(),
+                upstream,
+                job_calls: Semaphore::new(JOB_CALLS_PER_SITE),
+            }));
+        }
+        Ok(Self { provider, sites })
+    }
+
+    pub fn site(&self, location: &Location) -> Option<&Arc<Site>> {
+        self.sites.iter().find(|site| site.location == *location)
+    }
+
+    pub fn require_site(&self, location: &Location) -> Result<&Arc<Site>, ArmError> {
+        self.site(location).ok_or_else(|| self.no_site(location.as_str()))
+    }
+
+    /// Where calls go that name no region: `global`, or the only endpoint.
+    pub fn default_site(&self) -> Result<&Arc<Site>, ArmError> {
+        match self.sites.as_slice() {
+            [only] => Ok(only),
+            sites => sites.iter().find(|site| site.location.is_global()).ok_or_else(|| self.no_site("global")),
+        }
+    }
+
+    pub fn location_names(&self) -> String {
+        self.sites.iter().map(|site| site.location.as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    fn no_site(&self, location: &str) -> ArmError {
+        Code::NoRegisteredProviderFound.because(format!(
+            "The provider '{}' has no endpoint for the location '{location}'. Its locations are: {}.",
+            self.namespace,
+            self.location_names()
+        ))
+    }
+}
+
+impl std::ops::Deref for Hosted {
+    type Target = Provider;
+
+    fn deref(&self) -> &Provider {
+        &self.provider
+    }
+}
+
+impl Site {
+    /// How messages to callers name it.
+    pub fn label(&self) -> String {
+        format!("'{}' in '{}'", self.provider.namespace, self.location)
+    }
+}

@@ -1,0 +1,48 @@
+//! Replies that the gateway writes itself.
+
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderValue, StatusCode};
+use serde_json::Value;
+
+use crate::arm::ArmError;
+use crate::arm::header::{FAILURE_CAUSE, JSON, RETRY_AFTER_MS};
+use crate::upstream::Reply;
+
+pub fn empty(status: StatusCode) -> Reply {
+    let mut reply = Reply::default();
+    *reply.status_mut() = status;
+    reply
+}
+
+pub fn ok(body: &Value) -> Reply {
+    json(StatusCode::OK, body)
+}
+
+/// The answer to a PUT.
+pub fn stored(is_new: bool, body: &Value) -> Reply {
+    json(if is_new { StatusCode::CREATED } else { StatusCode::OK }, body)
+}
+
+pub fn json(status: StatusCode, body: &Value) -> Reply {
+    json_bytes(status, body.to_string().into())
+}
+
+pub fn json_bytes(status: StatusCode, body: Bytes) -> Reply {
+    let mut reply = empty(status).map(|_| body);
+    reply.headers_mut().insert(CONTENT_TYPE, JSON);
+    reply
+}
+
+pub fn error(error: &ArmError) -> Reply {
+    let mut reply = json(error.status, &error.envelope());
+    let headers = reply.headers_mut();
+    headers.insert(FAILURE_CAUSE, HeaderValue::from_static("gateway"));
+    if let Some(wait) = error.retry_after {
+        // Rounded up, so that waiting as told is always enough.
+        let milliseconds = u64::try_from(wait.as_micros().div_ceil(1000)).unwrap_or(u64::MAX).max(1);
+        headers.insert(RETRY_AFTER, milliseconds.div_ceil(1000).into());
+        headers.insert(RETRY_AFTER_MS, milliseconds.into());
+    }
+    reply
+}

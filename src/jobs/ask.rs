@@ -1,0 +1,119 @@
+//! Calls that the gateway makes to providers with no caller waiting.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ACCEPT, CONTENT_TYPE, REFERER};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use crate::arm::envelope::without_bom;
+use crate::arm::header::{CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, JSON, text_value};
+use crate::arm::{ArmError, ArmPath, Code};
+use crate::auth::Caller;
+use crate::gateway::Gateway;
+use crate::gateway::call::Call;
+use crate::gateway::providers::Site;
+use crate::upstream::{Failure, Outbound, Reply};
+
+const WAIT_FOR_TURN: Duration = Duration::from_secs(1);
+
+/// Whose work a call continues. Providers check that a poll comes from whoever began the operation.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OnBehalf {
+    pub correlation_id: String,
+    client_ip: String,
+    /// Headers for first-party providers.
+    identity: BTreeMap<String, String>,
+}
+
+pub struct Ask<'a> {
+    pub gateway: &'a Gateway,
+    pub site: &'a Site,
+    pub on_behalf: &'a OnBehalf,
+}
+
+impl OnBehalf {
+    pub fn of(call: &Call) -> Self {
+        let text = |value: &HeaderValue| value.to_str().unwrap_or_default().to_owned();
+        Self::new(text(&call.correlation_id), text(&call.client.text), &call.caller)
+    }
+
+    /// The gateway acting by itself, in a tenant.
+    pub fn of_gateway(tenant: Uuid) -> Self {
+        Self::new(Uuid::new_v4().to_string(), "127.0.0.1".to_owned(), &Caller::gateway(tenant))
+    }
+
+    fn new(correlation_id: String, client_ip: String, caller: &Caller) -> Self {
+        let headers = caller
+            .headers
+            .iter()
+            .map(|(name, value)| (name.to_string(), value.to_str().unwrap_or_default().to_owned()));
+        let identity = headers.chain([(HOME_TENANT_ID.to_string(), caller.tenant.to_string())]).collect();
+        Self { correlation_id, client_ip, identity }
+    }
+
+    pub fn with_header(mut self, name: &HeaderName, value: &HeaderValue) -> Self {
+        self.identity.insert(name.to_string(), value.to_str().unwrap_or_default().to_owned());
+        self
+    }
+}
+
+impl Ask<'_> {
+    pub async fn get(&self, target: &str) -> Result<Reply, ArmError> {
+        self.send(Method::GET, target, None).await.map_err(|failure| failure.explain(&self.site.label()))
+    }
+
+    pub async fn send(&self, method: Method, target: &str, body: Option<&Value>) -> Result<Reply, Failure> {
+        let unsent = |cause: &str| Failure::Unreachable(cause.to_owned());
+        let turn = tokio::time::timeout(WAIT_FOR_TURN, self.site.job_calls.acquire()).await;
+        let _turn = turn.map_err(|_| unsent("too many background calls to it are open"))?;
+        let request = Outbound {
+            method,
+            path: target.parse().map_err(|_| unsent("the URL is not valid"))?,
+            headers: &|| self.headers(target, body.is_some()),
+            body: body.map(|body| Bytes::from(body.to_string())).unwrap_or_default(),
+        };
+        self.site.upstream.send(&request, self.gateway.bounds()).await
+    }
+
+    /// An error for a reply that was not the one hoped for, with the provider's own as its detail.
+    pub fn refusal(&self, reply: &Reply) -> ArmError {
+        provider_error(self.gateway, self.site, reply)
+    }
+
+    fn headers(&self, target: &str, has_body: bool) -> HeaderMap {
+        let mut headers = HeaderMap::from_iter([
+            (ACCEPT, HeaderValue::from_static("application/json")),
+            (REFERER, text_value(&[self.gateway.public_origin(), target].concat())),
+            (CORRELATION_ID, text_value(&self.on_behalf.correlation_id)),
+            (CLIENT_IP, text_value(&self.on_behalf.client_ip)),
+        ]);
+        headers.extend(has_body.then_some((CONTENT_TYPE, JSON)));
+        if self.site.provider.first_party {
+            let identity = self.on_behalf.identity.iter();
+            headers.extend(
+                identity.filter_map(|(name, value)| Some((HeaderName::try_from(name).ok()?, text_value(value)))),
+            );
+        }
+        headers
+    }
+}
+
+pub fn provider_error(gateway: &Gateway, site: &Site, reply: &Reply) -> ArmError {
+    let body: Value = serde_json::from_slice(without_bom(&gateway.readable_body(reply))).unwrap_or_default();
+    let detail = body["error"]["code"].as_str().map(|code| {
+        let message = body["error"]["message"].as_str().unwrap_or_default();
+        json!({ "code": format!("{code:.128}"), "message": format!("{message:.1024}") })
+    });
+    let message = format!("The provider {} answered {}.", site.label(), reply.status());
+    Code::ProviderError.because(message).with_details(Vec::from_iter(detail))
+}
+
+/// The path and query that address a resource.
+pub fn target(id: &ArmPath, api_version: &str) -> String {
+    format!("{}?api-version={api_version}", id.escaped())
+}

@@ -1,0 +1,58 @@
+//! Durable work. A job is a row in the store, run one step at a time under a lease. Every step can
+//! be repeated, so any gateway can take a job up after any crash.
+
+pub mod ask;
+pub mod operation;
+pub mod reconcile;
+mod runner;
+pub mod settle;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use runner::run_forever;
+
+use crate::arm::ArmError;
+use crate::gateway::Gateway;
+use crate::store::Store;
+use crate::store::jobs::{Job, JobState, LEASE, Lease};
+
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
+
+/// When a job's next step is due. A step that finishes its job removes it along with its last change.
+type NextStep = Result<Duration, ArmError>;
+
+async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
+    match job.kind.as_str() {
+        settle::Intent::KIND => settle::step(gateway, job).await,
+        kind => Err(ArmError::internal(format_args!("this version does not know jobs of the kind '{kind}'"))),
+    }
+}
+
+/// Runs `work`, renewing the lease for as long as that takes.
+async fn holding<T>(store: &Store, lease: &Lease, work: impl Future<Output = T>) -> T {
+    let renew_forever = async {
+        loop {
+            tokio::time::sleep(LEASE / 3).await;
+            let lease = lease.clone();
+            // A lease that is lost shows when the holder next tries to commit.
+            let _ = store.write(move |tx| Ok(tx.renew(&lease)?)).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        outcome = work => outcome,
+        never = renew_forever => never,
+    }
+}
+
+/// One second after the first failure, doubling from there, with some jitter.
+fn backoff(failures: usize) -> Duration {
+    let base = Duration::from_secs(1 << failures.saturating_sub(1).min(6)).min(MAX_BACKOFF);
+    base.mul_f32(1.0 + fastrand::f32() / 5.0)
+}
+
+/// For a step whose lease has passed to another gateway.
+fn require_lease(is_held: bool) -> Result<(), ArmError> {
+    is_held.then_some(()).ok_or_else(|| ArmError::overloaded("took too long to record the outcome"))
+}

@@ -1,0 +1,55 @@
+//! Recognising, in a provider's reply, an asynchronous operation that can be followed.
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use crate::arm::ArmPath;
+use crate::arm::operation::Poll;
+use crate::arm::path::{AUTHORIZATION, RESOURCES};
+use crate::config::registry::Shape;
+use crate::gateway::Gateway;
+use crate::gateway::link::{ProviderLink, split_target};
+use crate::gateway::providers::Site;
+use crate::upstream::Reply;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Operation {
+    pub poll: Poll,
+    /// Path and query, at the provider's endpoint.
+    pub target: String,
+}
+
+impl Operation {
+    /// Like the SDKs, prefers `Azure-AsyncOperation` to `Location`.
+    pub fn started_by(gateway: &Gateway, site: &Site, request: &ArmPath, reply: &Reply) -> Option<Self> {
+        [Poll::Status, Poll::Result].into_iter().find_map(|poll| Self::linked_from(gateway, site, request, reply, poll))
+    }
+
+    /// Where to poll next, if the answer to a poll has moved the link.
+    pub fn continued_by(&self, gateway: &Gateway, site: &Site, reply: &Reply) -> Option<Self> {
+        let (polled, _) = split_target(&self.target)?;
+        Self::linked_from(gateway, site, &polled, reply, self.poll).filter(|next| next.target != self.target)
+    }
+
+    /// Holding a polling link stands in for rights, so a link to anything but the provider's own
+    /// operation, in the subscription that was called, does not count as one.
+    pub fn linked_from(gateway: &Gateway, site: &Site, request: &ArmPath, reply: &Reply, poll: Poll) -> Option<Self> {
+        // Elsewhere, `Location` names what was created.
+        let is_running = reply.status() == StatusCode::ACCEPTED || reply.headers().contains_key(Poll::Status.header());
+        let header = reply.headers().get(poll.header()).filter(|_| reply.status().is_success() && is_running)?;
+        let link = ProviderLink::read(header.to_str().ok()?, request.escaped(), gateway, site)
+            .filter(|link| link.leads_back(site))?;
+        let (path, _) = split_target(&link.target)?;
+
+        let is_own = match path.namespace_key() {
+            Some(namespace) if namespace == site.provider.key => matches!(site.provider.shape(&path), Shape::Other),
+            Some(namespace) => {
+                gateway.providers.get(namespace).is_none() && ![RESOURCES, AUTHORIZATION].contains(&namespace)
+            }
+            None => true,
+        };
+        let stays_in_subscription =
+            path.subscription().is_none() || request.subscription().is_none_or(|id| Some(id) == path.subscription());
+        (is_own && stays_in_subscription).then_some(Self { poll, target: link.target })
+    }
+}

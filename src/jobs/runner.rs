@@ -1,0 +1,72 @@
+//! Claims the jobs that are due and runs a step of each.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+
+use super::{backoff, holding, step};
+use crate::arm::ArmError;
+use crate::arm::clock::Timestamp;
+use crate::gateway::{Current, Gateway};
+use crate::store::jobs::Job;
+
+const MAX_RUNNING: usize = 512;
+
+/// Leases run out without notice, so the table is looked at this often in any case.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Bounds how often a burst of changes makes the runner look.
+const MIN_PAUSE: Duration = Duration::from_millis(5);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
+
+pub async fn run_forever(current: Current) {
+    let mut running = JoinSet::new();
+    let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
+    let store = current.load().store.clone();
+    loop {
+        let pause = start_due_jobs(current.load_full(), &mut running).await.unwrap_or(POLL_INTERVAL);
+        tokio::time::sleep(MIN_PAUSE).await;
+        tokio::select! {
+            () = tokio::time::sleep(pause.min(POLL_INTERVAL)) => {}
+            () = store.jobs_changed() => {}
+            Some(_) = running.join_next() => {}
+            _ = sweeps.tick() => drop(store.write(|tx| Ok(tx.remove_expired()?)).await),
+        }
+    }
+}
+
+/// Returns how long it is until the next job is due.
+async fn start_due_jobs(gateway: Arc<Gateway>, running: &mut JoinSet<()>) -> Result<Duration, ArmError> {
+    while running.try_join_next().is_some() {}
+    let room = MAX_RUNNING - running.len();
+    let next_due = gateway.store.read(|tx| Ok(tx.next_due()?)).await?.filter(|_| room > 0);
+    let pause = next_due.map_or(POLL_INTERVAL, |due| due.since(Timestamp::now()));
+    if pause.is_zero() {
+        for job in gateway.store.write(move |tx| Ok(tx.claim_jobs(room)?)).await? {
+            running.spawn(run_step(Arc::clone(&gateway), job));
+        }
+    }
+    Ok(pause)
+}
+
+async fn run_step(gateway: Arc<Gateway>, job: Job) {
+    let (wait, failures) = match holding(&gateway.store, &job.lease, step(&gateway, &job)).await {
+        Ok(wait) => (wait, 0),
+        Err(error) => {
+            let failures = job.failures + 1;
+            if failures.is_power_of_two() {
+                tracing::warn!(
+                    kind = job.kind,
+                    id = job.lease.id,
+                    failures,
+                    error = error.to_string(),
+                    "a job will be retried"
+                );
+            }
+            (backoff(failures).max(error.retry_after.unwrap_or_default()), failures)
+        }
+    };
+    // If this fails, the lease runs out and the step is repeated.
+    let _ = gateway.store.write(move |tx| Ok(tx.release(&job.lease, wait, failures)?)).await;
+}

@@ -1,0 +1,233 @@
+//! Committing an intent, and settling it from the provider's reply.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::follow::UNFOLLOWABLE_DOUBT;
+use super::ledger::Ledger;
+use super::{Change, Intent};
+use crate::arm::action::Verb;
+use crate::arm::clock::Timestamp;
+use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::operation::retry_after;
+use crate::arm::path::GROUP_DEPTH;
+use crate::arm::{ArmError, ArmPath, Code, Location};
+use crate::gateway::Gateway;
+use crate::gateway::providers::Site;
+use crate::jobs::ask::OnBehalf;
+use crate::jobs::operation::Operation;
+use crate::jobs::{holding, require_lease};
+use crate::store::Tx;
+use crate::store::jobs::Lease;
+use crate::store::resources::{self, Presence, Resource, Summary};
+use crate::upstream::{Failure, Reply};
+
+/// A name that only an unsettled write is holding is often free within moments.
+const WAITS_FOR_NAME: [u64; 5] = [20, 50, 100, 300, 600];
+
+/// A write to a tracked resource that is about to be sent.
+#[derive(Clone)]
+pub struct Write {
+    pub resource: ArmPath,
+    pub change: Change,
+    /// What the body says, if anything.
+    pub location: Option<Location>,
+    pub tags: Option<Tags>,
+    pub api_version: String,
+    pub on_behalf: OnBehalf,
+}
+
+/// A committed intent.
+pub struct Pending {
+    gateway: Arc<Gateway>,
+    pub site: Arc<Site>,
+    lease: Lease,
+    intent: Intent,
+    tags: Option<Tags>,
+}
+
+enum Start {
+    Committed(Box<Pending>),
+    NothingToDelete,
+    NameIsHeld(ArmError),
+}
+
+enum Answer {
+    /// With the resource, if the reply could be read.
+    Written(Option<Summary>),
+    Deleted,
+    Refused,
+    Accepted,
+    /// The provider has finished, but has not said with what result.
+    Unclear,
+    /// The provider may still be working on it.
+    Lost,
+}
+
+impl Write {
+    /// Returns nothing for a DELETE of something that is not there.
+    pub async fn begin(self, gateway: &Arc<Gateway>) -> Result<Option<Pending>, ArmError> {
+        let mut waits = WAITS_FOR_NAME.into_iter();
+        loop {
+            let (write, shared) = (self.clone(), Arc::clone(gateway));
+            match gateway.store.write(move |tx| write.admit(tx).and_then(|id| write.commit(tx, id, shared))).await? {
+                Start::Committed(pending) => return Ok(Some(*pending)),
+                Start::NothingToDelete => return Ok(None),
+                Start::NameIsHeld(error) => tokio::time::sleep(Duration::from_millis(waits.next().ok_or(error)?)).await,
+            }
+        }
+    }
+
+    /// Checks against the database what the request path checked against the cache. Returns the id
+    /// with the group spelt as it is stored.
+    fn admit(&self, tx: &mut Tx<'_>) -> Result<ArmPath, ArmError> {
+        let id = &self.resource;
+        let record = tx.live_subscription(id.subscription().unwrap_or_default())?;
+        record.subscription.permit(if self.change == Change::Delete { Verb::Delete } else { Verb::Put })?;
+        record.require_registration(id.folded(GROUP_DEPTH + 1), id.segment(GROUP_DEPTH + 1))?;
+        let group = tx.group_of(id)?;
+
+        let parent_depth = id.depth() - 2;
+        let is_nested = parent_depth > GROUP_DEPTH + 2;
+        if is_nested
+            && self.change == Change::Put
+            && tx.resource(id.key_to(parent_depth))?.is_none_or(|parent| parent.presence != Presence::Listed)
+        {
+            return Err(resources::parent_not_found(id.id_to(parent_depth)));
+        }
+        id.moved_to(&group.id)
+    }
+
+    fn commit(self, tx: &mut Tx<'_>, id: ArmPath, gateway: Arc<Gateway>) -> Result<Start, ArmError> {
+        let mut row = match (tx.resource(id.key())?, self.change, &self.location) {
+            (Some(row), ..) => row,
+            (None, Change::Put, Some(location)) => {
+                Resource::reserve(id.clone(), location.clone(), self.api_version.clone())
+            }
+            (None, Change::Put, None) => return Err(Location::missing()),
+            (None, Change::Patch, _) => return Err(resources::not_found(&id)),
+            (None, Change::Delete, _) => return Ok(Start::NothingToDelete),
+        };
+        if let Some(conflict) = self.conflict_with(&row) {
+            return if row.presence == Presence::Listed { Err(conflict) } else { Ok(Start::NameIsHeld(conflict)) };
+        }
+        let site = Arc::clone(gateway.providers.site(id.folded(GROUP_DEPTH + 1), &row.location)?);
+
+        let (now, limits) = (Timestamp::now(), &gateway.config.limits);
+        let intent = Intent {
+            resource: id,
+            change: self.change,
+            creates: self.change == Change::Put && row.generation == 0,
+            api_version: self.api_version,
+            on_behalf: self.on_behalf,
+            started: now,
+            answered: false,
+            doubt_until: now + limits.provider_timeout + limits.settle_window(),
+            operation: None,
+            provisioning: false,
+        };
+        row.overlapped |= row.intents > 0;
+        row.intents += 1;
+        tx.put_resource(&mut row)?;
+        let lease = tx.add_leased_job(&intent)?;
+        Ok(Start::Committed(Box::new(Pending { gateway, site, lease, intent, tags: self.tags })))
+    }
+
+    fn conflict_with(&self, row: &Resource) -> Option<ArmError> {
+        let (name, held) = (self.resource.qualified_name(), &row.location);
+        if row.presence == Presence::Doomed && self.change != Change::Delete {
+            return Some(
+                Code::Conflict.because(format!("The resource '{name}' is still being deleted with its parent.")),
+            );
+        }
+        let asked = self.location.as_ref().filter(|asked| *asked != held)?;
+        let state =
+            if row.presence == Presence::Listed { "already exists" } else { "has a write that is not yet settled" };
+        let message = format!("The resource '{name}' {state} in the location '{held}', so it cannot be in '{asked}'.");
+        Some(Code::InvalidResourceLocation.because(message))
+    }
+}
+
+impl Pending {
+    pub fn job_id(&self) -> &str {
+        &self.lease.id
+    }
+
+    /// Keeps the intent from being taken for abandoned while its write is under way.
+    pub async fn hold<T>(&self, sending: impl Future<Output = T>) -> T {
+        holding(&self.gateway.store, &self.lease, sending).await
+    }
+
+    /// Records what came of the write. Only after this may the caller be told.
+    pub async fn settle(self, outcome: &Result<Reply, Failure>, operation: Option<Operation>) -> Result<(), ArmError> {
+        let answer = match outcome {
+            Ok(reply) => self.read(reply, operation.is_some()),
+            Err(failure) if failure.was_sent() => Answer::Lost,
+            Err(_) => Answer::Refused,
+        };
+        let asked_wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers()));
+        let store = self.gateway.store.clone();
+        store.write(move |tx| self.record(tx, answer, operation, asked_wait)).await
+    }
+
+    fn read(&self, reply: &Reply, has_operation: bool) -> Answer {
+        match (reply.status().as_u16(), self.intent.change) {
+            (202, _) => Answer::Accepted,
+            (200..300, Change::Delete) if has_operation => Answer::Accepted,
+            (200..300 | 404, Change::Delete) => Answer::Deleted,
+            (200..300, _) => {
+                let body = self.gateway.readable_body(reply);
+                Answer::Written(Envelope::parse(&body).ok().map(|body| Summary::of(&body)))
+            }
+            // These usually come from a proxy that has given up on the provider behind it.
+            (408 | 502 | 504, _) => Answer::Lost,
+            (404, Change::Patch) | (500.., _) => Answer::Unclear,
+            _ => Answer::Refused,
+        }
+    }
+
+    fn record(
+        self,
+        tx: &mut Tx<'_>,
+        answer: Answer,
+        operation: Option<Operation>,
+        asked_wait: Option<Duration>,
+    ) -> Result<(), ArmError> {
+        let Self { gateway, lease, mut intent, tags, .. } = self;
+        require_lease(tx.holds(&lease)?)?;
+        let Some(mut ledger) = Ledger::open(tx, &gateway, intent.resource.key())? else {
+            return Ok(tx.remove_job(&lease.id)?);
+        };
+        let (now, may_still_act) = (Timestamp::now(), matches!(answer, Answer::Accepted | Answer::Lost));
+        let is_final = match answer {
+            Answer::Written(summary) => {
+                intent.provisioning = summary.as_ref().is_some_and(Summary::is_provisioning);
+                let is_final = summary.is_some() && !intent.provisioning && operation.is_none();
+                ledger.written(&intent, summary);
+                if let Some(tags) = tags.filter(|_| ledger.row.summary.tags.is_empty()) {
+                    ledger.row.summary.tags = tags;
+                }
+                is_final
+            }
+            Answer::Deleted => ledger.absent().map(|()| true)?,
+            Answer::Refused => true,
+            Answer::Accepted if intent.change == Change::Put && ledger.row.presence == Presence::Reserved => {
+                match operation {
+                    Some(_) => ledger.row.presence = Presence::Accepted,
+                    None => intent.doubt_until = now + UNFOLLOWABLE_DOUBT,
+                }
+                false
+            }
+            Answer::Accepted | Answer::Unclear | Answer::Lost => false,
+        };
+        if !(is_final && ledger.close_by_reply(&lease.id)?) {
+            let is_running = operation.is_some() || intent.provisioning;
+            let wait = if is_running { asked_wait.unwrap_or(Duration::from_secs(1)) } else { Duration::ZERO };
+            intent.doubt_until = if may_still_act { intent.doubt_until } else { now };
+            (intent.answered, intent.operation, ledger.row.followed) = (true, operation, true);
+            ledger.tx.save_job(&lease, &intent)?;
+            ledger.tx.release(&lease, wait, 0)?;
+        }
+        ledger.save()
+    }
+}

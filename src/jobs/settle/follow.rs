@@ -1,0 +1,200 @@
+//! Finding out how a write ended when its reply did not say: by a job's calls, or a caller's.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::ledger::Ledger;
+use super::{Change, Intent, Sighting};
+use crate::arm::clock::Timestamp;
+use crate::arm::envelope::Envelope;
+use crate::arm::operation::{Progress, retry_after};
+use crate::arm::path::GROUP_DEPTH;
+use crate::arm::{ArmError, ArmPath};
+use crate::gateway::Gateway;
+use crate::jobs::ask::{self, Ask};
+use crate::jobs::operation::Operation;
+use crate::jobs::{NextStep, require_lease};
+use crate::store::jobs::Job;
+use crate::store::resources::{Resource, Summary};
+use crate::upstream::Reply;
+
+/// How long a creation is waited for when it was accepted but its progress cannot be seen.
+pub const UNFOLLOWABLE_DOUBT: Duration = Duration::from_secs(3600);
+
+/// After this many bad answers in a row, a polling link is given up and the resource is watched.
+const MAX_BAD_POLLS: usize = 4;
+
+/// A caller's poll waits no longer than this for the gateway's own look at the resource.
+const INLINE_PROBE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
+    let mut intent: Intent = job.state()?;
+    if !intent.answered {
+        intent = adopt(gateway, job, intent).await?;
+    }
+    let Some(row) = row_of(gateway, &intent.resource).await? else {
+        let id = job.lease.id.clone();
+        return gateway.store.write(move |tx| Ok(tx.remove_job(&id)?)).await.map(|()| Duration::ZERO);
+    };
+    let asked_wait = match &intent.operation {
+        Some(operation) => poll(gateway, job, &intent, &row, operation).await?,
+        None => probe(gateway, &intent, &row).await?,
+    };
+    let now = Timestamp::now();
+    let unhurried = (now.since(intent.started) / 4).clamp(Duration::from_millis(500), Duration::from_secs(60));
+    let doubt_left = Some(intent.doubt_until.since(now)).filter(|left| !left.is_zero());
+    Ok(asked_wait.unwrap_or(unhurried.min(doubt_left.unwrap_or(unhurried))))
+}
+
+/// Takes over an intent whose sender died.
+async fn adopt(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<Intent, ArmError> {
+    let (shared, lease, intent) = (Arc::clone(gateway), job.lease.clone(), Intent { answered: true, ..intent });
+    let adopt = move |tx: &mut crate::store::Tx<'_>| {
+        require_lease(tx.save_job(&lease, &intent)?)?;
+        if let Some(mut ledger) = Ledger::open(tx, &shared, intent.resource.key())? {
+            ledger.row.followed = true;
+            ledger.save()?;
+        }
+        Ok(intent)
+    };
+    gateway.store.write(adopt).await
+}
+
+async fn poll(
+    gateway: &Arc<Gateway>,
+    job: &Job,
+    intent: &Intent,
+    row: &Resource,
+    operation: &Operation,
+) -> Result<Option<Duration>, ArmError> {
+    let ask = ask_about(gateway, intent, row)?;
+    let reply = ask.get(&operation.target).await?;
+    match operation.poll.read(reply.status(), &gateway.readable_body(&reply)) {
+        Some(Progress::Running) if !intent.is_overdue(Timestamp::now()) => {
+            if let Some(next) = operation.continued_by(gateway, ask.site, &reply) {
+                let (lease, intent) = (job.lease.clone(), Intent { operation: Some(next), ..intent.clone() });
+                gateway.store.write(move |tx| Ok(tx.save_job(&lease, &intent)?)).await?;
+            }
+            return Ok(retry_after(reply.headers()));
+        }
+        Some(progress) => notice_operation_end(gateway, &job.lease.id, progress).await?,
+        None if job.failures < MAX_BAD_POLLS => {
+            probe(gateway, intent, row).await?;
+            return Err(ask.refusal(&reply));
+        }
+        None => {
+            // A 500 is also how a failed operation answers; the other errors say nothing of it.
+            let may_be_running = intent.creates && reply.status() != StatusCode::INTERNAL_SERVER_ERROR;
+            let doubt = if may_be_running { UNFOLLOWABLE_DOUBT } else { gateway.config.limits.settle_window() };
+            stop_polling(gateway, &job.lease.id, Progress::Running, doubt).await?;
+        }
+    }
+    Ok(None)
+}
+
+/// Asks the provider for the resource, and returns how long it wants to be left alone.
+async fn probe(gateway: &Arc<Gateway>, intent: &Intent, row: &Resource) -> Result<Option<Duration>, ArmError> {
+    let ask = ask_about(gateway, intent, row)?;
+    let reply = ask.get(&ask::target(&intent.resource, ask.site.provider.usable_version(&intent.api_version))).await?;
+    let sighting = sighting_in(gateway, &reply, row).ok_or_else(|| ask.refusal(&reply))?;
+    witness(gateway, row.id.key(), row.generation, sighting).await?;
+    Ok(retry_after(reply.headers()))
+}
+
+/// A caller has read a resource that a job is waiting for. `generation` is from before that read.
+pub async fn notice_read(gateway: &Arc<Gateway>, id: &ArmPath, generation: u64, reply: &Reply) -> Result<(), ArmError> {
+    let row = row_of(gateway, id).await?.filter(|row| row.generation == generation);
+    match row.and_then(|row| sighting_in(gateway, reply, &row)) {
+        Some(sighting) => witness(gateway, id.key(), generation, sighting).await,
+        None => Ok(()),
+    }
+}
+
+/// A poll has shown an operation to be over. The index agrees when this returns.
+pub async fn notice_operation_end(gateway: &Arc<Gateway>, job_id: &str, progress: Progress) -> Result<(), ArmError> {
+    let id = job_id.to_owned();
+    if gateway.store.read(move |tx| Ok(tx.job(&id)?)).await?.is_some()
+        && let Some(intent) = stop_polling(gateway, job_id, progress, Duration::ZERO).await?
+        && let Some(row) = row_of(gateway, &intent.resource).await?
+    {
+        // Existence is already recorded, and the job fetches the details if this fails.
+        let _ = tokio::time::timeout(INLINE_PROBE_TIMEOUT, probe(gateway, &intent, &row)).await;
+    }
+    Ok(())
+}
+
+/// Returns the intent if it is still open.
+async fn stop_polling(
+    gateway: &Arc<Gateway>,
+    job_id: &str,
+    progress: Progress,
+    doubt: Duration,
+) -> Result<Option<Intent>, ArmError> {
+    let (shared, job_id) = (Arc::clone(gateway), job_id.to_owned());
+    let stop = move |tx: &mut crate::store::Tx<'_>| {
+        let Some(job) = tx.job(&job_id)? else { return Ok(None) };
+        let mut intent: Intent = job.state()?;
+        if intent.operation.take().is_none() {
+            return Ok(Some(intent).filter(|intent| intent.answered));
+        }
+        let Some(mut ledger) = Ledger::open(tx, &shared, intent.resource.key())? else { return Ok(None) };
+        ledger.lift_embargo();
+        // After overlapping writes, the success of one says nothing of what is there now.
+        if progress == Progress::Succeeded && !ledger.row.overlapped {
+            if intent.change == Change::Delete {
+                ledger.absent()?;
+                ledger.close_by_reply(&job_id)?;
+                return ledger.save().map(|()| None);
+            }
+            ledger.written(&intent, None);
+        }
+        intent.doubt_until = Timestamp::now() + doubt;
+        ledger.tx.save_job(&job.lease, &intent)?;
+        ledger.tx.release(&job.lease, Duration::from_millis(500), 0)?;
+        ledger.save().map(|()| Some(intent))
+    };
+    gateway.store.write(stop).await
+}
+
+async fn witness(gateway: &Arc<Gateway>, key: &str, generation: u64, sighting: Sighting) -> Result<(), ArmError> {
+    let (shared, key) = (Arc::clone(gateway), key.to_owned());
+    let apply = move |tx: &mut crate::store::Tx<'_>| {
+        let Some(mut ledger) = Ledger::open(tx, &shared, &key)?.filter(|ledger| ledger.row.generation == generation)
+        else {
+            return Ok(());
+        };
+        let before = (ledger.row.presence, ledger.row.intents, ledger.row.summary.clone());
+        ledger.witness(&sighting)?;
+        // Saving raises the generation, which would void every other look that is under way.
+        if before == (ledger.row.presence, ledger.row.intents, ledger.row.summary.clone()) {
+            Ok(())
+        } else {
+            ledger.save()
+        }
+    };
+    gateway.store.write(apply).await
+}
+
+fn sighting_in(gateway: &Gateway, reply: &Reply, row: &Resource) -> Option<Sighting> {
+    match reply.status().as_u16() {
+        200 | 201 => {
+            let body = gateway.readable_body(reply);
+            let unreadable = |_| Summary { provisioning_state: None, ..row.summary.clone() };
+            Some(Sighting::Present(Envelope::parse(&body).map_or_else(unreadable, |body| Summary::of(&body))))
+        }
+        404 | 410 => Some(Sighting::Absent),
+        _ => None,
+    }
+}
+
+async fn row_of(gateway: &Gateway, id: &ArmPath) -> Result<Option<Resource>, ArmError> {
+    let key = id.key().to_owned();
+    gateway.store.read(move |tx| Ok(tx.resource(&key)?)).await
+}
+
+fn ask_about<'a>(gateway: &'a Gateway, intent: &'a Intent, row: &Resource) -> Result<Ask<'a>, ArmError> {
+    let site = gateway.providers.site(row.id.folded(GROUP_DEPTH + 1), &row.location)?;
+    Ok(Ask { gateway, site, on_behalf: &intent.on_behalf })
+}

@@ -1,0 +1,94 @@
+//! The changes that settling makes to a resource's row, each within one transaction.
+
+use super::{Change, Intent, Sighting};
+use crate::arm::ArmError;
+use crate::arm::clock::Timestamp;
+use crate::gateway::Gateway;
+use crate::store::Tx;
+use crate::store::resources::{Presence, Resource, Summary};
+
+/// A row that has open intents. Nothing is stored until [`Ledger::save`].
+pub struct Ledger<'t, 'c> {
+    pub tx: &'t mut Tx<'c>,
+    pub row: Resource,
+    gateway: &'t Gateway,
+}
+
+impl<'t, 'c> Ledger<'t, 'c> {
+    pub fn open(tx: &'t mut Tx<'c>, gateway: &'t Gateway, key: &str) -> Result<Option<Self>, ArmError> {
+        Ok(tx.resource(key)?.map(|row| Self { tx, row, gateway }))
+    }
+
+    /// The provider has carried out a PUT or a PATCH.
+    pub fn written(&mut self, intent: &Intent, summary: Option<Summary>) {
+        if intent.change == Change::Put {
+            self.row.id = intent.resource.clone();
+            self.row.api_version.clone_from(&intent.api_version);
+        }
+        self.row.changed = Timestamp::now();
+        self.lift_embargo();
+        self.present(summary);
+    }
+
+    pub fn present(&mut self, summary: Option<Summary>) {
+        if self.row.presence == Presence::Reserved {
+            self.row.presence = Presence::Listed;
+        }
+        if let Some(summary) = summary {
+            self.row.summary = summary;
+        }
+    }
+
+    pub fn absent(&mut self) -> Result<(), ArmError> {
+        if self.row.presence != Presence::Accepted {
+            self.row.presence = Presence::Reserved;
+        }
+        Ok(())
+    }
+
+    /// Lets a resource that a 202 is creating be listed, once it is seen.
+    pub fn lift_embargo(&mut self) {
+        if self.row.presence == Presence::Accepted {
+            self.row.presence = Presence::Reserved;
+        }
+    }
+
+    /// Ends an intent on the strength of its own reply, and returns whether it could. The last of
+    /// several overlapping writes must ask instead, since the provider chose their order.
+    pub fn close_by_reply(&mut self, job_id: &str) -> Result<bool, ArmError> {
+        let must_ask = self.row.overlapped && self.row.intents == 1;
+        if !must_ask {
+            self.close(job_id)?;
+        }
+        Ok(!must_ask)
+    }
+
+    /// Applies a sighting that no change has overtaken, and ends the intents that it settles.
+    pub fn witness(&mut self, sighting: &Sighting) -> Result<(), ArmError> {
+        match sighting {
+            Sighting::Present(summary) => self.present(Some(summary.clone())),
+            Sighting::Absent => self.absent()?,
+        }
+        for job in self.tx.jobs_about::<Intent>(self.row.id.key())? {
+            if job.state::<Intent>()?.is_settled_by(sighting, Timestamp::now()) {
+                self.close(&job.lease.id)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, job_id: &str) -> Result<(), ArmError> {
+        self.row.intents = self.row.intents.saturating_sub(1);
+        Ok(self.tx.remove_job(job_id)?)
+    }
+
+    pub fn save(mut self) -> Result<(), ArmError> {
+        if self.row.intents == 0 {
+            (self.row.overlapped, self.row.followed) = (false, false);
+            if matches!(self.row.presence, Presence::Reserved | Presence::Accepted) {
+                return Ok(self.tx.remove_resource(&self.row.id)?);
+            }
+        }
+        Ok(self.tx.put_resource(&mut self.row)?)
+    }
+}

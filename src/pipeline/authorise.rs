@@ -1,0 +1,93 @@
+//! Decides what a call is, and whether this caller may make it.
+
+use hyper::body::Incoming;
+
+use super::authenticate::Authenticated;
+use super::throttle::Metered;
+use crate::access::Need;
+use crate::api;
+use crate::arm::action::Verb;
+use crate::arm::{ArmError, Code};
+use crate::config::registry::Shape;
+use crate::gateway::call::Call;
+use crate::store::expiring::{Link, Ticket};
+use crate::store::subscriptions;
+use crate::throttle::Balance;
+
+pub struct Authorised {
+    pub call: Box<Call>,
+    pub body: Incoming,
+    pub balance: Balance,
+    pub answerer: Answerer,
+}
+
+pub enum Answerer {
+    Gateway(api::Found),
+    Provider,
+    /// The endpoint that gave this polling link out.
+    Poll(Box<Ticket>),
+}
+
+pub async fn authorise(Metered { request, balance }: Metered) -> Result<Authorised, ArmError> {
+    let Authenticated { call, body } = request;
+    let action = call.verb.action_on(&call.path);
+    let decided = decide(&call, &action).await;
+    call.notes().action = Some(action);
+    Ok(Authorised { answerer: decided?, call, body, balance })
+}
+
+async fn decide(call: &Call, action: &str) -> Result<Answerer, ArmError> {
+    check_tenant(call).await?;
+    let (answerer, need) = classify(call).await?;
+    if !matches!(answerer, Answerer::Poll(_)) {
+        call.path.check_kinds()?;
+    }
+    call.rights().require(need, action, &call.path)?;
+    Ok(answerer)
+}
+
+async fn check_tenant(call: &Call) -> Result<(), ArmError> {
+    let tenant = call.caller.tenant;
+    let fault = match (call.path.subscription(), &call.subscription) {
+        (Some(id), None) => return Err(subscriptions::not_found(id)),
+        (Some(_), Some(view)) if view.record.subscription.tenant == tenant => return Ok(()),
+        (Some(_), Some(view)) => {
+            format!("the subscription belongs to the tenant '{}'", view.record.subscription.tenant)
+        }
+        (None, _) if call.gateway.store.tenant(tenant).await?.is_some() => return Ok(()),
+        (None, _) => "that tenant has no subscription here".to_owned(),
+    };
+    Err(Code::InvalidAuthenticationTokenTenant
+        .because(format!("The access token is from the tenant '{tenant}', but {fault}.")))
+}
+
+async fn classify(call: &Call) -> Result<(Answerer, Need), ArmError> {
+    let (path, is_read) = (&call.path, call.verb == Verb::Read);
+    let own = api::find(path, call.verb);
+    if let Some(found @ api::Found::Route(route)) = own {
+        return Ok((Answerer::Gateway(found), route.need(path)));
+    }
+    let provider = path.namespace_key().and_then(|namespace| call.gateway.providers.get(namespace));
+    match provider.map(|provider| provider.shape(path)) {
+        Some(Shape::TrackedCollection(_)) if is_read => {
+            return Ok((Answerer::Provider, Need::AnyRole(path.collection_scope())));
+        }
+        Some(Shape::TrackedResource(_)) => return Ok((Answerer::Provider, Need::Action)),
+        _ => {}
+    }
+    if is_read && let Some(ticket) = Box::pin(find_ticket(call)).await? {
+        let need = if ticket.caller == call.caller.id { Need::Token } else { Need::Action };
+        return Ok((Answerer::Poll(Box::new(ticket)), need));
+    }
+    let lists_operations =
+        is_read && path.depth() == 3 && path.folded(0) == "providers" && path.folded(2) == "operations";
+    Ok((own.map_or(Answerer::Provider, Answerer::Gateway), if lists_operations { Need::Token } else { Need::Action }))
+}
+
+async fn find_ticket(call: &Call) -> Result<Option<Ticket>, ArmError> {
+    let link = call.gateway.store.link(&Link::key(&call.path, call.query())).await?;
+    // The registry may have changed since: a link never captures a registered provider's path.
+    let owner = call.path.namespace_key().filter(|namespace| call.gateway.providers.get(namespace).is_some());
+    let ticket = link.as_ref().and_then(|link| link.ticket_for(call.caller.id));
+    Ok(ticket.filter(|ticket| owner.is_none_or(|owner| owner == ticket.namespace_key)).cloned())
+}

@@ -1,0 +1,21 @@
+//! Reads the body, and hands the call to whoever answers it.
+
+use super::admit::Admitted;
+use super::authorise::{Answerer, Authorised};
+use crate::arm::ArmError;
+use crate::arm::action::Verb;
+use crate::proxy;
+use crate::upstream::Reply;
+
+pub async fn dispatch(Admitted(request): Admitted) -> Result<Reply, ArmError> {
+    let Authorised { mut call, body, answerer, .. } = request;
+    // A read's body is never passed on: a provider that ignored it could take it for a second request.
+    if call.verb != Verb::Read {
+        call.body = Box::pin(call.gateway.read_request_body(body)).await?;
+    }
+    match answerer {
+        Answerer::Provider => proxy::handle(&call).await,
+        Answerer::Poll(ticket) => Box::pin(proxy::poll(&call, &ticket)).await,
+        Answerer::Gateway(found) => Box::pin(found.answer(&call)).await,
+    }
+}

@@ -1,0 +1,39 @@
+//! The way of a request through the gateway.
+//!
+//! Each step takes the type that the one before it made, so none can be skipped or reordered.
+
+mod admit;
+mod authenticate;
+mod authorise;
+mod detach;
+mod dispatch;
+mod observe;
+mod parse;
+mod step;
+mod throttle;
+
+use tower::{ServiceBuilder, service_fn};
+
+use crate::gateway::Current;
+use crate::server::Handler;
+use step::step;
+
+pub fn stack(gateway: Current) -> impl Handler {
+    ServiceBuilder::new()
+        // Ids and the access log. This is also where every error becomes a response.
+        .layer(observe::layer(gateway))
+        // A caller who hangs up cancels no write.
+        .layer(detach::layer())
+        .layer(step(parse::parse))
+        .layer(step(authenticate::authenticate))
+        // A caller's own bucket pays for refused calls too...
+        .layer(step(throttle::charge_caller))
+        // ...and nothing past this point runs, or reveals what exists, without rights.
+        .layer(step(authorise::authorise))
+        // Only now the shared bucket, so that a caller without rights cannot drain it.
+        .layer(step(throttle::charge_everyone))
+        // Subscription state and locks.
+        .layer(step(admit::admit))
+        // The body is read last, so that only admitted callers can make the gateway hold one.
+        .service(service_fn(dispatch::dispatch))
+}

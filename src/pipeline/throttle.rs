@@ -1,0 +1,33 @@
+//! Charges a request to its two buckets.
+
+use super::authenticate::Authenticated;
+use super::authorise::Authorised;
+use crate::arm::ArmError;
+use crate::throttle::{Balance, Scope};
+
+pub struct Metered {
+    pub request: Authenticated,
+    pub balance: Balance,
+}
+
+pub async fn charge_caller(request: Authenticated) -> Result<Metered, ArmError> {
+    let call = &request.call;
+    // A subscription that is unknown or foreign gets no bucket, or a caller could mint them.
+    let own =
+        call.subscription.as_ref().map(|view| &view.record.subscription).filter(|own| own.tenant == call.caller.tenant);
+    let scope = own.map_or(Scope::Tenant(call.caller.tenant), |own| Scope::Subscription(own.id));
+
+    let mut balance = Balance::empty(scope, call.verb);
+    let charged =
+        call.gateway.throttler.charge_own(&mut balance, call.caller.id, &call.gateway.config.throttle, call.started);
+    call.notes().balance = Some(balance);
+    charged.map(|()| Metered { request, balance })
+}
+
+pub async fn charge_everyone(mut request: Authorised) -> Result<Authorised, ArmError> {
+    let Authorised { call, balance, .. } = &mut request;
+    let charged =
+        call.gateway.throttler.charge_shared(balance, call.caller.id, &call.gateway.config.throttle, call.started);
+    call.notes().balance = Some(*balance);
+    charged.map(|()| request)
+}

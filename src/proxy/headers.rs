@@ -1,0 +1,68 @@
+//! Which headers a provider gets, and which of its own go back.
+
+use http::header::{CONTENT_LENGTH, REFERER, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use serde_json::json;
+
+use crate::arm::action::Verb;
+use crate::arm::header::{
+    CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, SYSTEM_DATA, connection_options, is_hop_by_hop, is_reserved, json_value,
+};
+use crate::config::registry::Provider;
+use crate::gateway::call::Call;
+
+pub fn for_provider(call: &Call, provider: &Provider, referer: &HeaderValue) -> HeaderMap {
+    let received = &call.head.headers;
+    let mut headers = if provider.first_party { call.caller.headers.clone() } else { HeaderMap::new() };
+    headers.reserve(received.len() + 4);
+
+    let options: Vec<_> = connection_options(received).collect();
+    let is_option = |name: &str| options.iter().any(|option| option.eq_ignore_ascii_case(name.as_bytes()));
+    for (name, value) in received {
+        if may_pass(name.as_str()) && !is_option(name.as_str()) {
+            headers.append(name, value.clone());
+        }
+    }
+
+    headers.insert(REFERER, referer.clone());
+    headers.insert(CORRELATION_ID, call.correlation_id.clone());
+    headers.insert(CLIENT_IP, call.client.text.clone());
+    if provider.first_party {
+        if let Some(view) = &call.subscription {
+            headers.insert(HOME_TENANT_ID, view.tenant_header.clone());
+        }
+        if matches!(call.verb, Verb::Put | Verb::Patch | Verb::Post) {
+            headers.insert(SYSTEM_DATA, system_data(call));
+        }
+    }
+    headers
+}
+
+/// Who is writing, and when. The provider keeps the `created` half only for a new resource.
+pub fn system_data(call: &Call) -> HeaderValue {
+    let (who, when) = (&call.caller.name, call.arrived.rfc3339());
+    let kind = if call.caller.is_user { "User" } else { "Application" };
+    json_value(&json!({
+        "createdBy": who, "createdByType": kind, "createdAt": when,
+        "lastModifiedBy": who, "lastModifiedByType": kind, "lastModifiedAt": when,
+    }))
+}
+
+/// Removes what describes the provider's connection rather than its reply.
+pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    let is_chunked = headers.contains_key(TRANSFER_ENCODING);
+    let named = connection_options(headers).filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"));
+    let named = named.filter_map(|option| HeaderName::from_bytes(option).ok());
+    let doomed: Vec<_> = headers.keys().filter(|name| is_hop_by_hop(name.as_str())).cloned().chain(named).collect();
+    for name in doomed.into_iter().chain(is_chunked.then_some(CONTENT_LENGTH)) {
+        headers.remove(name);
+    }
+}
+
+fn may_pass(name: &str) -> bool {
+    // CGI-style servers read '_' as '-'.
+    if name.contains('_') {
+        return may_pass(&name.replace('_', "-"));
+    }
+    !is_reserved(name) && !is_hop_by_hop(name) && !matches!(name, "host" | "content-length" | "expect")
+}

@@ -1,0 +1,77 @@
+//! Calls that go on to a provider.
+
+mod forward;
+mod headers;
+mod links;
+mod route;
+mod tracked;
+
+use std::sync::Arc;
+
+use crate::arm::action::Verb;
+use crate::arm::operation::Progress;
+use crate::arm::{ArmError, Code, version};
+use crate::gateway::call::Call;
+use crate::gateway::providers::{Hosted, Site};
+use crate::jobs::settle;
+use crate::store::expiring::Ticket;
+use crate::upstream::Reply;
+use route::Destination;
+
+pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
+    let provider = call.gateway.providers.require(call.path.namespace_key().unwrap_or_default())?;
+    let version = version::required(call.query())?;
+    check_version(provider, &version)?;
+    if call.verb != Verb::Read
+        && let Some(view) = &call.subscription
+    {
+        view.record.require_registration(&provider.key, &provider.namespace)?;
+    }
+
+    match route::choose(call, provider).await? {
+        Destination::Resource { site, awaited } => {
+            let reply = forward::send(call, site).await.map_err(|failure| failure.explain(&site.label()))?;
+            if let Some(generation) = awaited.filter(|_| call.head.method == http::Method::GET) {
+                Box::pin(settle::notice_read(&call.gateway, &call.path, generation, &reply)).await?;
+            }
+            if links::has_link_header(&reply) {
+                Box::pin(links::publish(call, site, reply, None)).await
+            } else {
+                Ok(reply)
+            }
+        }
+        Destination::Site(site) => Box::pin(relay(call, site, None)).await,
+        Destination::TrackedWrite(kind) => Box::pin(tracked::write(call, provider, kind, &version)).await,
+        Destination::TrackedList(_) => Box::pin(relay(call, provider.default_site()?, None)).await,
+    }
+}
+
+/// A GET of a polling link goes to the endpoint that gave it out.
+pub async fn poll(call: &Call, ticket: &Ticket) -> Result<Reply, ArmError> {
+    let site = call.gateway.providers.site(&ticket.namespace_key, &ticket.location)?;
+    let reply = relay(call, site, ticket.job.as_deref()).await?;
+    if let Some(job) = &ticket.job
+        && let Some(progress) = ticket.poll.read(reply.status(), &call.gateway.readable_body(&reply))
+        && progress != Progress::Running
+        && links::speaks_for_operation(call, &reply)
+    {
+        settle::notice_operation_end(&call.gateway, job, progress).await?;
+    }
+    Ok(reply)
+}
+
+async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply, ArmError> {
+    let reply = forward::send(call, site).await.map_err(|failure| failure.explain(&site.label()))?;
+    links::rebase_next_link(call, site, links::publish(call, site, reply, job).await?)
+}
+
+fn check_version(provider: &Hosted, version: &str) -> Result<(), ArmError> {
+    if provider.offers_version(version) {
+        return Ok(());
+    }
+    Err(Code::NoRegisteredProviderFound.because(format!(
+        "The provider '{}' does not offer the api-version '{version}'. Its versions are: {}.",
+        provider.namespace,
+        provider.api_versions.join(", ")
+    )))
+}

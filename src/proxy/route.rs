@@ -1,0 +1,154 @@
+//! Choosing the endpoint for a call.
+
+use std::sync::Arc;
+
+use crate::arm::action::Verb;
+use crate::arm::name::check_resource_name;
+use crate::arm::path::{GROUP_DEPTH, Section};
+use crate::arm::{ArmError, ArmPath, Code, Location};
+use crate::config::registry::{Kind, ResourceType, Shape};
+use crate::gateway::Gateway;
+use crate::gateway::call::Call;
+use crate::gateway::providers::{Hosted, Site};
+use crate::store::resources::Placement;
+use crate::store::{groups, resources};
+
+pub enum Destination<'a> {
+    /// A read of a tracked resource. `awaited` is its generation, if a job wants news of it.
+    Resource {
+        site: &'a Arc<Site>,
+        awaited: Option<u64>,
+    },
+    TrackedWrite(&'a ResourceType),
+    TrackedList(&'a ResourceType),
+    Site(&'a Arc<Site>),
+}
+
+pub async fn choose<'a>(call: &'a Call, provider: &'a Hosted) -> Result<Destination<'a>, ArmError> {
+    let (path, store) = (&call.path, &call.gateway.store);
+    let shape = provider.shape(path);
+    if let (Shape::TrackedResource(_), Verb::Read) = (shape, call.verb)
+        && let Some(Placement { location, awaited, .. }) = store.placement(path.key()).await?
+    {
+        // A resource in the index proves its group and its name, so the commonest call stops here.
+        return Ok(Destination::Resource { site: provider.require_site(&location)?, awaited });
+    }
+    Box::pin(choose_with_checks(call, provider, shape)).await
+}
+
+async fn choose_with_checks<'a>(
+    call: &'a Call,
+    provider: &'a Hosted,
+    shape: Shape<'a>,
+) -> Result<Destination<'a>, ArmError> {
+    let path = &call.path;
+    let section = path.section().ok_or_else(|| unknown_type(provider, path))?;
+    if path.group().is_some() {
+        call.gateway.store.group(path.key_to(GROUP_DEPTH)).await?.ok_or_else(|| groups::not_found(path))?;
+    }
+    if call.verb == Verb::Put || matches!(shape, Shape::TrackedResource(_)) {
+        (section.first_type() + 1..section.end)
+            .step_by(2)
+            .try_for_each(|name| check_resource_name(path.segment(name)))?;
+    }
+    match (shape, call.verb) {
+        (Shape::TrackedResource(declared), Verb::Put | Verb::Patch | Verb::Delete) => {
+            Ok(Destination::TrackedWrite(declared))
+        }
+        (Shape::TrackedCollection(declared), Verb::Read) => {
+            anchor_location(call).await.map(|_| Destination::TrackedList(declared))
+        }
+        _ => {
+            check_type(provider, path, section, call.verb)?;
+            let site = match anchor_location(call).await? {
+                // An extension follows its target to that region, if its own provider is there.
+                Some(location) if section.start > GROUP_DEPTH => {
+                    provider.site(&location).map_or_else(|| provider.default_site(), Ok)
+                }
+                Some(location) => provider.require_site(&location),
+                None => site_in_path(provider, path, section),
+            };
+            site.map(Destination::Site)
+        }
+    }
+}
+
+/// The location of the deepest tracked resource in the path, which must exist.
+async fn anchor_location(call: &Call) -> Result<Option<Location>, ArmError> {
+    let path = &call.path;
+    let Some(depth) = anchor_depth(&call.gateway, path)? else { return Ok(None) };
+    let is_about_anchor = path.depth() == depth || (path.depth() == depth + 1 && call.verb == Verb::Post);
+    match call.gateway.store.placement(path.key_to(depth)).await? {
+        Some(placement) => Ok(Some(placement.location)),
+        None if is_about_anchor => Err(resources::not_found(&path.ancestor(depth)?)),
+        None => Err(resources::parent_not_found(path.id_to(depth))),
+    }
+}
+
+/// How many segments the id of the deepest tracked resource in the path has.
+pub fn anchor_depth(gateway: &Gateway, path: &ArmPath) -> Result<Option<usize>, ArmError> {
+    let Some(first) = std::iter::successors(path.section(), |section| path.section_before(section.start)).last() else {
+        return Ok(None);
+    };
+    if first.start != path.container_depth() {
+        return Err(
+            Code::NotFound.because(format!("'{}' is not a scope that providers serve.", path.id_to(first.start)))
+        );
+    }
+    let owner = gateway.providers.require(path.folded(first.namespace()))?;
+    let named_levels = if first.start == GROUP_DEPTH { (first.end - first.first_type()) / 2 } else { 0 };
+    let is_tracked =
+        |&levels: &usize| owner.type_at(path, first, levels).is_some_and(|declared| declared.kind == Kind::Tracked);
+    Ok((1..=named_levels).take_while(is_tracked).last().map(|levels| first.first_type() + 2 * levels))
+}
+
+fn site_in_path<'a>(provider: &'a Hosted, path: &ArmPath, section: Section) -> Result<&'a Arc<Site>, ArmError> {
+    let names_location = path.folded(section.first_type()) == "locations" && section.first_type() + 1 < section.end;
+    let serves_everywhere =
+        matches!(provider.sites.as_slice(), [only] if only.location.is_global() || provider.types.is_empty());
+    if !names_location || serves_everywhere {
+        return provider.default_site();
+    }
+    provider.require_site(&Location::parse(path.segment(section.first_type() + 1))?)
+}
+
+/// Only declared types can be written. Reads and actions may also use URLs of the provider's own.
+fn check_type(provider: &Hosted, path: &ArmPath, section: Section, verb: Verb) -> Result<(), ArmError> {
+    if provider.types.is_empty() {
+        return Ok(());
+    }
+    let top_kind = provider.type_at(path, section, 1).map(|declared| declared.kind);
+    let is_known = match verb {
+        _ if section.start > path.container_depth() && top_kind != Some(Kind::Extension) => false,
+        Verb::Read | Verb::Post => {
+            let is_group_action = verb == Verb::Post && section.end == section.first_type() + 1;
+            top_kind.is_some()
+                || path.group().is_none()
+                || is_group_action
+                || path.folded(section.first_type()) == "locations"
+        }
+        Verb::Put | Verb::Patch | Verb::Delete => match provider.type_of(path) {
+            Some(_) if !path.ends_in_name() => {
+                return Err(
+                    Code::MethodNotAllowed.because("A collection cannot be written; add a resource name to the path.")
+                );
+            }
+            Some(_) if top_kind == Some(Kind::Tracked) && path.group().is_none() => {
+                let message = format!("A resource of the type '{}' must be in a resource group.", path.resource_type());
+                return Err(Code::InvalidRequestUri.because(message));
+            }
+            declared => declared.is_some(),
+        },
+    };
+    is_known.then_some(()).ok_or_else(|| unknown_type(provider, path))
+}
+
+fn unknown_type(provider: &Hosted, path: &ArmPath) -> ArmError {
+    let names: Vec<_> = provider.types.iter().map(|declared| declared.name.as_str()).collect();
+    Code::InvalidResourceType.because(format!(
+        "The resource type '{}' is not known at this scope. The types of '{}' are: {}.",
+        path.resource_type(),
+        provider.namespace,
+        names.join(", ")
+    ))
+}

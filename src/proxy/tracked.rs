@@ -1,0 +1,75 @@
+//! PUT, PATCH and DELETE of a tracked resource.
+
+use http::StatusCode;
+
+use super::{forward, links};
+use crate::arm::action::Verb;
+use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::path::GROUP_DEPTH;
+use crate::arm::{ArmError, ArmPath, Code, Location};
+use crate::config::registry::ResourceType;
+use crate::gateway::call::Call;
+use crate::gateway::providers::Hosted;
+use crate::gateway::reply;
+use crate::jobs::ask::OnBehalf;
+use crate::jobs::operation::Operation;
+use crate::jobs::settle::{Change, Write};
+use crate::upstream::Reply;
+
+pub async fn write(
+    call: &Call,
+    provider: &Hosted,
+    declared: &ResourceType,
+    api_version: &str,
+) -> Result<Reply, ArmError> {
+    let change = match call.verb {
+        Verb::Put => Change::Put,
+        Verb::Patch => Change::Patch,
+        _ => Change::Delete,
+    };
+    let (location, tags) = if change == Change::Delete { (None, None) } else { read_body(call, provider)? };
+    let write = Write {
+        resource: canonical_id(&call.path, provider, declared)?,
+        change,
+        location,
+        tags,
+        api_version: api_version.to_owned(),
+        on_behalf: OnBehalf::of(call),
+    };
+    let Some(pending) = write.begin(&call.gateway).await? else {
+        return Ok(reply::empty(StatusCode::NO_CONTENT));
+    };
+
+    let (site, job) = (pending.site.clone(), pending.job_id().to_owned());
+    let outcome = pending.hold(forward::send(call, &site)).await;
+    let operation =
+        outcome.as_ref().ok().and_then(|reply| Operation::started_by(&call.gateway, &site, &call.path, reply));
+    pending.settle(&outcome, operation).await?;
+    links::publish(call, &site, outcome.map_err(|failure| failure.explain(&site.label()))?, Some(&job)).await
+}
+
+fn read_body(call: &Call, provider: &Hosted) -> Result<(Option<Location>, Option<Tags>), ArmError> {
+    let body = call.readable_body()?;
+    let envelope = Envelope::parse(&body)?;
+    let location = envelope.location()?;
+    if call.verb == Verb::Put {
+        let location = location.as_ref().ok_or_else(Location::missing)?;
+        if provider.site(location).is_none() {
+            return Err(Code::LocationNotAvailableForResourceType.because(format!(
+                "The location '{location}' is not available for the resource type '{}'. The available locations are: {}.",
+                call.path.resource_type(),
+                provider.location_names()
+            )));
+        }
+    }
+    Ok((location, envelope.tags(call.gateway.config.limits.tag_rules())?))
+}
+
+/// The id as lists show it: names as the caller spelt them, the rest as the registry does.
+pub fn canonical_id(path: &ArmPath, provider: &Hosted, declared: &ResourceType) -> Result<ArmPath, ArmError> {
+    let mut id = format!("{}/providers/{}", path.id_to(GROUP_DEPTH), provider.namespace);
+    for (kind, name) in declared.name.split('/').zip((GROUP_DEPTH + 3..).step_by(2)) {
+        id.extend(["/", kind, "/", path.segment(name)]);
+    }
+    ArmPath::from_id(&id)
+}

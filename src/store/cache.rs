@@ -1,0 +1,151 @@
+//! Bounded caches in front of the store, so that reads need no database.
+//!
+//! A writer forgets what it changed after its commit and before its answer. Forgetting also cancels
+//! a load that is under way, so an older value can never arrive late.
+
+use std::borrow::Borrow;
+use std::hash::Hash;
+use std::sync::Arc;
+
+use quick_cache::sync::Cache;
+use tokio::sync::Notify;
+use uuid::Uuid;
+
+use super::Store;
+use super::expiring::Link;
+use super::groups::Group;
+use super::resources::Placement;
+use super::sql::{StoreError, Tx};
+use super::subscriptions::SubscriptionView;
+use crate::arm::{ArmError, Location};
+
+/// What a committed write has made stale.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    Subscription(Uuid),
+    Tenant(Uuid),
+    Group(String),
+    Resource(String),
+    /// The regions that hold a type beneath a scope, by [`regions_key`].
+    Regions(String),
+    Link(String),
+    /// A job has become due sooner.
+    Jobs,
+    Everything,
+}
+
+pub struct Caches {
+    subscriptions: Cache<Uuid, Arc<SubscriptionView>>,
+    tenants: Cache<Uuid, Arc<[Uuid]>>,
+    groups: Cache<String, Arc<Group>>,
+    placements: Cache<String, Placement>,
+    regions: Cache<String, Arc<[Location]>>,
+    /// The one cache that holds absence: nobody asks for a link before it has been handed out.
+    links: Cache<String, Option<Arc<Link>>>,
+    pub jobs_due: Notify,
+}
+
+impl Caches {
+    pub fn new(resources: usize) -> Self {
+        let smaller = (resources / 10).max(1000);
+        Self {
+            subscriptions: Cache::new(smaller),
+            tenants: Cache::new(smaller),
+            groups: Cache::new(smaller),
+            placements: Cache::new(resources),
+            regions: Cache::new(smaller),
+            links: Cache::new(smaller),
+            jobs_due: Notify::new(),
+        }
+    }
+
+    pub fn forget(&self, changes: &[Change]) {
+        for change in changes {
+            match change {
+                Change::Subscription(id) => drop(self.subscriptions.remove(id)),
+                Change::Tenant(id) => drop(self.tenants.remove(id)),
+                Change::Group(key) => drop(self.groups.remove(key)),
+                Change::Resource(key) => drop(self.placements.remove(key)),
+                Change::Regions(key) => drop(self.regions.remove(key)),
+                Change::Link(key) => drop(self.links.remove(key)),
+                Change::Jobs => self.jobs_due.notify_one(),
+                Change::Everything => {
+                    self.subscriptions.clear();
+                    self.tenants.clear();
+                    self.groups.clear();
+                    self.placements.clear();
+                    self.regions.clear();
+                    self.links.clear();
+                    self.jobs_due.notify_one();
+                }
+            }
+        }
+    }
+}
+
+pub(super) fn regions_key(type_key: &str, scope: &str) -> String {
+    format!("{type_key} {scope}")
+}
+
+impl Store {
+    pub async fn subscription(&self, id: Uuid) -> Result<Option<Arc<SubscriptionView>>, ArmError> {
+        self.cached(&self.caches.subscriptions, &id, |tx, id| Ok(tx.subscription_view(id)?.map(Arc::new))).await
+    }
+
+    /// The tenant's subscriptions, in order, or nothing if it has none.
+    pub async fn tenant(&self, id: Uuid) -> Result<Option<Arc<[Uuid]>>, ArmError> {
+        let load =
+            |tx: &mut Tx<'_>, id| Ok(Some(tx.subscriptions_of(id)?).filter(|ids| !ids.is_empty()).map(Arc::from));
+        self.cached(&self.caches.tenants, &id, load).await
+    }
+
+    pub async fn group(&self, key: &str) -> Result<Option<Arc<Group>>, ArmError> {
+        self.cached(&self.caches.groups, key, |tx, key| Ok(tx.group(&key)?.map(Arc::new))).await
+    }
+
+    pub async fn placement(&self, key: &str) -> Result<Option<Placement>, ArmError> {
+        self.cached(&self.caches.placements, key, |tx, key| Ok(tx.resource(&key)?.and_then(Placement::of))).await
+    }
+
+    /// The locations that hold a resource of this type beneath `scope`, in order.
+    pub async fn regions(&self, type_key: &str, scope: &str) -> Result<Arc<[Location]>, ArmError> {
+        let (key, type_key, scope) = (regions_key(type_key, scope), type_key.to_owned(), scope.to_owned());
+        let load = move |tx: &mut Tx<'_>, _| Ok(Some(tx.regions(&type_key, &scope)?.into()));
+        Ok(self.cached(&self.caches.regions, &key, load).await?.unwrap_or_default())
+    }
+
+    pub async fn link(&self, key: &str) -> Result<Option<Arc<Link>>, ArmError> {
+        let link = self.cached(&self.caches.links, key, |tx, key| Ok(Some(tx.link(&key)?.map(Arc::new)))).await?;
+        Ok(link.flatten().filter(|link| link.is_live()))
+    }
+
+    async fn cached<K, Q, V>(
+        &self,
+        cache: &Cache<K, V>,
+        key: &Q,
+        load: impl FnOnce(&mut Tx<'_>, K) -> Result<Option<V>, StoreError> + Send + 'static,
+    ) -> Result<Option<V>, ArmError>
+    where
+        K: Borrow<Q> + Hash + Eq + Send + 'static,
+        Q: ToOwned<Owned = K> + Hash + Eq + ?Sized,
+        V: Clone + Send + 'static,
+    {
+        if let Some(value) = cache.get(key) {
+            return Ok(Some(value));
+        }
+        // Boxed, to keep the future of a hit small.
+        Box::pin(async move {
+            let vacancy = match cache.get_value_or_guard_async(key).await {
+                Ok(value) => return Ok(Some(value)),
+                Err(vacancy) => vacancy,
+            };
+            let key = key.to_owned();
+            let loaded = self.read(move |tx| Ok(load(tx, key)?)).await?;
+            if let Some(value) = &loaded {
+                let _ = vacancy.insert(value.clone());
+            }
+            Ok(loaded)
+        })
+        .await
+    }
+}

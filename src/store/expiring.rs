@@ -1,0 +1,95 @@
+//! Records that are kept for a limited time.
+
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::cache::Change;
+use super::sql::{StoreError, Tx, params, to_doc};
+use crate::arm::clock::Timestamp;
+use crate::arm::name::digest;
+use crate::arm::operation::Poll;
+use crate::arm::query::Query;
+use crate::arm::{ArmPath, Location};
+
+/// How long an operation is followed, and its links are honoured.
+pub const OPERATION_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+
+const MAX_TICKETS: usize = 256;
+
+/// A polling link that providers have handed out.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Link {
+    /// Oldest first. There are several when callers share an operation, or providers reuse a URL.
+    pub tickets: Vec<Ticket>,
+    pub expires: Timestamp,
+}
+
+/// One caller's right to poll a link, and where the poll goes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ticket {
+    pub caller: Uuid,
+    pub namespace_key: String,
+    pub location: Location,
+    pub poll: Poll,
+    /// The job that settles the index when the operation ends.
+    pub job: Option<String>,
+}
+
+impl Link {
+    pub fn key(path: &ArmPath, query: Query<'_>) -> String {
+        format!("link/{}", digest(&[path.key(), &query.canonical()]).simple())
+    }
+
+    /// The caller's own ticket, or else the newest.
+    pub fn ticket_for(&self, caller: Uuid) -> Option<&Ticket> {
+        self.tickets.iter().find(|ticket| ticket.caller == caller).or(self.tickets.last())
+    }
+
+    pub(super) fn is_live(&self) -> bool {
+        Timestamp::now() < self.expires
+    }
+}
+
+impl Tx<'_> {
+    pub fn link(&mut self, key: &str) -> Result<Option<Link>, StoreError> {
+        self.unexpired(key)
+    }
+
+    pub fn add_ticket(&mut self, key: &str, ticket: Ticket) -> Result<(), StoreError> {
+        let mut link = self.link(key)?.unwrap_or_default();
+        link.tickets.retain(|other| other.caller != ticket.caller);
+        link.tickets.push(ticket);
+        link.tickets.drain(..link.tickets.len().saturating_sub(MAX_TICKETS));
+        link.expires = Timestamp::now() + OPERATION_LIFETIME;
+        self.changes.push(Change::Link(key.to_owned()));
+        self.put_expiring(key, link.expires, &link)
+    }
+
+    pub fn list_state<T: DeserializeOwned>(&mut self, id: Uuid) -> Result<Option<T>, StoreError> {
+        self.unexpired(&format!("list/{id}"))
+    }
+
+    pub fn put_list_state(&mut self, id: Uuid, state: &impl Serialize, lifetime: Duration) -> Result<(), StoreError> {
+        self.put_expiring(&format!("list/{id}"), Timestamp::now() + lifetime, state)
+    }
+
+    pub fn remove_expired(&mut self) -> Result<(), StoreError> {
+        let delete = "DELETE FROM expiring WHERE key IN (SELECT key FROM expiring WHERE expires_at <= ?1 LIMIT 10000)";
+        self.execute(delete, params![Timestamp::now()])
+    }
+
+    fn unexpired<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, StoreError> {
+        self.doc("SELECT doc FROM expiring WHERE key = ?1 AND expires_at > ?2", params![key, Timestamp::now()])
+    }
+
+    fn put_expiring(&mut self, key: &str, expires: Timestamp, doc: &impl Serialize) -> Result<(), StoreError> {
+        self.execute(
+            "INSERT INTO expiring (key, expires_at, doc) VALUES (?1, ?2, ?3)
+             ON CONFLICT (key) DO UPDATE SET expires_at = ?2, doc = ?3",
+            params![key, expires, to_doc(doc)?],
+        )
+    }
+}

@@ -1,0 +1,56 @@
+//! Resource groups.
+
+use serde::{Deserialize, Serialize};
+
+use super::cache::Change;
+use super::sql::{Beneath, StoreError, Tx, params, to_doc};
+use crate::arm::envelope::Tags;
+use crate::arm::path::GROUP_DEPTH;
+use crate::arm::{ArmError, ArmPath, Code, Location};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Group {
+    pub id: ArmPath,
+    pub location: Location,
+    pub tags: Tags,
+    pub managed_by: Option<String>,
+}
+
+/// For the group that `path` is, or lies in.
+pub fn not_found(path: &ArmPath) -> ArmError {
+    let name = path.group().unwrap_or_default();
+    Code::ResourceGroupNotFound.because(format!("Resource group '{name}' could not be found."))
+}
+
+impl Tx<'_> {
+    pub fn group(&mut self, key: &str) -> Result<Option<Group>, StoreError> {
+        self.doc("SELECT doc FROM resource_groups WHERE key = ?1", params![key])
+    }
+
+    /// The group that `path` is, or lies in.
+    pub fn group_of(&mut self, path: &ArmPath) -> Result<Group, ArmError> {
+        self.group(path.key_to(GROUP_DEPTH))?.ok_or_else(|| not_found(path))
+    }
+
+    /// The next groups of a subscription, in key order.
+    pub fn groups(&mut self, scope: &str, after: &str, limit: usize) -> Result<Vec<Group>, StoreError> {
+        let keys = Beneath::scope(scope).resuming(after);
+        self.docs(
+            "SELECT doc FROM resource_groups WHERE key > ?1 AND key < ?2 ORDER BY key LIMIT ?3",
+            params![keys.after, keys.before, limit],
+        )
+    }
+
+    pub fn put_group(&mut self, group: &Group) -> Result<(), StoreError> {
+        self.changes.push(Change::Group(group.id.key().to_owned()));
+        self.execute(
+            "INSERT INTO resource_groups (key, doc) VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET doc = ?2",
+            params![group.id.key(), to_doc(group)?],
+        )
+    }
+
+    pub fn remove_group(&mut self, id: &ArmPath) -> Result<(), StoreError> {
+        self.changes.push(Change::Group(id.key().to_owned()));
+        self.execute("DELETE FROM resource_groups WHERE key = ?1", params![id.key()])
+    }
+}

@@ -1,0 +1,140 @@
+//! Durable work. A job is leased by pushing its due time out; its fence tells the holder of the
+//! latest lease from one who was merely slow.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::cache::Change;
+use super::sql::{Beneath, Row, StoreError, Tx, params, to_doc};
+use crate::arm::clock::Timestamp;
+
+pub const LEASE: Duration = Duration::from_secs(15);
+
+/// The state of one kind of job.
+pub trait JobState: Serialize + DeserializeOwned {
+    const KIND: &'static str;
+
+    /// The key of what it is about.
+    fn subject(&self) -> String;
+}
+
+#[derive(Clone, Debug)]
+pub struct Lease {
+    pub id: String,
+    fence: i64,
+}
+
+#[derive(Debug)]
+pub struct Job {
+    pub lease: Lease,
+    pub kind: String,
+    /// Steps that have failed in a row.
+    pub failures: usize,
+    state: String,
+}
+
+impl Job {
+    pub fn state<S: JobState>(&self) -> Result<S, StoreError> {
+        serde_json::from_str(&self.state).map_err(StoreError::new)
+    }
+
+    fn read(row: &Row) -> Result<Self, StoreError> {
+        Ok(Self {
+            lease: Lease { id: row.text(0)?.to_owned(), fence: row.int(1)? },
+            kind: row.text(2)?.to_owned(),
+            failures: row.int(3)?.try_into().unwrap_or(0),
+            state: row.text(4)?.to_owned(),
+        })
+    }
+}
+
+impl Tx<'_> {
+    /// Adds a job that is due now, unless one has this id.
+    pub fn add_job<S: JobState>(&mut self, id: &str, state: &S) -> Result<(), StoreError> {
+        self.changes.push(Change::Jobs);
+        self.insert_job(id, state, Timestamp::now())
+    }
+
+    /// Adds a job that is already leased to the caller.
+    pub fn add_leased_job<S: JobState>(&mut self, state: &S) -> Result<Lease, StoreError> {
+        let id = uuid::Uuid::new_v4().to_string();
+        self.insert_job(&id, state, Timestamp::now() + LEASE)?;
+        Ok(Lease { id, fence: 0 })
+    }
+
+    fn insert_job<S: JobState>(&mut self, id: &str, state: &S, due: Timestamp) -> Result<(), StoreError> {
+        self.execute(
+            "INSERT INTO jobs (id, kind, subject, due_at, fence, failures, doc) VALUES (?1, ?2, ?3, ?4, 0, 0, ?5)
+             ON CONFLICT (id) DO NOTHING",
+            params![id, S::KIND, state.subject(), due, to_doc(state)?],
+        )
+    }
+
+    pub fn job(&mut self, id: &str) -> Result<Option<Job>, StoreError> {
+        let rows = self.query("SELECT id, fence, kind, failures, doc FROM jobs WHERE id = ?1", params![id])?;
+        rows.first().map(Job::read).transpose()
+    }
+
+    /// The jobs of one kind that are about exactly this subject.
+    pub fn jobs_about<S: JobState>(&mut self, subject: &str) -> Result<Vec<Job>, StoreError> {
+        let select = "SELECT id, fence, kind, failures, doc FROM jobs WHERE subject = ?1 AND kind = ?2";
+        self.query(select, params![subject, S::KIND])?.iter().map(Job::read).collect()
+    }
+
+    /// Whether a job of this kind, beneath a scope, has failed fewer than `failures` times in a row.
+    pub fn has_healthy_job<S: JobState>(&mut self, scope: &str, failures: usize) -> Result<bool, StoreError> {
+        let keys = Beneath::scope(scope);
+        self.exists(
+            "SELECT id FROM jobs WHERE subject > ?1 AND subject < ?2 AND kind = ?3 AND failures < ?4 LIMIT 1",
+            params![keys.after, keys.before, S::KIND, failures],
+        )
+    }
+
+    pub fn next_due(&mut self) -> Result<Option<Timestamp>, StoreError> {
+        let rows = self.query("SELECT due_at FROM jobs ORDER BY due_at LIMIT 1", &[])?;
+        rows.first().map(|row| row.int(0).map(Timestamp)).transpose()
+    }
+
+    pub fn claim_jobs(&mut self, limit: usize) -> Result<Vec<Job>, StoreError> {
+        let now = Timestamp::now();
+        let claim = "UPDATE jobs SET due_at = ?2, fence = fence + 1
+                     WHERE id IN (SELECT id FROM jobs WHERE due_at <= ?1 ORDER BY due_at LIMIT ?3)
+                     RETURNING id, fence, kind, failures, doc";
+        self.query(claim, params![now, now + LEASE, limit])?.iter().map(Job::read).collect()
+    }
+
+    /// For a gateway that knows that no other is running.
+    pub fn end_all_leases(&mut self) -> Result<(), StoreError> {
+        self.execute("UPDATE jobs SET due_at = ?1, fence = fence + 1", params![Timestamp::now()])
+    }
+
+    /// This and the next two return whether the lease was still held; if not, they change nothing.
+    pub fn renew(&mut self, lease: &Lease) -> Result<bool, StoreError> {
+        let update = "UPDATE jobs SET due_at = ?3 WHERE id = ?1 AND fence = ?2 RETURNING id";
+        self.exists(update, params![lease.id.as_str(), lease.fence, Timestamp::now() + LEASE])
+    }
+
+    pub fn save_job<S: JobState>(&mut self, lease: &Lease, state: &S) -> Result<bool, StoreError> {
+        let update = "UPDATE jobs SET doc = ?3 WHERE id = ?1 AND fence = ?2 RETURNING id";
+        self.exists(update, params![lease.id.as_str(), lease.fence, to_doc(state)?])
+    }
+
+    /// Ends the lease, and makes the job due after `wait`.
+    pub fn release(&mut self, lease: &Lease, wait: Duration, failures: usize) -> Result<bool, StoreError> {
+        self.changes.push(Change::Jobs);
+        self.exists(
+            "UPDATE jobs SET due_at = ?3, failures = ?4, fence = fence + 1 WHERE id = ?1 AND fence = ?2 RETURNING id",
+            params![lease.id.as_str(), lease.fence, Timestamp::now() + wait, failures],
+        )
+    }
+
+    pub fn holds(&mut self, lease: &Lease) -> Result<bool, StoreError> {
+        self.exists("SELECT id FROM jobs WHERE id = ?1 AND fence = ?2", params![lease.id.as_str(), lease.fence])
+    }
+
+    pub fn remove_job(&mut self, id: &str) -> Result<(), StoreError> {
+        self.execute("DELETE FROM jobs WHERE id = ?1", params![id])
+    }
+}

@@ -1,0 +1,185 @@
+//! The index: which tracked resources exist, and where.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::cache::{Change, regions_key};
+use super::sql::{Beneath, StoreError, Tx, params, to_doc};
+use crate::arm::clock::Timestamp;
+use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::name::fold;
+use crate::arm::operation::Progress;
+use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
+use crate::arm::{ArmError, ArmPath, Code, Location};
+
+/// The members, beside tags, that lists show. A provider must not bloat the index with them.
+const DESCRIPTIVE: [&str; 5] = ["kind", "sku", "plan", "managedBy", "identity"];
+const MAX_DESCRIPTIVE_BYTES: usize = 4096;
+const MAX_TAGS_BYTES: usize = 256 * 1024;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Resource {
+    pub id: ArmPath,
+    pub location: Location,
+    pub presence: Presence,
+    pub summary: Summary,
+    /// The version of its last PUT, which the gateway's own calls about it use.
+    pub api_version: String,
+    pub created: Timestamp,
+    pub changed: Timestamp,
+    /// Rises with every change, so that a late observation can be recognised.
+    pub generation: u64,
+    /// Writes whose outcome is not yet settled. The row stays for as long as there is one.
+    pub intents: u32,
+    /// Whether those writes overlapped, so that no single reply tells the outcome.
+    pub overlapped: bool,
+    /// Whether a job is waiting to see how one of them ends.
+    pub followed: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Presence {
+    /// Not known to exist. The row holds the name to its region.
+    Reserved,
+    /// Being created after a 202, and unlisted until that operation ends.
+    Accepted,
+    Listed,
+    /// Its parent is gone, and its own DELETE is still to be sent.
+    Doomed,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Summary {
+    pub tags: Tags,
+    pub provisioning_state: Option<String>,
+    pub descriptive: Map<String, Value>,
+}
+
+/// What routing needs of a resource.
+#[derive(Clone, Debug)]
+pub struct Placement {
+    pub location: Location,
+    pub listed: bool,
+    /// The row's generation, while a job is waiting for news of it.
+    pub awaited: Option<u64>,
+}
+
+impl Resource {
+    pub fn reserve(id: ArmPath, location: Location, api_version: String) -> Self {
+        let now = Timestamp::now();
+        Self {
+            id,
+            location,
+            presence: Presence::Reserved,
+            summary: Summary::default(),
+            api_version,
+            created: now,
+            changed: now,
+            generation: 0,
+            intents: 0,
+            overlapped: false,
+            followed: false,
+        }
+    }
+}
+
+impl Summary {
+    /// Members that are malformed or oversized are left out.
+    pub fn of(body: &Envelope<'_>) -> Self {
+        fn bounded<T: serde::de::DeserializeOwned>(body: &Envelope<'_>, name: &str, max: usize) -> Option<T> {
+            let raw = body.all(name).last().filter(|raw| raw.get().len() <= max)?;
+            serde_json::from_str::<Option<T>>(raw.get()).ok()?
+        }
+        let member = |name: &str| Some((name.to_owned(), bounded(body, name, MAX_DESCRIPTIVE_BYTES)?));
+        Self {
+            tags: bounded(body, "tags", MAX_TAGS_BYTES).unwrap_or_default(),
+            provisioning_state: body.provisioning_state().map(|state| format!("{state:.64}")),
+            descriptive: DESCRIPTIVE.into_iter().filter_map(member).collect(),
+        }
+    }
+
+    pub fn is_provisioning(&self) -> bool {
+        self.provisioning_state.as_deref().map(Progress::of) == Some(Progress::Running)
+    }
+}
+
+impl Placement {
+    pub(super) fn of(resource: Resource) -> Option<Self> {
+        (resource.presence != Presence::Doomed).then(|| Self {
+            listed: resource.presence == Presence::Listed,
+            awaited: resource.followed.then_some(resource.generation),
+            location: resource.location,
+        })
+    }
+}
+
+pub fn not_found(id: &ArmPath) -> ArmError {
+    Code::ResourceNotFound.because(format!(
+        "The resource '{}/{}' under resource group '{}' was not found.",
+        id.resource_type(),
+        id.qualified_name(),
+        id.group().unwrap_or_default()
+    ))
+}
+
+pub fn parent_not_found(parent_id: &str) -> ArmError {
+    Code::ParentResourceNotFound.because(format!("The parent resource '{parent_id}' was not found."))
+}
+
+impl Tx<'_> {
+    pub fn resource(&mut self, key: &str) -> Result<Option<Resource>, StoreError> {
+        self.doc("SELECT doc FROM resources WHERE key = ?1", params![key])
+    }
+
+    /// The next rows strictly beneath a scope, in key order, listed or not.
+    pub fn resources(&mut self, scope: &str, after: &str, limit: usize) -> Result<Vec<Resource>, StoreError> {
+        let keys = Beneath::scope(scope).resuming(after);
+        self.docs(
+            "SELECT doc FROM resources WHERE key > ?1 AND key < ?2 ORDER BY key LIMIT ?3",
+            params![keys.after, keys.before, limit],
+        )
+    }
+
+    pub fn has_resources(&mut self, scope: &str) -> Result<bool, StoreError> {
+        let keys = Beneath::scope(scope);
+        self.exists("SELECT key FROM resources WHERE key > ?1 AND key < ?2 LIMIT 1", params![keys.after, keys.before])
+    }
+
+    pub fn put_resource(&mut self, resource: &mut Resource) -> Result<(), StoreError> {
+        let type_key = fold(&resource.id.resource_type());
+        self.note_resource_change(&resource.id, &type_key);
+        resource.generation += 1;
+        self.execute(
+            "INSERT INTO resources (key, type, location, doc) VALUES (?1, ?2, ?3, ?4)
+             ON CONFLICT (key) DO UPDATE SET doc = ?4",
+            params![resource.id.key(), type_key, resource.location.as_str(), to_doc(resource)?],
+        )
+    }
+
+    pub fn remove_resource(&mut self, id: &ArmPath) -> Result<(), StoreError> {
+        self.note_resource_change(id, &fold(&id.resource_type()));
+        self.execute("DELETE FROM resources WHERE key = ?1", params![id.key()])
+    }
+
+    /// Steps from one location to the next, so the cost does not grow with the number of rows.
+    pub fn regions(&mut self, type_key: &str, scope: &str) -> Result<Vec<Location>, StoreError> {
+        let next = "SELECT location FROM resources WHERE type = ?1 AND location > ?2 ORDER BY location LIMIT 1";
+        let holds = "SELECT key FROM resources WHERE type = ?1 AND location = ?2 AND key > ?3 AND key < ?4 LIMIT 1";
+        let (keys, mut location, mut regions) = (Beneath::scope(scope), String::new(), Vec::new());
+        while let Some(row) = self.query(next, params![type_key, location.as_str()])?.pop() {
+            row.text(0)?.clone_into(&mut location);
+            if self.exists(holds, params![type_key, location.as_str(), keys.after.as_str(), keys.before.as_str()])? {
+                regions.push(Location::parse(&location).map_err(StoreError::new)?);
+            }
+        }
+        Ok(regions)
+    }
+
+    fn note_resource_change(&mut self, id: &ArmPath, type_key: &str) {
+        self.changes.push(Change::Resource(id.key().to_owned()));
+        let parent_depth = id.depth().saturating_sub(2);
+        for depth in [SUBSCRIPTION_DEPTH, GROUP_DEPTH, parent_depth] {
+            self.changes.push(Change::Regions(regions_key(type_key, id.key_to(depth))));
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! The interface that a database fills. Every query is written once, in SQL that all of them accept.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::cache::Change;
+use crate::arm::clock::Timestamp;
+use crate::arm::{ArmError, Code};
+
+/// One connection. Parameters are written `?1`, `?2` and so on.
+pub trait Sql: Send {
+    /// Runs statements that take no parameters and return nothing.
+    fn script(&mut self, sql: &str) -> Result<(), StoreError>;
+
+    fn query(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<Row>, StoreError>;
+
+    /// Starts a transaction that no other writer runs beside.
+    fn begin_write(&mut self) -> Result<(), StoreError>;
+
+    /// Makes the transaction durable.
+    fn commit(&mut self) -> Result<(), StoreError>;
+
+    /// What other processes have changed since the last call.
+    fn foreign_changes(&mut self) -> Result<Vec<Change>, StoreError>;
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct StoreError(String);
+
+#[derive(Clone, Debug)]
+pub enum Value<'a> {
+    Null,
+    Int(i64),
+    Text(Cow<'a, str>),
+}
+
+#[derive(Debug)]
+pub struct Row(pub Vec<Value<'static>>);
+
+/// Access to the tables. In a write it is a transaction, which notes what caches must forget.
+pub struct Tx<'a> {
+    sql: &'a mut dyn Sql,
+    pub(super) changes: Vec<Change>,
+    /// Set once the database has failed, after which the transaction cannot be trusted.
+    pub(super) failure: Option<StoreError>,
+}
+
+/// The bounds of the keys strictly beneath a scope.
+pub(super) struct Beneath {
+    pub after: String,
+    pub before: String,
+}
+
+macro_rules! params {
+    ($($value:expr),* $(,)?) => { &[$($crate::store::sql::Value::from($value)),*] };
+}
+pub(super) use params;
+
+impl<'a> Tx<'a> {
+    pub(super) fn new(sql: &'a mut dyn Sql) -> Self {
+        Self { sql, changes: Vec::new(), failure: None }
+    }
+
+    pub(super) fn query(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
+        self.sql.query(sql, params).inspect_err(|error| self.failure = Some(error.clone()))
+    }
+
+    pub(super) fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<(), StoreError> {
+        self.query(sql, params).map(drop)
+    }
+
+    pub(super) fn exists(&mut self, sql: &str, params: &[Value<'_>]) -> Result<bool, StoreError> {
+        Ok(!self.query(sql, params)?.is_empty())
+    }
+
+    /// The documents in the first column.
+    pub(super) fn docs<T: DeserializeOwned>(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<T>, StoreError> {
+        self.query(sql, params)?.iter().map(|row| row.doc(0)).collect()
+    }
+
+    pub(super) fn doc<T: DeserializeOwned>(
+        &mut self,
+        sql: &str,
+        params: &[Value<'_>],
+    ) -> Result<Option<T>, StoreError> {
+        Ok(self.docs(sql, params)?.pop())
+    }
+}
+
+impl Row {
+    pub fn int(&self, column: usize) -> Result<i64, StoreError> {
+        match self.0.get(column) {
+            Some(Value::Int(number)) => Ok(*number),
+            _ => Err(StoreError::new(format_args!("column {column} is not an integer"))),
+        }
+    }
+
+    pub fn text(&self, column: usize) -> Result<&str, StoreError> {
+        match self.0.get(column) {
+            Some(Value::Text(text)) => Ok(text),
+            _ => Err(StoreError::new(format_args!("column {column} is not text"))),
+        }
+    }
+
+    pub fn doc<T: DeserializeOwned>(&self, column: usize) -> Result<T, StoreError> {
+        serde_json::from_str(self.text(column)?).map_err(StoreError::new)
+    }
+}
+
+impl Beneath {
+    pub fn scope(key: &str) -> Self {
+        // '0' is the byte after '/'.
+        Self { after: format!("{key}/"), before: format!("{key}0") }
+    }
+
+    /// Skips the keys up to and including `last`.
+    pub fn resuming(mut self, last: &str) -> Self {
+        if last > self.after.as_str() {
+            last.clone_into(&mut self.after);
+        }
+        self
+    }
+}
+
+pub(super) fn to_doc(value: &impl Serialize) -> Result<String, StoreError> {
+    serde_json::to_string(value).map_err(StoreError::new)
+}
+
+impl StoreError {
+    pub fn new(cause: impl fmt::Display) -> Self {
+        Self(cause.to_string())
+    }
+}
+
+impl From<StoreError> for ArmError {
+    fn from(error: StoreError) -> Self {
+        let unavailable = Code::ServiceUnavailable.because("The gateway's store is unavailable. Try again shortly.");
+        unavailable.with_cause(error).retry_after(Duration::from_secs(2))
+    }
+}
+
+impl From<i64> for Value<'_> {
+    fn from(number: i64) -> Self {
+        Self::Int(number)
+    }
+}
+
+impl From<usize> for Value<'_> {
+    fn from(number: usize) -> Self {
+        Self::Int(number.try_into().unwrap_or(i64::MAX))
+    }
+}
+
+impl From<Timestamp> for Value<'_> {
+    fn from(time: Timestamp) -> Self {
+        Self::Int(time.0)
+    }
+}
+
+impl<'a> From<&'a str> for Value<'a> {
+    fn from(text: &'a str) -> Self {
+        Self::Text(text.into())
+    }
+}
+
+impl From<String> for Value<'_> {
+    fn from(text: String) -> Self {
+        Self::Text(text.into())
+    }
+}
+
+impl From<uuid::Uuid> for Value<'_> {
+    fn from(id: uuid::Uuid) -> Self {
+        id.to_string().into()
+    }
+}

@@ -1,0 +1,117 @@
+//! Subscriptions, and the providers registered for each.
+
+use std::collections::BTreeMap;
+
+use http::HeaderValue;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::cache::Change;
+use super::sql::{StoreError, Tx, params, to_doc};
+use crate::arm::clock::Timestamp;
+use crate::arm::header::text_value;
+use crate::arm::subscription::Subscription;
+use crate::arm::{ArmError, Code};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SubscriptionRecord {
+    pub subscription: Subscription,
+    pub source: Source,
+    /// By folded namespace.
+    pub registrations: BTreeMap<String, Registration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Source {
+    File,
+    Api,
+    /// Once in the file and since removed. It is hidden, but keeps its data in case it returns.
+    Retired,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Registration {
+    pub active: bool,
+    pub since: Timestamp,
+}
+
+/// All that a request needs to know about its subscription.
+#[derive(Debug)]
+pub struct SubscriptionView {
+    pub record: SubscriptionRecord,
+    pub tenant_header: HeaderValue,
+}
+
+impl SubscriptionRecord {
+    pub fn new(subscription: Subscription, source: Source) -> Self {
+        Self { subscription, source, registrations: BTreeMap::new() }
+    }
+
+    pub fn is_registered(&self, namespace_key: &str) -> bool {
+        self.registrations.get(namespace_key).is_some_and(|registration| registration.active)
+    }
+
+    pub fn register(&mut self, namespace_key: &str) {
+        if !self.is_registered(namespace_key) {
+            self.registrations.insert(namespace_key.to_owned(), Registration { active: true, since: Timestamp::now() });
+        }
+    }
+
+    /// Clients find the namespace by taking the last quoted text of this message.
+    pub fn require_registration(&self, namespace_key: &str, namespace: &str) -> Result<(), ArmError> {
+        if self.is_registered(namespace_key) {
+            return Ok(());
+        }
+        let message = format!("The subscription is not registered to use namespace '{namespace}'.");
+        Err(Code::MissingSubscriptionRegistration.because(message))
+    }
+}
+
+pub fn not_found(id: Uuid) -> ArmError {
+    Code::SubscriptionNotFound.because(format!("The subscription '{id}' could not be found."))
+}
+
+impl Tx<'_> {
+    /// A subscription's record, even a retired one.
+    pub fn subscription(&mut self, id: Uuid) -> Result<Option<SubscriptionRecord>, StoreError> {
+        self.doc("SELECT doc FROM subscriptions WHERE id = ?1", params![id])
+    }
+
+    pub fn live_subscription(&mut self, id: Uuid) -> Result<SubscriptionRecord, ArmError> {
+        self.subscription(id)?.filter(|record| record.source != Source::Retired).ok_or_else(|| not_found(id))
+    }
+
+    pub fn all_subscriptions(&mut self) -> Result<Vec<SubscriptionRecord>, StoreError> {
+        self.docs("SELECT doc FROM subscriptions ORDER BY id", &[])
+    }
+
+    pub fn put_subscription(&mut self, record: &SubscriptionRecord) -> Result<(), StoreError> {
+        let Subscription { id, tenant, .. } = record.subscription;
+        if let Some(old) = self.subscription(id)? {
+            self.changes.push(Change::Tenant(old.subscription.tenant));
+        }
+        self.changes.extend([Change::Subscription(id), Change::Tenant(tenant)]);
+        self.execute(
+            "INSERT INTO subscriptions (id, tenant, doc) VALUES (?1, ?2, ?3)
+             ON CONFLICT (id) DO UPDATE SET tenant = ?2, doc = ?3",
+            params![id, tenant, to_doc(record)?],
+        )
+    }
+
+    pub(super) fn subscriptions_of(&mut self, tenant: Uuid) -> Result<Vec<Uuid>, StoreError> {
+        let records: Vec<SubscriptionRecord> =
+            self.docs("SELECT doc FROM subscriptions WHERE tenant = ?1 ORDER BY id", params![tenant])?;
+        Ok(records
+            .iter()
+            .filter(|record| record.source != Source::Retired)
+            .map(|record| record.subscription.id)
+            .collect())
+    }
+
+    pub(super) fn subscription_view(&mut self, id: Uuid) -> Result<Option<SubscriptionView>, StoreError> {
+        let Some(record) = self.subscription(id)?.filter(|record| record.source != Source::Retired) else {
+            return Ok(None);
+        };
+        Ok(Some(SubscriptionView { tenant_header: text_value(&record.subscription.tenant.to_string()), record }))
+    }
+}

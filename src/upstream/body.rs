@@ -1,0 +1,144 @@
+//! Holding whole bodies in memory, within a cap and a shared budget.
+
+use std::io::Read;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use bytes::Bytes;
+use flate2::read::{MultiGzDecoder, ZlibDecoder};
+use http::HeaderMap;
+use http::header::CONTENT_ENCODING;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+
+/// Bodies up to this size are not counted, so that small calls still work when the budget is spent.
+pub const SMALL_BODY: usize = 32 * 1024;
+
+/// Counts the bytes of large bodies that are held at once.
+#[derive(Clone, Debug, Default)]
+pub struct Budget(Arc<AtomicUsize>);
+
+/// The bounds on one body.
+#[derive(Clone, Copy)]
+pub struct Allowance<'a> {
+    pub max_size: usize,
+    pub budget: &'a Budget,
+    pub budget_size: usize,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum BodyError {
+    #[error("the body is over the size limit")]
+    TooLarge,
+    #[error("the memory budget for bodies is spent")]
+    OverBudget,
+    #[error("the body is cut off or malformed: {0}")]
+    Broken(String),
+}
+
+/// A buffer that gives its share of the budget back when the last reference to it goes.
+struct Held {
+    bytes: Vec<u8>,
+    charged: usize,
+    budget: Budget,
+}
+
+impl Budget {
+    pub fn held(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+}
+
+impl Allowance<'_> {
+    pub async fn collect(self, mut body: Incoming) -> Result<Bytes, BodyError> {
+        let expected = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+        if expected > self.max_size {
+            return Err(BodyError::TooLarge);
+        }
+        let mut held = None;
+        while !body.is_end_stream()
+            && let Some(frame) = body.frame().await
+        {
+            let Ok(data) = frame.map_err(|error| BodyError::Broken(error.to_string()))?.into_data() else { continue };
+            if held.is_none() && data.len() == expected && expected <= SMALL_BODY && body.is_end_stream() {
+                return Ok(data);
+            }
+            held.get_or_insert_with(|| self.buffer()).append(&data, expected, self)?;
+        }
+        Ok(held.map(Bytes::from_owner).unwrap_or_default())
+    }
+
+    /// Undoes a `Content-Encoding`, so that the gateway can read what it passes on unchanged.
+    pub fn decode(self, headers: &HeaderMap, body: &Bytes) -> Result<Bytes, BodyError> {
+        let codings: Vec<_> =
+            headers.get_all(CONTENT_ENCODING).iter().map(|name| name.as_bytes().to_ascii_lowercase()).collect();
+        let mut decoder: Box<dyn Read> = match codings.join(&b',').as_slice() {
+            b"" | b"identity" => return Ok(body.clone()),
+            _ if body.is_empty() => return Ok(Bytes::new()),
+            b"gzip" | b"x-gzip" => Box::new(MultiGzDecoder::new(body.as_ref())),
+            b"deflate" => Box::new(ZlibDecoder::new(body.as_ref())),
+            _ => return Err(BodyError::Broken("its Content-Encoding is neither gzip nor deflate".to_owned())),
+        };
+        let (mut held, mut chunk) = (self.buffer(), vec![0; 16 * 1024]);
+        loop {
+            match decoder.read(&mut chunk).map_err(|error| BodyError::Broken(error.to_string()))? {
+                0 => return Ok(Bytes::from_owner(held)),
+                length => held.append(&chunk[..length], 0, self)?,
+            }
+        }
+    }
+
+    /// Joins pieces into one body that counts against the budget.
+    pub fn join(self, pieces: &[&[u8]]) -> Result<Bytes, BodyError> {
+        let (mut held, size) = (self.buffer(), pieces.iter().map(|piece| piece.len()).sum());
+        pieces.iter().try_for_each(|piece| held.append(piece, size, self))?;
+        Ok(Bytes::from_owner(held))
+    }
+
+    fn buffer(self) -> Held {
+        Held { bytes: Vec::new(), charged: 0, budget: self.budget.clone() }
+    }
+}
+
+impl Held {
+    fn append(&mut self, data: &[u8], expected: usize, allowance: Allowance<'_>) -> Result<(), BodyError> {
+        let needed = self.bytes.len() + data.len();
+        if needed.max(expected) > allowance.max_size {
+            return Err(BodyError::TooLarge);
+        }
+        if needed > self.bytes.capacity() {
+            // A declared length is believed only once the sender has sent more than a small body.
+            let capacity = match expected {
+                _ if expected < needed => needed.next_power_of_two().min(allowance.max_size),
+                _ if needed <= SMALL_BODY => expected.min(SMALL_BODY),
+                _ => expected,
+            };
+            self.charge(capacity, allowance.budget_size)?;
+            self.bytes.reserve_exact(capacity - self.bytes.len());
+        }
+        self.bytes.extend_from_slice(data);
+        Ok(())
+    }
+
+    fn charge(&mut self, capacity: usize, budget_size: usize) -> Result<(), BodyError> {
+        if capacity > SMALL_BODY {
+            let more = capacity - self.charged;
+            let take = |held: usize| Some(held + more).filter(|&total| total <= budget_size);
+            self.budget.0.fetch_update(Relaxed, Relaxed, take).map_err(|_| BodyError::OverBudget)?;
+            self.charged = capacity;
+        }
+        Ok(())
+    }
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.budget.0.fetch_sub(self.charged, Relaxed);
+    }
+}
