@@ -1,0 +1,130 @@
+//! `armgate check`, and what `serve` does with a bad file.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_good_file_passes_without_a_port_or_a_store_being_opened() {
+    let mut setup = Setup::new();
+    setup.config.set("server.listen", setup.mocks.west.host());
+    let outcome = run(&mut setup.command("check")).await;
+    assert_eq!(outcome.code, Some(0), "{outcome:?}");
+    assert!(!setup.folder().join("state").exists());
+}
+
+#[tokio::test]
+async fn an_unknown_key_is_reported_in_every_table() {
+    let tables = ["server", "admin", "store", "log", "auth", "auth.issuers.0", "limits", "throttle", "throttle.reads"];
+    let more =
+        ["subscriptions.0", "role_assignments.0", "providers.0", "providers.0.endpoints.1", "providers.0.types.0"];
+    for table in tables.into_iter().chain(more) {
+        assert_reported(&format!("{table}.colour"), "blue", "colour").await;
+    }
+    assert_reported("colour", "blue", "colour").await;
+}
+
+#[tokio::test]
+async fn duplicates_are_reported_whatever_their_case_and_spacing() {
+    assert_reported("providers.1.namespace", "CONTOSO.widgets", "duplicate").await;
+    assert_reported("providers.0.endpoints.1.location", "westus", "duplicate").await;
+    assert_reported("providers.0.types.3.name", "WIDGETS", "duplicate").await;
+    assert_reported("subscriptions.1.id", &name_of(SUBSCRIPTION).to_uppercase(), "duplicate").await;
+}
+
+#[tokio::test]
+async fn bad_urls_are_reported() {
+    assert_reported("providers.0.endpoints.0.url", "no scheme", "URL").await;
+    assert_reported("providers.0.endpoints.0.url", "ftp://provider.example.test", "URL").await;
+    assert_reported("server.public_url", "https://arm.example.test/base", "path").await;
+    assert_reported("store.url", "paper:armgate", "store URL").await;
+}
+
+#[tokio::test]
+async fn dangling_references_are_reported() {
+    assert_reported("subscriptions.0.registered.1", "Nobody.Home", "Nobody.Home").await;
+    assert_reported("role_assignments.0.role", "Janitor", "Janitor").await;
+    assert_reported("role_assignments.0.scope", UNKNOWN_SUBSCRIPTION, name_of(UNKNOWN_SUBSCRIPTION)).await;
+    assert_reported("providers.0.types.1.name", "sprockets/gears", "not declared").await;
+    assert_reported("auth.issuers.0.jwks_file", "absent.json", "absent.json").await;
+    assert_reported("server.tls.cert", "absent.pem", "absent.pem").await;
+    assert_reported("providers.0.ca_file", "absent.pem", "absent.pem").await;
+    assert_reported("server.region", "${UNSET_REGION}", "UNSET_REGION").await;
+}
+
+#[tokio::test]
+async fn malformed_values_are_reported() {
+    assert_reported("limits.provider_timeout", "a while", "duration").await;
+    assert_reported("limits.max_response", "plenty", "size").await;
+    assert_reported("limits.profile", "v9", "azure").await;
+    assert_reported("subscriptions.0.tenant", "contoso-tenant", "GUID").await;
+    assert_reported("providers.0.api_versions.0", "latest", "api-version").await;
+    assert_reported("providers.1.namespace", "Microsoft.Resources", "gateway itself").await;
+}
+
+#[tokio::test]
+async fn a_missing_or_unparsable_file_is_reported() {
+    let setup = Setup::new();
+    setup.write("broken.toml", "[log]\naccess = true\n[server\n");
+    for (file, place) in [("absent.toml", "error: absent.toml: "), ("broken.toml", "error: broken.toml:3: ")] {
+        let outcome = run(&mut armgate(setup.folder(), &["check", "--config", file])).await;
+        assert!(outcome.code == Some(1) && outcome.stderr.starts_with(place), "{outcome:?}");
+    }
+}
+
+#[tokio::test]
+async fn serve_finds_a_fault_in_the_file_before_it_binds_a_port() {
+    let mut setup = Setup::new();
+    setup.config.set("server.listen", setup.mocks.west.host()).set("role_assignments.0.role", "Janitor");
+    let outcome = run(&mut setup.command("serve")).await;
+    assert!(outcome.code == Some(1) && outcome.stderr.contains("unknown role 'Janitor'"), "{outcome:?}");
+}
+
+#[tokio::test]
+async fn serve_refuses_to_start_without_tls_or_an_issuer() {
+    for (key, cause) in [("server.tls", "no tls"), ("auth.issuers", "no issuers"), ("auth.audiences", "no audiences")] {
+        let mut setup = Setup::new();
+        setup.config.remove(key);
+        let outcome = run(&mut setup.command("serve")).await;
+        assert!(outcome.code == Some(1) && outcome.stderr.contains(cause), "{outcome:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_file_with_fakes_passes_check_for_dev_only_and_serve_refuses_it() {
+    let mut setup = Setup::new();
+    setup.config.set("providers.1.endpoints.0", json!({ "location": "global", "fake": true }));
+    let checked = run(&mut setup.command("check")).await;
+    assert_eq!(checked.code, Some(0), "{checked:?}");
+    assert!(format!("{}{}", checked.stdout, checked.stderr).contains("dev"), "{checked:?}");
+    let served = run(&mut setup.command("serve")).await;
+    assert!(served.code == Some(1) && served.stderr.contains("fake"), "{served:?}");
+}
+
+#[tokio::test]
+async fn strings_take_values_from_the_environment() {
+    let mut setup = Setup::new();
+    setup.environment.push(("GADGETS_HOST", setup.mocks.gadgets.host()));
+    setup.config.set("providers.1.endpoints.0.url", "http://${GADGETS_HOST}");
+    setup.start().await.put(gadget("g"), json!({})).await.assert_status(201);
+}
+
+#[tokio::test]
+async fn relative_paths_start_at_the_file_not_at_the_working_directory() {
+    let (setup, elsewhere) = (Setup::new(), tempfile::tempdir().unwrap());
+    let server = Server::attach(Process::spawn(setup.command("serve").current_dir(&elsewhere))).await;
+    server.create(GROUP, "westus").await;
+    assert!(setup.folder().join("state/armgate.db").exists());
+    assert_eq!(elsewhere.path().read_dir().unwrap().count(), 0);
+}
+
+/// Sets one key, and expects `check` to give the line that has the value, this cause and a remedy.
+async fn assert_reported(key: &str, value: &str, cause: &str) {
+    let mut setup = Setup::new();
+    let text = setup.config.set(key, value).to_string();
+    let line = 1 + text.lines().position(|line| line.contains(&format!("\"{value}\""))).unwrap();
+    let outcome = run(&mut setup.command("check")).await;
+    let place = format!("error: {}:{line}: ", setup.folder().join("armgate.toml").display());
+    let (problem, remedy) = outcome.stderr.split_once("\n  remedy: ").unwrap_or_default();
+    assert_eq!(outcome.code, Some(1), "{key}: {outcome:?}");
+    assert!(problem.strip_prefix(&place).is_some_and(|said| said.contains(cause)), "{key}, line {line}: {outcome:?}");
+    assert!(!remedy.trim().is_empty(), "{key}: {outcome:?}");
+}

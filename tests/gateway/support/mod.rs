@@ -1,0 +1,30 @@
+//! The harness. [`Gate::start`] runs the binary in front of mock providers; [`Setup`] changes the
+//! configuration first.
+
+#![allow(dead_code, reason = "a toolbox, of which not every part is in use at all times")]
+
+mod client;
+mod config;
+mod dev;
+mod gate;
+mod message;
+mod mock;
+mod names;
+mod pki;
+mod process;
+mod token;
+mod wait;
+
+pub use serde_json::{Value, json};
+
+pub use self::client::*;
+pub use self::config::*;
+pub use self::dev::*;
+pub use self::gate::*;
+pub use self::message::*;
+pub use self::mock::*;
+pub use self::names::*;
+pub use self::pki::*;
+pub use self::process::*;
+pub use self::token::*;
+pub use self::wait::*;
