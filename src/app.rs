@@ -109,6 +109,7 @@ async fn serve(
         tokio::join!(upkeep.throttler.evict_idle_forever(), upkeep.authenticator.refresh_keys_forever())
     });
 
+    config.warnings().for_each(|warning| tracing::warn!("{warning}"));
     tracing::info!(address = %config.server.listen, admin = %config.admin.listen, "listening");
     on_ready(config);
     let mut stop_signal = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };

@@ -11,6 +11,7 @@ use crate::arm::action::Verb;
 use crate::arm::path::{AUTHORIZATION, RESOURCES, SUBSCRIPTION_DEPTH};
 use crate::arm::{ArmError, ArmPath, Code, version};
 use crate::gateway::call::Call;
+use crate::store::subscriptions;
 use crate::upstream::Reply;
 
 type Answer = Result<Reply, ArmError>;
@@ -92,10 +93,7 @@ impl Found {
             }
             Self::WrongMethod => Err(Code::MethodNotAllowed
                 .because(format!("The method '{}' is not allowed on '{path}'.", call.head.method))),
-            Self::Nothing if path.subscription().is_none() && path.section().is_none() => {
-                Err(Code::MissingSubscription
-                    .because("The path names neither a subscription nor a tenant-level provider."))
-            }
+            Self::Nothing if path.subscription().is_none() && path.section().is_none() => Err(subscriptions::missing()),
             Self::Nothing => {
                 let message = format!("The resource type '{}' is not known at this scope.", path.resource_type());
                 Err(Code::InvalidResourceType.because(message))

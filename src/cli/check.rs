@@ -12,6 +12,7 @@ pub struct Check {
 impl Check {
     pub fn run(self) -> Fallible {
         let config = Config::load(&self.file.config, None)?;
+        config.warnings().try_for_each(|warning| print(&format!("warning: {warning}")))?;
         print(&format!(
             "{} is valid{}. Providers: {}. Subscriptions: {}. Role assignments: {}.",
             self.file.config.display(),

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use uuid::Uuid;
 
+use super::access_keys::{AccessKey, AccessKeyEntry, check_access_keys};
 use super::source::read_text;
 use super::tls::check_roots;
 use super::value::{Guid, HttpUrl, duration};
@@ -22,6 +23,7 @@ pub const TENANT_PLACEHOLDER: &str = "{tenantid}";
 pub struct Auth {
     pub audiences: Vec<String>,
     pub issuers: Vec<Issuer>,
+    pub access_keys: Vec<AccessKey>,
     login_url: Option<HttpUrl>,
     pub clock_skew: Duration,
     pub key_refresh: Duration,
@@ -50,6 +52,7 @@ pub enum KeySource {
 pub(super) struct AuthSection {
     audiences: Vec<Spanned<String>>,
     issuers: Vec<IssuerEntry>,
+    access_keys: Vec<AccessKeyEntry>,
     login_url: Option<HttpUrl>,
     #[serde(deserialize_with = "duration")]
     clock_skew: Duration,
@@ -75,6 +78,7 @@ impl Default for AuthSection {
         Self {
             audiences: Vec::new(),
             issuers: Vec::new(),
+            access_keys: Vec::new(),
             login_url: None,
             clock_skew: Duration::from_secs(60),
             key_refresh: Duration::from_secs(300),
@@ -133,6 +137,7 @@ impl Auth {
         Ok(Self {
             audiences: section.audiences.into_iter().map(Spanned::into_inner).collect(),
             issuers,
+            access_keys: check_access_keys(&section.access_keys)?,
             login_url: section.login_url,
             clock_skew: section.clock_skew,
             key_refresh: section.key_refresh,

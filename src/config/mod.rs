@@ -2,6 +2,7 @@
 //!
 //! Each section's module holds the section as written and its checked form.
 
+pub mod access_keys;
 pub mod auth;
 pub mod dev;
 pub mod limits;
@@ -97,6 +98,14 @@ impl Config {
         Self::from_source(&Source::new(Path::new("local.toml"), LOCAL.to_owned()), Some(Mode::Dev))
     }
 
+    /// Settings that are valid, but that this version does not act on.
+    pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
+        let keys = !self.auth.access_keys.is_empty();
+        let keys = keys.then_some("auth.access_keys has no effect: signed requests are not supported, and get 401");
+        let redis = self.throttle.redis_url.is_some();
+        keys.into_iter().chain(redis.then_some("throttle.redis_url has no effect: each gateway keeps its own buckets"))
+    }
+
     fn from_source(source: &Source, mode: Option<Mode>) -> Result<Self, ConfigError> {
         let checked = source.parse().and_then(|file: File| {
             let is_for_dev = file.dev.is_some() || file.providers.iter().any(registry::ProviderEntry::has_fakes);
@@ -151,6 +160,7 @@ impl StoreUrl {
                     path => Ok(Self::Sqlite(folder.join(path))),
                 }
             }
+            Some(("postgres" | "postgresql", _)) => Err("this version has no PostgreSQL store"),
             _ => Err("the store URL does not start with \"sqlite:\""),
         }
     }

@@ -27,6 +27,8 @@ pub struct Provider {
     pub key: String,
     pub first_party: bool,
     pub notify_subscriptions: bool,
+    /// Whether a subscription's first write registers it.
+    pub auto_register: bool,
     /// Newest first. Empty accepts any.
     pub api_versions: Vec<String>,
     pub endpoints: Vec<Endpoint>,
@@ -78,6 +80,7 @@ pub(super) struct ProviderEntry {
     #[serde(default)]
     first_party: bool,
     notify_subscriptions: Option<bool>,
+    auto_register: Option<bool>,
     #[serde(default)]
     api_versions: Vec<Spanned<String>>,
     endpoints: Vec<EndpointEntry>,
@@ -195,6 +198,8 @@ impl ProviderEntry {
         Ok(Provider {
             first_party: self.first_party,
             notify_subscriptions: self.notify_subscriptions.unwrap_or(true),
+            // So that a developer's own provider works as soon as it is declared.
+            auto_register: self.auto_register.unwrap_or(context.mode == Mode::Dev && !self.has_fakes()),
             api_versions: check_versions(&self.api_versions)?,
             endpoints: check_endpoints(&self.endpoints, context)?,
             types: check_types(&self.types)?,

@@ -4,6 +4,8 @@ use std::num::NonZeroU32;
 
 use serde::{Deserialize, Deserializer, de};
 
+use super::value::Secret;
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Throttle {
@@ -11,6 +13,8 @@ pub struct Throttle {
     writes: RateEntry,
     deletes: RateEntry,
     subscription_factor: Option<NonZeroU32>,
+    #[serde(deserialize_with = "redis_url")]
+    pub redis_url: Option<Secret>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -60,5 +64,13 @@ fn refill_rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>
     match f64::deserialize(deserializer)? {
         rate @ 1e-6..=1e12 => Ok(Some(rate)),
         rate => Err(de::Error::custom(format!("per_second is {rate}; use a number from 0.000001 to 1e12"))),
+    }
+}
+
+/// A secret, since it may hold a password.
+fn redis_url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Secret>, D::Error> {
+    match url::Url::parse(&String::deserialize(deserializer)?) {
+        Ok(url) if matches!(url.scheme(), "redis" | "rediss") && url.has_host() => Ok(Some(String::from(url).into())),
+        _ => Err(de::Error::custom("redis_url is not a Redis URL; write it as \"redis://host:6379\"")),
     }
 }

@@ -35,10 +35,6 @@ pub fn crypto() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 
-pub fn read_key_pair(cert: &Path, key: &Path) -> Result<Arc<CertifiedKey>, String> {
-    read_key(read_certificates(cert)?, key)
-}
-
 /// The roots in a `ca_file`, which replace the system's.
 pub(super) fn check_roots(
     file: Option<&Spanned<PathBuf>>,

@@ -10,7 +10,7 @@ use crate::arm::action::Verb;
 use crate::arm::envelope::invalid_content;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
-use crate::store::subscriptions::SubscriptionView;
+use crate::store::subscriptions::{self, SubscriptionView};
 use crate::upstream::body::BodyError;
 
 pub struct Call {
@@ -31,7 +31,7 @@ impl Call {
 
     /// The subscription of a route that lies in one.
     pub fn view(&self) -> Result<&Arc<SubscriptionView>, ArmError> {
-        self.subscription.as_ref().ok_or_else(|| Code::MissingSubscription.because("The path names no subscription."))
+        self.subscription.as_ref().ok_or_else(subscriptions::missing)
     }
 
     /// The body without its `Content-Encoding`.

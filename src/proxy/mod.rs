@@ -14,7 +14,9 @@ use crate::arm::{ArmError, Code, version};
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
 use crate::jobs::settle;
+use crate::store::Tx;
 use crate::store::expiring::Ticket;
+use crate::store::subscriptions::SubscriptionRecord;
 use crate::upstream::Reply;
 use route::Destination;
 
@@ -23,9 +25,9 @@ pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
     let version = version::required(call.query())?;
     check_version(provider, &version)?;
     if call.verb != Verb::Read
-        && let Some(view) = &call.subscription
+        && let Some(view) = call.subscription.as_ref().filter(|view| !view.record.is_registered(&provider.key))
     {
-        view.record.require_registration(&provider.key, &provider.namespace)?;
+        Box::pin(register_on_demand(call, provider, &view.record)).await?;
     }
 
     match route::choose(call, provider).await? {
@@ -63,6 +65,19 @@ pub async fn poll(call: &Call, ticket: &Ticket) -> Result<Reply, ArmError> {
 async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply, ArmError> {
     let reply = forward::send(call, site).await.map_err(|failure| failure.explain(&site.label()))?;
     links::rebase_next_link(call, site, links::publish(call, site, reply, job).await?)
+}
+
+async fn register_on_demand(call: &Call, provider: &Hosted, record: &SubscriptionRecord) -> Result<(), ArmError> {
+    if !provider.auto_register {
+        return record.require_registration(&provider.key, &provider.namespace);
+    }
+    let (id, key) = (record.subscription.id, provider.key.clone());
+    let register = move |tx: &mut Tx<'_>| {
+        let mut record = tx.live_subscription(id)?;
+        record.register(&key);
+        Ok(tx.put_subscription(&record)?)
+    };
+    call.gateway.store.write(register).await
 }
 
 fn check_version(provider: &Hosted, version: &str) -> Result<(), ArmError> {

@@ -11,7 +11,7 @@ use crate::gateway::Gateway;
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
 use crate::store::resources::Placement;
-use crate::store::{groups, resources};
+use crate::store::{groups, resources, subscriptions};
 
 pub enum Destination<'a> {
     /// A read of a tracked resource. `awaited` is its generation, if a job wants news of it.
@@ -43,6 +43,9 @@ async fn choose_with_checks<'a>(
 ) -> Result<Destination<'a>, ArmError> {
     let path = &call.path;
     let section = path.section().ok_or_else(|| unknown_type(provider, path))?;
+    if path.subscription().is_none() && path.folded(0) != "providers" {
+        return Err(subscriptions::missing());
+    }
     if path.group().is_some() {
         call.gateway.store.group(path.key_to(GROUP_DEPTH)).await?.ok_or_else(|| groups::not_found(path))?;
     }

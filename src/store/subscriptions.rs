@@ -67,6 +67,10 @@ impl SubscriptionRecord {
     }
 }
 
+pub fn missing() -> ArmError {
+    Code::MissingSubscription.because("The path names neither a subscription nor a tenant-level provider.")
+}
+
 pub fn not_found(id: Uuid) -> ArmError {
     Code::SubscriptionNotFound.because(format!("The subscription '{id}' could not be found."))
 }

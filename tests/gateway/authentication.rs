@@ -102,10 +102,11 @@ async fn a_token_needs_an_expiry_and_must_be_within_its_lifetime() {
 }
 
 #[tokio::test]
-async fn a_minute_of_clock_skew_is_forgiven() {
+async fn clock_skew_lets_a_token_start_early_but_never_end_late() {
     let gate = Gate::start().await;
     gate.get(GROUP).token(Token::owner().claim("nbf", in_seconds(40))).await.assert_status(200);
-    gate.get(GROUP).token(Token::owner().without("nbf").claim("exp", in_seconds(-20))).await.assert_status(200);
+    let expired = Token::owner().without("nbf").claim("exp", in_seconds(-20));
+    gate.get(GROUP).token(expired).await.assert_error(401, "ExpiredAuthenticationToken");
 }
 
 #[tokio::test]
