@@ -17,6 +17,7 @@ use crate::config::value::HttpUrl;
 use crate::gateway::{Current, Gateway, Shared};
 use crate::server::{Edge, Listener, Workers};
 use crate::store::{Opener, Store};
+use crate::sync::Turns;
 use crate::telemetry::log_sink::LogSink;
 use crate::throttle::Throttler;
 use crate::upstream::body::Budget;
@@ -67,6 +68,7 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
         throttler: Throttler::new(),
         log: LogSink::start()?,
         budget: Budget::default(),
+        notices: Turns::default(),
         tasks: TaskTracker::new(),
     };
     let public_url = public_url(&config)?;
@@ -83,7 +85,7 @@ async fn serve(
     if gateway.store.is_ours_alone() {
         gateway.store.write(|tx| Ok(tx.end_all_leases()?)).await?;
     }
-    jobs::reconcile::apply_file(&gateway).await?;
+    jobs::lifecycle::apply_file(&gateway).await?;
 
     let config = &gateway.config;
     let (current, draining): (Current, _) = (Arc::new(ArcSwap::new(Arc::clone(&gateway))), CancellationToken::new());

@@ -1,5 +1,8 @@
 //! The operator's listener.
 
+mod guard;
+mod subscriptions;
+
 use std::convert::Infallible;
 
 use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
@@ -34,10 +37,23 @@ impl Admin {
     }
 
     async fn answer(&self, request: Request<Incoming>) -> Result<Reply, ArmError> {
-        match (request.method(), request.uri().path()) {
-            (&Method::GET | &Method::HEAD, "/healthz") => Ok(reply::ok(&json!({ "status": "ok" }))),
-            (&Method::GET | &Method::HEAD, "/readyz") => Ok(self.readiness()),
-            (method, path) => Err(Code::NotFound.because(format!("The admin listener has no route {method} {path}."))),
+        let ((head, body), gateway) = (request.into_parts(), self.gateway.load_full());
+        let (settings, path) = (&gateway.config.admin, head.uri.path());
+        let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
+        let method = if head.method == Method::HEAD { &Method::GET } else { &head.method };
+        guard::check_origin(settings, &head)?;
+        // Probes carry no credentials, and learn nothing that the public port would not tell.
+        if !matches!(segments[..], ["healthz" | "readyz"]) {
+            guard::check_token(settings, &head)?;
+        }
+        match (method, &segments[..]) {
+            (&Method::GET, ["healthz"]) => Ok(reply::ok(&json!({ "status": "ok" }))),
+            (&Method::GET, ["readyz"]) => Ok(self.readiness()),
+            (&Method::GET, ["admin", "subscriptions", id]) => subscriptions::get(&gateway, id).await,
+            (&Method::PUT, ["admin", "subscriptions", id]) => {
+                subscriptions::put(&gateway, id, &gateway.read_request_body(body).await?).await
+            }
+            _ => Err(Code::NotFound.because(format!("The admin listener has no route {method} {path}."))),
         }
     }
 

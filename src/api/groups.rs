@@ -3,31 +3,24 @@
 use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
-use super::{Answer, paging};
+use super::{Answer, operations};
 use crate::arm::action::Verb;
 use crate::arm::envelope::{Envelope, Tags};
 use crate::arm::name::check_group_name;
-use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
+use crate::arm::path::subscription_key;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::call::Call;
 use crate::gateway::reply;
+use crate::jobs::ask::OnBehalf;
+use crate::jobs::purge;
 use crate::store::Tx;
-use crate::store::groups::{self, Group};
-
-const READ: &str = "Microsoft.Resources/subscriptions/resourceGroups/read";
+use crate::store::groups::{self, Busy, Group};
 
 /// What a PUT or a PATCH asks for.
 struct Wanted {
     location: Option<Location>,
     tags: Option<Tags>,
     managed_by: Option<String>,
-}
-
-pub async fn list(call: &Call) -> Answer {
-    let scope = call.path.key_to(SUBSCRIPTION_DEPTH).to_owned();
-    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.groups(&scope, after, limit);
-    let show = |group: &Group| call.rights().allow(READ, &group.id).then(|| render(group));
-    paging::page(call, fetch, |group| group.id.key(), show).await
 }
 
 pub async fn get(call: &Call) -> Answer {
@@ -46,7 +39,8 @@ pub async fn put(call: &Call) -> Answer {
         let existing = tx.group(id.key())?;
         existing.as_ref().map_or(name_check, |existing| wanted.check_against(existing))?;
         let location = wanted.location.ok_or_else(Location::missing)?;
-        let group = Group { id, location, tags: wanted.tags.unwrap_or_default(), managed_by: wanted.managed_by };
+        let group =
+            Group { id, location, tags: wanted.tags.unwrap_or_default(), managed_by: wanted.managed_by, busy: None };
         tx.put_group(&group)?;
         Ok(reply::stored(existing.is_none(), &render(&group)))
     };
@@ -67,16 +61,9 @@ pub async fn patch(call: &Call) -> Answer {
 }
 
 pub async fn delete(call: &Call) -> Answer {
-    let id = call.path.clone();
-    let delete = move |tx: &mut Tx<'_>| {
-        let group = tx.group_of(&id)?;
-        if tx.has_resources(id.key())? {
-            return Err(Code::Conflict.because(format!("The resource group '{}' still holds resources.", id.name())));
-        }
-        tx.remove_group(&group.id)?;
-        Ok(reply::empty(StatusCode::OK))
-    };
-    call.gateway.store.write(delete).await
+    let (id, caller, on_behalf) = (call.path.clone(), call.caller.id, OnBehalf::of(call));
+    let operation = call.gateway.store.write(move |tx| purge::delete_group(tx, &id, caller, on_behalf)).await?;
+    operations::accepted(call, operation)
 }
 
 impl Wanted {
@@ -95,6 +82,7 @@ impl Wanted {
     }
 
     fn check_against(&self, existing: &Group) -> Result<(), ArmError> {
+        existing.permit(Verb::Put)?;
         match self.location.as_ref().filter(|location| **location != existing.location) {
             Some(location) => Err(Code::InvalidResourceGroupLocation.because(format!(
                 "The resource group '{}' already exists in the location '{}', so it cannot be in '{location}'.",
@@ -106,14 +94,19 @@ impl Wanted {
     }
 }
 
-fn render(group: &Group) -> Value {
+pub fn render(group: &Group) -> Value {
+    let state = match group.busy {
+        None => "Succeeded",
+        Some(Busy::Deleting(_)) => "Deleting",
+        Some(Busy::Moving(_)) => "MovingResources",
+    };
     let mut body = json!({
         "id": group.id,
         "name": group.id.name(),
         "type": "Microsoft.Resources/resourceGroups",
         "location": group.location,
         "tags": group.tags,
-        "properties": { "provisioningState": "Succeeded" },
+        "properties": { "provisioningState": state },
     });
     if let Some(manager) = &group.managed_by {
         body["managedBy"] = manager.as_str().into();

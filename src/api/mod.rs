@@ -1,6 +1,9 @@
 //! Calls that the gateway answers itself.
 
 mod groups;
+mod lists;
+mod moves;
+mod operations;
 mod paging;
 mod routes;
 
@@ -35,6 +38,8 @@ enum Who {
     Member,
     /// Any caller of the tenant.
     Tenant,
+    /// Whoever began the operation, even with no role left; and those with a role that grants its action.
+    Initiator,
 }
 
 #[derive(Clone, Copy)]
@@ -45,7 +50,8 @@ pub enum Found {
 }
 
 /// `None` if the path is a provider's to answer.
-pub fn find(path: &ArmPath, verb: Verb) -> Option<Found> {
+pub fn find(call: &Call) -> Option<Found> {
+    let Call { path, verb, .. } = call;
     if let Some(section) = path.section()
         && ![RESOURCES, AUTHORIZATION].contains(&path.folded(section.namespace()))
     {
@@ -57,17 +63,18 @@ pub fn find(path: &ArmPath, verb: Verb) -> Option<Found> {
     }
     let mut fitting = routes::ALL.iter().filter(|route| route.fits(path)).peekable();
     let otherwise = if fitting.peek().is_some() { Found::WrongMethod } else { Found::Nothing };
-    Some(fitting.find(|route| route.verb == verb).map_or(otherwise, Found::Route))
+    Some(fitting.find(|route| route.verb == *verb).map_or(otherwise, Found::Route))
 }
 
 impl Route {
-    pub fn need(&self, path: &ArmPath) -> Need {
-        match self.who {
-            Who::Granted => Need::Action,
-            Who::Lister => Need::AnyRole(path.collection_scope()),
+    pub async fn need(&self, call: &Call) -> Result<Need, ArmError> {
+        Ok(match self.who {
+            Who::Initiator if operations::was_begun_by_caller(call).await? => Need::Token,
+            Who::Granted | Who::Initiator => Need::Action,
+            Who::Lister => Need::AnyRole(call.path.collection_scope()),
             Who::Member => Need::AnyRole(SUBSCRIPTION_DEPTH),
             Who::Tenant => Need::Token,
-        }
+        })
     }
 
     fn fits(&self, path: &ArmPath) -> bool {
@@ -88,7 +95,9 @@ impl Found {
         let path = &call.path;
         match self {
             Self::Route(route) => {
-                version::required(call.query())?;
+                if !matches!(route.who, Who::Initiator) {
+                    version::required(call.query())?;
+                }
                 (route.handler)(call).await
             }
             Self::WrongMethod => Err(Code::MethodNotAllowed

@@ -1,6 +1,6 @@
 //! Every route that the gateway answers itself.
 
-use super::{Route, Who, groups};
+use super::{Route, Who, groups, lists, moves, operations};
 use crate::arm::action::Verb;
 
 macro_rules! routes {
@@ -13,12 +13,21 @@ macro_rules! routes {
 
 routes! {
     "/subscriptions/{subscription}/resourceGroups" {
-        Read for Lister => groups::list,
+        Read for Lister => lists::groups,
     }
     "/subscriptions/{subscription}/resourceGroups/{group}" {
         Read for Granted => groups::get,
         Put for Granted => groups::put,
         Patch for Granted => groups::patch,
         Delete for Granted => groups::delete,
+    }
+    "/subscriptions/{subscription}/resourceGroups/{group}/moveResources" {
+        Post for Granted => moves::start,
+    }
+    "/subscriptions/{subscription}/resourceGroups/{group}/validateMoveResources" {
+        Post for Granted => moves::validate,
+    }
+    "/subscriptions/{subscription}/operationResults/{operation}" {
+        Read for Initiator => operations::poll,
     }
 }

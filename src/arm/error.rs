@@ -30,23 +30,29 @@ codes! {
         MissingApiVersionParameter, InvalidApiVersionParameter, NoRegisteredProviderFound,
         InvalidResourceGroup, InvalidResourceName, InvalidRequestContent,
         LocationRequired, LocationNotAvailableForResourceType,
-        InvalidTagCount, InvalidTagNameCharacters, InvalidTagNameLength, InvalidTagValueLength;
+        InvalidTagCount, InvalidTagNameCharacters, InvalidTagNameLength, InvalidTagValueLength,
+        InvalidFilterInQueryString, TagsNotSupported,
+        InvalidResourceMoveRequest, ResourceNotTopLevel, ResourceMoveNotSupported;
     UNAUTHORIZED:
         AuthenticationFailed, AuthenticationFailedMissingToken, InvalidAuthenticationToken,
         ExpiredAuthenticationToken, InvalidAuthenticationTokenAudience,
         InvalidAuthenticationTokenTenant;
     FORBIDDEN:
-        AuthorizationFailed;
+        AuthorizationFailed, LinkedAuthorizationFailed, CrossTenantMoveNotSupported;
     NOT_FOUND:
         NotFound, MissingSubscription, SubscriptionNotFound, ResourceGroupNotFound,
-        ResourceNotFound, ParentResourceNotFound, InvalidResourceNamespace, InvalidResourceType;
+        ResourceNotFound, ParentResourceNotFound, InvalidResourceNamespace, InvalidResourceType,
+        OperationNotFound, PredefinedTagNameNotFound;
     METHOD_NOT_ALLOWED:
         MethodNotAllowed;
     REQUEST_TIMEOUT:
         RequestTimeout;
     CONFLICT:
         Conflict, MissingSubscriptionRegistration, ReadOnlyDisabledSubscription,
-        InvalidResourceGroupLocation, InvalidResourceLocation;
+        InvalidResourceGroupLocation, InvalidResourceLocation, ResourceQuotaExceeded,
+        ResourceGroupBeingDeleted, ResourceGroupDeletionBlocked, CannotDeleteResource,
+        ResourcesBeingMoved, ResourceMoveConflict, ResourceMoveFailed,
+        CannotUnregisterProviderWithResources, TagInUse, DeclaredInConfiguration;
     PAYLOAD_TOO_LARGE:
         RequestContentTooLarge;
     TOO_MANY_REQUESTS:
@@ -119,6 +125,13 @@ impl ArmError {
     pub fn overloaded(symptom: &str) -> Self {
         let message = format!("The gateway {symptom}. Try again shortly.");
         Code::ServiceUnavailable.because(message).retry_after(Duration::from_secs(1))
+    }
+
+    /// As one of another error's `details`. It keeps its own.
+    pub fn as_detail(&self, target: &str) -> Value {
+        let mut detail = self.envelope()["error"].take();
+        detail["target"] = target.into();
+        detail
     }
 
     /// The contract's `{"error": {...}}` envelope.

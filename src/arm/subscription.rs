@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::action::Verb;
-use super::name::keyword_enum;
+use super::name::{is_namespace, keyword_enum};
 use super::{ArmError, Code};
 
 keyword_enum! {
@@ -25,6 +25,31 @@ pub struct Subscription {
     pub tenant: Uuid,
     pub name: String,
     pub state: State,
+    pub terms: Terms,
+}
+
+/// What a subscription has signed up for. Every part is optional.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Terms {
+    /// Its geo-fence. Resources move only between subscriptions that have the same one.
+    pub location_placement_id: Option<String>,
+    pub quota_id: Option<String>,
+    pub offer_id: Option<String>,
+    /// Each written `{namespace}/{feature}`.
+    pub features: Vec<String>,
+    /// These two count tracked resources.
+    pub max_resources: Option<usize>,
+    pub max_resources_per_group: Option<usize>,
+}
+
+impl Terms {
+    pub fn check_feature(feature: &str) -> Result<(), String> {
+        match feature.split_once('/') {
+            Some((namespace, name)) if is_namespace(namespace) && !name.is_empty() => Ok(()),
+            _ => Err(format!("the feature '{feature}' is not written as namespace/name")),
+        }
+    }
 }
 
 impl Subscription {

@@ -86,6 +86,10 @@ impl Limits {
         self.by_profile(80, 90)
     }
 
+    pub fn max_moved_resources(&self) -> usize {
+        self.by_profile(250, 800)
+    }
+
     pub fn tag_rules(&self) -> TagRules {
         TagRules { max_count: self.by_profile(15, 50), forbidden: self.by_profile("<>*%&:\\?+/", "<>%&\\?/") }
     }

@@ -54,6 +54,7 @@ pub struct ResourceType {
     pub parts: Vec<String>,
     pub kind: Kind,
     pub movable: bool,
+    pub deletion_policy: DeletionPolicy,
     pub fake: FakeType,
 }
 
@@ -70,6 +71,20 @@ keyword_enum! {
         Tracked = "tracked",
         Proxy = "proxy",
         Extension = "extension",
+    }
+}
+
+keyword_enum! {
+    /// What becomes of the tracked children of a resource that is deleted.
+    #[derive(Default)]
+    pub enum DeletionPolicy {
+        /// Once the parent is gone, the gateway sends a DELETE for each.
+        #[default]
+        Cascade = "cascade",
+        /// The provider removes them, so the gateway only forgets them.
+        Provider = "provider",
+        /// The parent cannot be deleted while there are any.
+        Refuse = "refuse",
     }
 }
 
@@ -105,6 +120,8 @@ struct TypeEntry {
     kind: Kind,
     #[serde(default)]
     movable: bool,
+    #[serde(default)]
+    deletion_policy: DeletionPolicy,
     #[serde(default)]
     fake: FakeType,
 }
@@ -285,7 +302,14 @@ fn check_types(entries: &[TypeEntry]) -> Checked<Vec<ResourceType>> {
         if entry.movable && entry.kind != Kind::Tracked {
             return problem("is movable but not tracked", "remove movable, or make it tracked");
         }
-        types.push(ResourceType { name, parts, kind: entry.kind, movable: entry.movable, fake: entry.fake.clone() });
+        types.push(ResourceType {
+            name,
+            parts,
+            kind: entry.kind,
+            movable: entry.movable,
+            deletion_policy: entry.deletion_policy,
+            fake: entry.fake.clone(),
+        });
     }
     Ok(types)
 }

@@ -36,6 +36,8 @@ pub struct Server {
 pub struct Admin {
     pub listen: SocketAddr,
     pub token: Option<Secret>,
+    /// Names that it goes by, beside addresses and `localhost`.
+    pub hosts: Vec<Authority>,
 }
 
 #[derive(Default, Deserialize)]
@@ -57,6 +59,7 @@ pub(super) struct ServerSection {
 pub(super) struct AdminSection {
     listen: Option<Spanned<Address>>,
     token: Option<Spanned<Secret>>,
+    hosts: Vec<Spanned<String>>,
 }
 
 impl Server {
@@ -116,7 +119,11 @@ impl AdminSection {
                 "the admin token is too short",
                 format!("use at least {MIN_ADMIN_TOKEN} characters"),
             )),
-            _ => Ok(Admin { listen, token: self.token.map(Spanned::into_inner) }),
+            _ => Ok(Admin {
+                listen,
+                token: self.token.map(Spanned::into_inner),
+                hosts: self.hosts.iter().map(check_host).collect::<Checked<_>>()?,
+            }),
         }
     }
 }

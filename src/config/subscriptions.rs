@@ -11,7 +11,7 @@ use super::{Checked, Problem};
 use crate::arm::ArmPath;
 use crate::arm::name::fold;
 use crate::arm::role::{BUILT_IN, Role};
-use crate::arm::subscription::{State, Subscription};
+use crate::arm::subscription::{State, Subscription, Terms};
 
 #[derive(Clone, Debug)]
 pub struct Declared {
@@ -38,6 +38,13 @@ pub(super) struct SubscriptionEntry {
     state: State,
     #[serde(default)]
     registered: Vec<Spanned<String>>,
+    location_placement_id: Option<String>,
+    quota_id: Option<String>,
+    offer_id: Option<String>,
+    #[serde(default)]
+    features: Vec<Spanned<String>>,
+    max_resources: Option<usize>,
+    max_resources_per_group: Option<usize>,
 }
 
 #[derive(Deserialize)]
@@ -67,12 +74,26 @@ pub(super) fn check_subscriptions(entries: Vec<SubscriptionEntry>, registry: &Re
             })
         });
         let name = entry.name.unwrap_or_else(|| id.to_string());
+        let terms = Terms {
+            location_placement_id: entry.location_placement_id,
+            quota_id: entry.quota_id,
+            offer_id: entry.offer_id,
+            features: entry.features.iter().map(check_feature).collect::<Checked<_>>()?,
+            max_resources: entry.max_resources,
+            max_resources_per_group: entry.max_resources_per_group,
+        };
         Ok(Declared {
-            subscription: Subscription { id, tenant: entry.tenant.0, name, state: entry.state },
+            subscription: Subscription { id, tenant: entry.tenant.0, name, state: entry.state, terms },
             registered: registered.collect::<Checked<_>>()?,
         })
     };
     entries.into_iter().map(check).collect()
+}
+
+pub(super) fn check_feature(feature: &Spanned<String>) -> Checked<String> {
+    let text = feature.get_ref().trim();
+    Terms::check_feature(text).map_err(|cause| Problem::at(feature, cause, "write it as \"Contoso.Widgets/turbo\""))?;
+    Ok(text.to_owned())
 }
 
 pub(super) fn check_assignments(entries: Vec<AssignmentEntry>, subscriptions: &[Declared]) -> Checked<Vec<Assignment>> {

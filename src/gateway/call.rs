@@ -3,11 +3,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::HeaderValue;
+use serde_json::json;
 
 use super::exchange::Exchange;
 use crate::access::Rights;
 use crate::arm::action::Verb;
 use crate::arm::envelope::invalid_content;
+use crate::arm::header::json_value;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
 use crate::store::subscriptions::{self, SubscriptionView};
@@ -26,12 +29,27 @@ pub struct Call {
 
 impl Call {
     pub fn rights(&self) -> Rights<'_> {
+        self.rights_in(self.subscription.as_deref())
+    }
+
+    /// The caller's roles in a subscription of their tenant, or at the root.
+    pub fn rights_in<'a>(&'a self, _subscription: Option<&'a SubscriptionView>) -> Rights<'a> {
         Rights { caller: &self.caller, sources: [Some(&self.gateway.grants), None] }
     }
 
     /// The subscription of a route that lies in one.
     pub fn view(&self) -> Result<&Arc<SubscriptionView>, ArmError> {
         self.subscription.as_ref().ok_or_else(subscriptions::missing)
+    }
+
+    /// Who is writing, and when. The provider keeps the `created` half only for a new resource.
+    pub fn system_data(&self) -> HeaderValue {
+        let (who, when) = (&self.caller.name, self.arrived.rfc3339());
+        let kind = if self.caller.is_user { "User" } else { "Application" };
+        json_value(&json!({
+            "createdBy": who, "createdByType": kind, "createdAt": when,
+            "lastModifiedBy": who, "lastModifiedByType": kind, "lastModifiedAt": when,
+        }))
     }
 
     /// The body without its `Content-Encoding`.

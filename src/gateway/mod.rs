@@ -21,6 +21,7 @@ use crate::auth::Authenticator;
 use crate::config::Config;
 use crate::config::value::HttpUrl;
 use crate::store::Store;
+use crate::sync::Turns;
 use crate::telemetry::log_sink::LogSink;
 use crate::throttle::Throttler;
 use crate::upstream::body::{Allowance, Budget};
@@ -48,6 +49,8 @@ pub struct Shared {
     pub throttler: Throttler,
     pub log: LogSink,
     pub budget: Budget,
+    /// By job id: notices of one subscription go to an endpoint one at a time.
+    pub notices: Turns,
     /// Connections and detached writes, which a shutdown waits for.
     pub tasks: TaskTracker,
 }

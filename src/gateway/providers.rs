@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use tokio::sync::Semaphore;
+use uuid::Uuid;
 
+use crate::arm::name::digest;
 use crate::arm::{ArmError, Code, Location};
 use crate::config::registry::{Provider, Registry};
 use crate::config::value::HttpUrl;
@@ -27,6 +29,8 @@ pub struct Site {
     pub urls: Vec<HttpUrl>,
     /// Shared by the provider's sites that have the same URLs.
     pub upstream: Arc<Upstream>,
+    /// Made from the URLs, so it is shared likewise.
+    pub endpoint_id: Uuid,
     pub job_calls: Semaphore,
 }
 
@@ -64,6 +68,7 @@ impl Hosted {
                 location: endpoint.location.clone(),
                 urls: endpoint.urls.clone(),
                 upstream,
+                endpoint_id: digest(&endpoint.urls.iter().map(|url| url.as_str()).collect::<Vec<_>>()),
                 job_calls: Semaphore::new(JOB_CALLS_PER_SITE),
             }));
         }
@@ -72,6 +77,10 @@ impl Hosted {
 
     pub fn site(&self, location: &Location) -> Option<&Arc<Site>> {
         self.sites.iter().find(|site| site.location == *location)
+    }
+
+    pub fn endpoint(&self, id: Uuid) -> Option<&Arc<Site>> {
+        self.sites.iter().find(|site| site.endpoint_id == id)
     }
 
     pub fn require_site(&self, location: &Location) -> Result<&Arc<Site>, ArmError> {

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use crate::arm::envelope::without_bom;
-use crate::arm::header::{CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, JSON, text_value};
+use crate::arm::header::{CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, JSON, SYSTEM_DATA, text_value};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
 use crate::gateway::Gateway;
@@ -38,8 +38,14 @@ pub struct Ask<'a> {
 
 impl OnBehalf {
     pub fn of(call: &Call) -> Self {
-        let text = |value: &HeaderValue| value.to_str().unwrap_or_default().to_owned();
         Self::new(text(&call.correlation_id), text(&call.client.text), &call.caller)
+    }
+
+    /// For work that writes in the caller's name.
+    pub fn writing_for(call: &Call) -> Self {
+        let mut on_behalf = Self::of(call);
+        on_behalf.identity.insert(SYSTEM_DATA.to_string(), text(&call.system_data()));
+        on_behalf
     }
 
     /// The gateway acting by itself, in a tenant.
@@ -48,17 +54,9 @@ impl OnBehalf {
     }
 
     fn new(correlation_id: String, client_ip: String, caller: &Caller) -> Self {
-        let headers = caller
-            .headers
-            .iter()
-            .map(|(name, value)| (name.to_string(), value.to_str().unwrap_or_default().to_owned()));
+        let headers = caller.headers.iter().map(|(name, value)| (name.to_string(), text(value)));
         let identity = headers.chain([(HOME_TENANT_ID.to_string(), caller.tenant.to_string())]).collect();
         Self { correlation_id, client_ip, identity }
-    }
-
-    pub fn with_header(mut self, name: &HeaderName, value: &HeaderValue) -> Self {
-        self.identity.insert(name.to_string(), value.to_str().unwrap_or_default().to_owned());
-        self
     }
 }
 
@@ -83,6 +81,12 @@ impl Ask<'_> {
     /// An error for a reply that was not the one hoped for, with the provider's own as its detail.
     pub fn refusal(&self, reply: &Reply) -> ArmError {
         provider_error(self.gateway, self.site, reply)
+    }
+
+    /// Likewise for a poll that says that its operation has failed, which may well come with a 200.
+    pub fn failure(&self, reply: &Reply) -> ArmError {
+        let message = format!("The operation of the provider {} failed.", self.site.label());
+        Code::ProviderError.because(message).with_details(self.refusal(reply).details.clone())
     }
 
     fn headers(&self, target: &str, has_body: bool) -> HeaderMap {
@@ -116,4 +120,8 @@ pub fn provider_error(gateway: &Gateway, site: &Site, reply: &Reply) -> ArmError
 /// The path and query that address a resource.
 pub fn target(id: &ArmPath, api_version: &str) -> String {
     format!("{}?api-version={api_version}", id.escaped())
+}
+
+fn text(value: &HeaderValue) -> String {
+    value.to_str().unwrap_or_default().to_owned()
 }

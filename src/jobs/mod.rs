@@ -2,8 +2,11 @@
 //! be repeated, so any gateway can take a job up after any crash.
 
 pub mod ask;
+pub mod lifecycle;
+pub mod notify;
 pub mod operation;
-pub mod reconcile;
+pub mod purge;
+pub mod relocate;
 mod runner;
 pub mod settle;
 
@@ -13,6 +16,7 @@ use std::time::Duration;
 pub use runner::run_forever;
 
 use crate::arm::ArmError;
+use crate::arm::clock::Timestamp;
 use crate::gateway::Gateway;
 use crate::store::Store;
 use crate::store::jobs::{Job, JobState, LEASE, Lease};
@@ -25,6 +29,9 @@ type NextStep = Result<Duration, ArmError>;
 async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     match job.kind.as_str() {
         settle::Intent::KIND => settle::step(gateway, job).await,
+        notify::Notice::KIND => notify::step(gateway, job).await,
+        purge::Purge::KIND => purge::step(gateway, job).await,
+        relocate::Move::KIND => relocate::step(gateway, job).await,
         kind => Err(ArmError::internal(format_args!("this version does not know jobs of the kind '{kind}'"))),
     }
 }
@@ -50,6 +57,17 @@ async fn holding<T>(store: &Store, lease: &Lease, work: impl Future<Output = T>)
 fn backoff(failures: usize) -> Duration {
     let base = Duration::from_secs(1 << failures.saturating_sub(1).min(6)).min(MAX_BACKOFF);
     base.mul_f32(1.0 + fastrand::f32() / 5.0)
+}
+
+/// The pause between looks at work that began then, when its provider asks for none.
+fn unhurried(started: Timestamp) -> Duration {
+    (Timestamp::now().since(started) / 4).clamp(Duration::from_millis(500), Duration::from_secs(60))
+}
+
+/// Stores a job's state, unless the lease has passed to another gateway.
+async fn save<S: JobState + Clone + Send + 'static>(store: &Store, lease: &Lease, state: &S) -> Result<(), ArmError> {
+    let (lease, state) = (lease.clone(), state.clone());
+    store.write(move |tx| require_lease(tx.save_job(&lease, &state)?)).await
 }
 
 /// For a step whose lease has passed to another gateway.

@@ -63,9 +63,9 @@ async fn check_tenant(call: &Call) -> Result<(), ArmError> {
 
 async fn classify(call: &Call) -> Result<(Answerer, Need), ArmError> {
     let (path, is_read) = (&call.path, call.verb == Verb::Read);
-    let own = api::find(path, call.verb);
+    let own = api::find(call);
     if let Some(found @ api::Found::Route(route)) = own {
-        return Ok((Answerer::Gateway(found), route.need(path)));
+        return Ok((Answerer::Gateway(found), Box::pin(route.need(call)).await?));
     }
     let provider = path.namespace_key().and_then(|namespace| call.gateway.providers.get(namespace));
     match provider.map(|provider| provider.shape(path)) {

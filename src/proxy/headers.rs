@@ -2,11 +2,10 @@
 
 use http::header::{CONTENT_LENGTH, REFERER, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue};
-use serde_json::json;
 
 use crate::arm::action::Verb;
 use crate::arm::header::{
-    CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, SYSTEM_DATA, connection_options, is_hop_by_hop, is_reserved, json_value,
+    CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, SYSTEM_DATA, connection_options, is_hop_by_hop, is_reserved,
 };
 use crate::config::registry::Provider;
 use crate::gateway::call::Call;
@@ -32,20 +31,10 @@ pub fn for_provider(call: &Call, provider: &Provider, referer: &HeaderValue) -> 
             headers.insert(HOME_TENANT_ID, view.tenant_header.clone());
         }
         if matches!(call.verb, Verb::Put | Verb::Patch | Verb::Post) {
-            headers.insert(SYSTEM_DATA, system_data(call));
+            headers.insert(SYSTEM_DATA, call.system_data());
         }
     }
     headers
-}
-
-/// Who is writing, and when. The provider keeps the `created` half only for a new resource.
-pub fn system_data(call: &Call) -> HeaderValue {
-    let (who, when) = (&call.caller.name, call.arrived.rfc3339());
-    let kind = if call.caller.is_user { "User" } else { "Application" };
-    json_value(&json!({
-        "createdBy": who, "createdByType": kind, "createdAt": when,
-        "lastModifiedBy": who, "lastModifiedByType": kind, "lastModifiedAt": when,
-    }))
 }
 
 /// Removes what describes the provider's connection rather than its reply.

@@ -1,8 +1,8 @@
 //! The links in a provider's 2xx reply: moved onto the public origin, and remembered if they are for
 //! polling.
 
+use http::StatusCode;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, LOCATION};
-use http::{Method, StatusCode};
 use memchr::memmem;
 
 use crate::arm::envelope::Envelope;
@@ -40,12 +40,6 @@ pub async fn publish(call: &Call, site: &Site, mut reply: Reply, job: Option<&st
         reply.headers_mut().extend(values.into_iter().map(|value| (poll.header(), value)));
     }
     Ok(reply)
-}
-
-/// A caller can make a poll fail while the operation runs on, with a bad version or a conditional
-/// header. So only a success is believed; the job's own poll confirms a failure.
-pub fn speaks_for_operation(call: &Call, reply: &Reply) -> bool {
-    call.head.method == Method::GET && reply.status().is_success()
 }
 
 pub fn rebase_next_link(call: &Call, site: &Site, mut reply: Reply) -> Result<Reply, ArmError> {

@@ -8,12 +8,14 @@ mod tracked;
 
 use std::sync::Arc;
 
+use http::Method;
+
 use crate::arm::action::Verb;
 use crate::arm::operation::Progress;
 use crate::arm::{ArmError, Code, version};
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
-use crate::jobs::settle;
+use crate::jobs::{lifecycle, notify, settle};
 use crate::store::Tx;
 use crate::store::expiring::Ticket;
 use crate::store::subscriptions::SubscriptionRecord;
@@ -33,7 +35,7 @@ pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
     match route::choose(call, provider).await? {
         Destination::Resource { site, awaited } => {
             let reply = forward::send(call, site).await.map_err(|failure| failure.explain(&site.label()))?;
-            if let Some(generation) = awaited.filter(|_| call.head.method == http::Method::GET) {
+            if let Some(generation) = awaited.filter(|_| call.head.method == Method::GET) {
                 Box::pin(settle::notice_read(&call.gateway, &call.path, generation, &reply)).await?;
             }
             if links::has_link_header(&reply) {
@@ -52,17 +54,23 @@ pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
 pub async fn poll(call: &Call, ticket: &Ticket) -> Result<Reply, ArmError> {
     let site = call.gateway.providers.site(&ticket.namespace_key, &ticket.location)?;
     let reply = relay(call, site, ticket.job.as_deref()).await?;
-    if let Some(job) = &ticket.job
-        && let Some(progress) = ticket.poll.read(reply.status(), &call.gateway.readable_body(&reply))
-        && progress != Progress::Running
-        && links::speaks_for_operation(call, &reply)
-    {
-        settle::notice_operation_end(&call.gateway, job, progress).await?;
+    let Some(job) = &ticket.job else { return Ok(reply) };
+    match ticket.poll.read(reply.status(), &call.gateway.readable_body(&reply)) {
+        None | Some(Progress::Running) => {}
+        Some(Progress::Succeeded) if call.head.method == Method::GET => {
+            settle::notice_success(&call.gateway, job).await?;
+        }
+        // A caller can make a poll fail while the operation runs on, with a bad version or a
+        // conditional header. So the gateway asks for itself.
+        Some(_) => settle::poll_now(&call.gateway, job).await?,
     }
     Ok(reply)
 }
 
 async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply, ArmError> {
+    if let Some(subscription) = call.path.subscription().filter(|_| call.verb != Verb::Read) {
+        notify::ensure_told(&call.gateway, subscription, site, call.verb).await?;
+    }
     let reply = forward::send(call, site).await.map_err(|failure| failure.explain(&site.label()))?;
     links::rebase_next_link(call, site, links::publish(call, site, reply, job).await?)
 }
@@ -71,11 +79,11 @@ async fn register_on_demand(call: &Call, provider: &Hosted, record: &Subscriptio
     if !provider.auto_register {
         return record.require_registration(&provider.key, &provider.namespace);
     }
-    let (id, key) = (record.subscription.id, provider.key.clone());
+    let (id, key, gateway) = (record.subscription.id, provider.key.clone(), Arc::clone(&call.gateway));
     let register = move |tx: &mut Tx<'_>| {
         let mut record = tx.live_subscription(id)?;
         record.register(&key);
-        Ok(tx.put_subscription(&record)?)
+        lifecycle::save(tx, &gateway, record)
     };
     call.gateway.store.write(register).await
 }

@@ -13,7 +13,7 @@ use crate::gateway::providers::Hosted;
 use crate::gateway::reply;
 use crate::jobs::ask::OnBehalf;
 use crate::jobs::operation::Operation;
-use crate::jobs::settle::{Change, Write};
+use crate::jobs::settle::{Author, Change, Write};
 use crate::upstream::Reply;
 
 pub async fn write(
@@ -35,6 +35,7 @@ pub async fn write(
         tags,
         api_version: api_version.to_owned(),
         on_behalf: OnBehalf::of(call),
+        author: Author::Caller,
     };
     let Some(pending) = write.begin(&call.gateway).await? else {
         return Ok(reply::empty(StatusCode::NO_CONTENT));

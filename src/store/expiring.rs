@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use http::StatusCode;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -12,7 +13,7 @@ use crate::arm::clock::Timestamp;
 use crate::arm::name::digest;
 use crate::arm::operation::Poll;
 use crate::arm::query::Query;
-use crate::arm::{ArmPath, Location};
+use crate::arm::{ArmError, ArmPath, Location};
 
 /// How long an operation is followed, and its links are honoured.
 pub const OPERATION_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -36,6 +37,31 @@ pub struct Ticket {
     pub poll: Poll,
     /// The job that settles the index when the operation ends.
     pub job: Option<String>,
+}
+
+/// An operation that the gateway runs itself: a group's deletion, or a move.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OwnOperation {
+    pub subscription: Uuid,
+    /// Those who asked for it, and so may poll it without further rights.
+    pub callers: Vec<Uuid>,
+    pub outcome: Option<Outcome>,
+}
+
+/// The answer that a synchronous call would have got.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Outcome {
+    pub status: u16,
+    pub body: Option<serde_json::Value>,
+}
+
+impl Outcome {
+    pub fn of(result: Result<StatusCode, ArmError>) -> Self {
+        match result {
+            Ok(status) => Self { status: status.as_u16(), body: None },
+            Err(error) => Self { status: error.status.as_u16(), body: Some(error.envelope()) },
+        }
+    }
 }
 
 impl Link {
@@ -66,6 +92,30 @@ impl Tx<'_> {
         link.expires = Timestamp::now() + OPERATION_LIFETIME;
         self.changes.push(Change::Link(key.to_owned()));
         self.put_expiring(key, link.expires, &link)
+    }
+
+    pub fn own_operation(&mut self, id: Uuid) -> Result<Option<OwnOperation>, StoreError> {
+        self.unexpired(&format!("operation/{id}"))
+    }
+
+    /// Starts an operation, or lets one more caller poll it.
+    pub fn join_operation(&mut self, id: Uuid, subscription: Uuid, caller: Uuid) -> Result<(), StoreError> {
+        let mut callers = self.own_operation(id)?.map(|operation| operation.callers).unwrap_or_default();
+        if !callers.contains(&caller) && callers.len() < MAX_TICKETS {
+            callers.push(caller);
+        }
+        self.put_operation(id, &OwnOperation { subscription, callers, outcome: None })
+    }
+
+    pub fn end_operation(&mut self, id: Uuid, outcome: Outcome) -> Result<(), StoreError> {
+        match self.own_operation(id)? {
+            Some(operation) => self.put_operation(id, &OwnOperation { outcome: Some(outcome), ..operation }),
+            None => Ok(()),
+        }
+    }
+
+    fn put_operation(&mut self, id: Uuid, operation: &OwnOperation) -> Result<(), StoreError> {
+        self.put_expiring(&format!("operation/{id}"), Timestamp::now() + OPERATION_LIFETIME, operation)
     }
 
     pub fn list_state<T: DeserializeOwned>(&mut self, id: Uuid) -> Result<Option<T>, StoreError> {

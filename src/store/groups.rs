@@ -1,9 +1,11 @@
 //! Resource groups.
 
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::cache::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
+use crate::arm::action::Verb;
 use crate::arm::envelope::Tags;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code, Location};
@@ -14,6 +16,29 @@ pub struct Group {
     pub location: Location,
     pub tags: Tags,
     pub managed_by: Option<String>,
+    pub busy: Option<Busy>,
+}
+
+/// Work that has a group to itself, with the id of its operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Busy {
+    Deleting(Uuid),
+    Moving(Uuid),
+}
+
+impl Group {
+    /// Whether a caller may do this to the group, or in it, now. A DELETE can only help a deletion along.
+    pub fn permit(&self, verb: Verb) -> Result<(), ArmError> {
+        let name = self.id.name();
+        match (self.busy, verb) {
+            (None, _) | (_, Verb::Read) | (Some(Busy::Deleting(_)), Verb::Delete) => Ok(()),
+            (Some(Busy::Deleting(_)), _) => {
+                Err(Code::ResourceGroupBeingDeleted.because(format!("The resource group '{name}' is being deleted.")))
+            }
+            (Some(Busy::Moving(_)), _) => Err(Code::ResourcesBeingMoved
+                .because(format!("The resource group '{name}' is locked until a move of resources ends."))),
+        }
+    }
 }
 
 /// For the group that `path` is, or lies in.
@@ -47,6 +72,14 @@ impl Tx<'_> {
             "INSERT INTO resource_groups (key, doc) VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET doc = ?2",
             params![group.id.key(), to_doc(group)?],
         )
+    }
+
+    /// Unlocks a group, if this work still holds it.
+    pub fn release_group(&mut self, id: &ArmPath, work: Busy) -> Result<(), StoreError> {
+        match self.group(id.key())?.filter(|group| group.busy == Some(work)) {
+            Some(group) => self.put_group(&Group { busy: None, ..group }),
+            None => Ok(()),
+        }
     }
 
     pub fn remove_group(&mut self, id: &ArmPath) -> Result<(), StoreError> {

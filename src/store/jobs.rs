@@ -51,8 +51,8 @@ impl Job {
 }
 
 impl Tx<'_> {
-    /// Adds a job that is due now, unless one has this id.
-    pub fn add_job<S: JobState>(&mut self, id: &str, state: &S) -> Result<(), StoreError> {
+    /// Adds a job that is due now. One that has this id starts afresh, and its holder loses the lease.
+    pub fn start_job<S: JobState>(&mut self, id: &str, state: &S) -> Result<(), StoreError> {
         self.changes.push(Change::Jobs);
         self.insert_job(id, state, Timestamp::now())
     }
@@ -67,7 +67,7 @@ impl Tx<'_> {
     fn insert_job<S: JobState>(&mut self, id: &str, state: &S, due: Timestamp) -> Result<(), StoreError> {
         self.execute(
             "INSERT INTO jobs (id, kind, subject, due_at, fence, failures, doc) VALUES (?1, ?2, ?3, ?4, 0, 0, ?5)
-             ON CONFLICT (id) DO NOTHING",
+             ON CONFLICT (id) DO UPDATE SET due_at = ?4, fence = jobs.fence + 1, failures = 0, doc = ?5",
             params![id, S::KIND, state.subject(), due, to_doc(state)?],
         )
     }
@@ -132,6 +132,12 @@ impl Tx<'_> {
 
     pub fn holds(&mut self, lease: &Lease) -> Result<bool, StoreError> {
         self.exists("SELECT id FROM jobs WHERE id = ?1 AND fence = ?2", params![lease.id.as_str(), lease.fence])
+    }
+
+    pub fn remove_jobs_beneath<S: JobState>(&mut self, scope: &str) -> Result<(), StoreError> {
+        let keys = Beneath::scope(scope);
+        let delete = "DELETE FROM jobs WHERE subject > ?1 AND subject < ?2 AND kind = ?3";
+        self.execute(delete, params![keys.after, keys.before, S::KIND])
     }
 
     pub fn remove_job(&mut self, id: &str) -> Result<(), StoreError> {

@@ -35,6 +35,9 @@ pub struct Resource {
     pub overlapped: bool,
     /// Whether a job is waiting to see how one of them ends.
     pub followed: bool,
+    /// Why it survived the last attempt to delete it, as an error's detail.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<Value>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,6 +82,7 @@ impl Resource {
             intents: 0,
             overlapped: false,
             followed: false,
+            refusal: None,
         }
     }
 }
@@ -140,6 +144,44 @@ impl Tx<'_> {
         )
     }
 
+    /// Like [`Self::resources`], backwards, so that children come before their parents.
+    pub fn resources_before(
+        &mut self,
+        scope: &str,
+        before: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<Resource>, StoreError> {
+        let keys = Beneath::scope(scope);
+        self.docs(
+            "SELECT doc FROM resources WHERE key > ?1 AND key < ?2 ORDER BY key DESC LIMIT ?3",
+            params![keys.after, before.unwrap_or(&keys.before), limit],
+        )
+    }
+
+    pub fn count_resources(&mut self, scope: &str) -> Result<usize, StoreError> {
+        let keys = Beneath::scope(scope);
+        let rows =
+            self.query("SELECT COUNT(*) FROM resources WHERE key > ?1 AND key < ?2", params![keys.after, keys.before])?;
+        Ok(rows.first().map_or(Ok(0), |row| row.int(0))?.try_into().unwrap_or(0))
+    }
+
+    /// Refuses to add `more` resources to the first `depth` segments of `group`, if that would pass `quota`.
+    pub fn require_room(
+        &mut self,
+        group: &ArmPath,
+        depth: usize,
+        more: usize,
+        quota: Option<usize>,
+    ) -> Result<(), ArmError> {
+        match quota {
+            Some(quota) if self.count_resources(group.key_to(depth))? + more > quota => {
+                Err(Code::ResourceQuotaExceeded
+                    .because(format!("'{}' would exceed its quota of {quota} resources.", group.id_to(depth))))
+            }
+            _ => Ok(()),
+        }
+    }
+
     pub fn has_resources(&mut self, scope: &str) -> Result<bool, StoreError> {
         let keys = Beneath::scope(scope);
         self.exists("SELECT key FROM resources WHERE key > ?1 AND key < ?2 LIMIT 1", params![keys.after, keys.before])
@@ -148,7 +190,8 @@ impl Tx<'_> {
     pub fn put_resource(&mut self, resource: &mut Resource) -> Result<(), StoreError> {
         let type_key = fold(&resource.id.resource_type());
         self.note_resource_change(&resource.id, &type_key);
-        resource.generation += 1;
+        // From the clock, so that a name that is used again does not repeat its generations.
+        resource.generation = (resource.generation + 1).max(Timestamp::now().0.unsigned_abs() * 1000);
         self.execute(
             "INSERT INTO resources (key, type, location, doc) VALUES (?1, ?2, ?3, ?4)
              ON CONFLICT (key) DO UPDATE SET doc = ?4",

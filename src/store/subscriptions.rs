@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::cache::Change;
-use super::sql::{StoreError, Tx, params, to_doc};
+use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::header::text_value;
+use crate::arm::path::subscription_key;
 use crate::arm::subscription::Subscription;
 use crate::arm::{ArmError, Code};
 
@@ -33,6 +34,18 @@ pub enum Source {
 pub struct Registration {
     pub active: bool,
     pub since: Timestamp,
+    /// What each endpoint, by its id, knows of the subscription. One that was never told is absent.
+    pub told: BTreeMap<Uuid, Told>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Told {
+    /// It has accepted the latest notice, which has this digest.
+    Current(Uuid),
+    Outdated,
+    /// It must hear of a deletion, whatever the state has become since, or it would keep resources
+    /// that the index has forgotten.
+    OwedDeletion,
 }
 
 /// All that a request needs to know about its subscription.
@@ -53,7 +66,15 @@ impl SubscriptionRecord {
 
     pub fn register(&mut self, namespace_key: &str) {
         if !self.is_registered(namespace_key) {
-            self.registrations.insert(namespace_key.to_owned(), Registration { active: true, since: Timestamp::now() });
+            let told = self.registrations.remove(namespace_key).map(|earlier| earlier.told).unwrap_or_default();
+            let registration = Registration { active: true, since: Timestamp::now(), told };
+            self.registrations.insert(namespace_key.to_owned(), registration);
+        }
+    }
+
+    pub fn unregister(&mut self, namespace_key: &str) {
+        if let Some(registration) = self.registrations.get_mut(namespace_key) {
+            registration.active = false;
         }
     }
 
@@ -100,6 +121,16 @@ impl Tx<'_> {
              ON CONFLICT (id) DO UPDATE SET tenant = ?2, doc = ?3",
             params![id, tenant, to_doc(record)?],
         )
+    }
+
+    /// Forgets every group and resource of a subscription.
+    pub fn empty_subscription(&mut self, id: Uuid) -> Result<(), StoreError> {
+        let keys = Beneath::scope(&subscription_key(id));
+        self.changes.push(Change::Everything);
+        ["resources", "resource_groups"].into_iter().try_for_each(|table| {
+            let delete = format!("DELETE FROM {table} WHERE key > ?1 AND key < ?2");
+            self.execute(&delete, params![keys.after.as_str(), keys.before.as_str()])
+        })
     }
 
     pub(super) fn subscriptions_of(&mut self, tenant: Uuid) -> Result<Vec<Uuid>, StoreError> {

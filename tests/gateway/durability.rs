@@ -12,7 +12,7 @@ async fn all_that_was_acknowledged_survives_kill_9() {
     gate.create(widget("gone"), "westus").await;
     gate.create(widget("kept"), "eastus").await;
     gate.patch(GROUP, json!({ "tags": { "a": "1" } })).await.assert_status(200);
-    gate.delete(group("gone")).await.assert_status(200);
+    gate.delete_group(group("gone")).await.assert_status(200);
     gate.delete(widget("gone")).await.assert_status(200);
     gate.restart().await;
     assert_eq!(gate.get(GROUP).await.assert_status(200).json()["tags"], json!({ "a": "1" }));

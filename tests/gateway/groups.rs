@@ -23,7 +23,7 @@ async fn a_group_is_created_read_and_deleted() {
     assert_eq!(gate.get(path.to_lowercase()).await.assert_status(200).json(), expected);
     gate.head(&path).await.assert_status(204);
 
-    gate.delete(&path).await.assert_status(200);
+    gate.delete_group(&path).await.assert_status(200);
     gate.get(&path).await.assert_error(404, "ResourceGroupNotFound");
     gate.put(format!("{path}{WIDGETS}/widgets/w"), located("westus")).await.assert_error(404, "ResourceGroupNotFound");
     gate.create(&path, "eastus").await;
@@ -71,7 +71,7 @@ async fn the_list_holds_one_subscriptions_groups_and_is_never_stale() {
     assert_eq!(names().await, ["rg"]);
     gate.create(group("Second"), "westus").await;
     assert_eq!(names().await, ["rg", "Second"]);
-    gate.delete(GROUP).await.assert_status(200);
+    gate.delete_group(GROUP).await.assert_status(200);
     assert_eq!(names().await, ["Second"]);
 }
 
@@ -110,5 +110,5 @@ async fn a_group_is_empty_again_once_its_resources_are_deleted() {
     let gate = Gate::start().await;
     gate.create(widget("w"), "westus").await;
     gate.delete(widget("w")).await.assert_status(200);
-    gate.delete(GROUP).await.assert_status(200);
+    gate.delete_group(GROUP).await.assert_status(200);
 }

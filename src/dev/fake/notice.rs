@@ -11,7 +11,7 @@ use crate::arm::ArmPath;
 use crate::arm::action::Verb;
 use crate::arm::envelope::{invalid_content, without_bom};
 use crate::arm::path::subscription_key;
-use crate::arm::subscription::{State, Subscription};
+use crate::arm::subscription::{State, Subscription, Terms};
 
 pub fn receive(data: &Data<'_>, call: &Call) -> Answer {
     let state = call.envelope()?.required("state")?;
@@ -27,5 +27,5 @@ pub fn receive(data: &Data<'_>, call: &Call) -> Answer {
 pub fn permit(data: &Data<'_>, path: &ArmPath, verb: Verb) -> Result<(), Fault> {
     let Some(id) = path.subscription() else { return Ok(()) };
     let state = data.state(&subscription_key(id))?.unwrap_or_default();
-    Ok(Subscription { id, state, tenant: Uuid::nil(), name: String::new() }.permit(verb)?)
+    Ok(Subscription { id, state, tenant: Uuid::nil(), name: String::new(), terms: Terms::default() }.permit(verb)?)
 }

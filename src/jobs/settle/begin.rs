@@ -5,18 +5,17 @@ use std::time::Duration;
 
 use super::follow::UNFOLLOWABLE_DOUBT;
 use super::ledger::Ledger;
-use super::{Change, Intent};
-use crate::arm::action::Verb;
+use super::{Author, Change, Intent};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, Tags};
 use crate::arm::operation::retry_after;
-use crate::arm::path::GROUP_DEPTH;
+use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
 use crate::jobs::ask::OnBehalf;
 use crate::jobs::operation::Operation;
-use crate::jobs::{holding, require_lease};
+use crate::jobs::{holding, notify, require_lease};
 use crate::store::Tx;
 use crate::store::jobs::Lease;
 use crate::store::resources::{self, Presence, Resource, Summary};
@@ -35,6 +34,7 @@ pub struct Write {
     pub tags: Option<Tags>,
     pub api_version: String,
     pub on_behalf: OnBehalf,
+    pub author: Author,
 }
 
 /// A committed intent.
@@ -50,6 +50,7 @@ enum Start {
     Committed(Box<Pending>),
     NothingToDelete,
     NameIsHeld(ArmError),
+    NoticeIsOwed(Arc<Site>),
 }
 
 enum Answer {
@@ -70,38 +71,28 @@ impl Write {
         let mut waits = WAITS_FOR_NAME.into_iter();
         loop {
             let (write, shared) = (self.clone(), Arc::clone(gateway));
-            match gateway.store.write(move |tx| write.admit(tx).and_then(|id| write.commit(tx, id, shared))).await? {
+            match gateway.store.write(move |tx| write.commit(tx, shared)).await? {
                 Start::Committed(pending) => return Ok(Some(*pending)),
                 Start::NothingToDelete => return Ok(None),
+                Start::NoticeIsOwed(site) => {
+                    notify::ensure_told(gateway, self.subscription(), &site, self.change.verb()).await?;
+                }
                 Start::NameIsHeld(error) => tokio::time::sleep(Duration::from_millis(waits.next().ok_or(error)?)).await,
             }
         }
     }
 
-    /// Checks against the database what the request path checked against the cache. Returns the id
-    /// with the group spelt as it is stored.
-    fn admit(&self, tx: &mut Tx<'_>) -> Result<ArmPath, ArmError> {
-        let id = &self.resource;
-        let record = tx.live_subscription(id.subscription().unwrap_or_default())?;
-        record.subscription.permit(if self.change == Change::Delete { Verb::Delete } else { Verb::Put })?;
-        record.require_registration(id.folded(GROUP_DEPTH + 1), id.segment(GROUP_DEPTH + 1))?;
-        let group = tx.group_of(id)?;
-
-        let parent_depth = id.depth() - 2;
-        let is_nested = parent_depth > GROUP_DEPTH + 2;
-        if is_nested
-            && self.change == Change::Put
-            && tx.resource(id.key_to(parent_depth))?.is_none_or(|parent| parent.presence != Presence::Listed)
-        {
-            return Err(resources::parent_not_found(id.id_to(parent_depth)));
-        }
-        id.moved_to(&group.id)
-    }
-
-    fn commit(self, tx: &mut Tx<'_>, id: ArmPath, gateway: Arc<Gateway>) -> Result<Start, ArmError> {
-        let mut row = match (tx.resource(id.key())?, self.change, &self.location) {
+    fn commit(self, tx: &mut Tx<'_>, gateway: Arc<Gateway>) -> Result<Start, ArmError> {
+        let record = tx.live_subscription(self.subscription())?;
+        let id = self.admit(tx, &gateway, &record)?;
+        let row =
+            tx.resource(id.key())?.filter(|row| self.author != Author::Cascade || row.presence == Presence::Doomed);
+        let mut row = match (row, self.change, &self.location) {
             (Some(row), ..) => row,
             (None, Change::Put, Some(location)) => {
+                let terms = &record.subscription.terms;
+                tx.require_room(&id, SUBSCRIPTION_DEPTH, 1, terms.max_resources)?;
+                tx.require_room(&id, GROUP_DEPTH, 1, terms.max_resources_per_group)?;
                 Resource::reserve(id.clone(), location.clone(), self.api_version.clone())
             }
             (None, Change::Put, None) => return Err(Location::missing()),
@@ -112,6 +103,9 @@ impl Write {
             return if row.presence == Presence::Listed { Err(conflict) } else { Ok(Start::NameIsHeld(conflict)) };
         }
         let site = Arc::clone(gateway.providers.site(id.folded(GROUP_DEPTH + 1), &row.location)?);
+        if notify::is_owed(&record, &site, self.change.verb()) {
+            return Ok(Start::NoticeIsOwed(site));
+        }
 
         let (now, limits) = (Timestamp::now(), &gateway.config.limits);
         let intent = Intent {
@@ -125,12 +119,17 @@ impl Write {
             doubt_until: now + limits.provider_timeout + limits.settle_window(),
             operation: None,
             provisioning: false,
+            of_move: false,
         };
         row.overlapped |= row.intents > 0;
         row.intents += 1;
         tx.put_resource(&mut row)?;
         let lease = tx.add_leased_job(&intent)?;
         Ok(Start::Committed(Box::new(Pending { gateway, site, lease, intent, tags: self.tags })))
+    }
+
+    fn subscription(&self) -> uuid::Uuid {
+        self.resource.subscription().unwrap_or_default()
     }
 
     fn conflict_with(&self, row: &Resource) -> Option<ArmError> {

@@ -15,7 +15,7 @@ use crate::arm::{ArmError, ArmPath};
 use crate::gateway::Gateway;
 use crate::jobs::ask::{self, Ask};
 use crate::jobs::operation::Operation;
-use crate::jobs::{NextStep, require_lease};
+use crate::jobs::{NextStep, require_lease, unhurried};
 use crate::store::jobs::Job;
 use crate::store::resources::{Resource, Summary};
 use crate::upstream::Reply;
@@ -24,10 +24,17 @@ use crate::upstream::Reply;
 pub const UNFOLLOWABLE_DOUBT: Duration = Duration::from_secs(3600);
 
 /// After this many bad answers in a row, a polling link is given up and the resource is watched.
-const MAX_BAD_POLLS: usize = 4;
+pub const MAX_BAD_POLLS: usize = 4;
 
 /// A caller's poll waits no longer than this for the gateway's own look at the resource.
 const INLINE_PROBE_TIMEOUT: Duration = Duration::from_secs(10);
+
+enum Ending {
+    Succeeded,
+    Failed(ArmError),
+    /// The operation can no longer be followed, and may run for this much longer.
+    Unknown(Duration),
+}
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let mut intent: Intent = job.state()?;
@@ -42,9 +49,8 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         Some(operation) => poll(gateway, job, &intent, &row, operation).await?,
         None => probe(gateway, &intent, &row).await?,
     };
-    let now = Timestamp::now();
-    let unhurried = (now.since(intent.started) / 4).clamp(Duration::from_millis(500), Duration::from_secs(60));
-    let doubt_left = Some(intent.doubt_until.since(now)).filter(|left| !left.is_zero());
+    let unhurried = unhurried(intent.started);
+    let doubt_left = Some(intent.doubt_until.since(Timestamp::now())).filter(|left| !left.is_zero());
     Ok(asked_wait.unwrap_or(unhurried.min(doubt_left.unwrap_or(unhurried))))
 }
 
@@ -79,7 +85,9 @@ async fn poll(
             }
             return Ok(retry_after(reply.headers()));
         }
-        Some(progress) => notice_operation_end(gateway, &job.lease.id, progress).await?,
+        Some(Progress::Succeeded) => end_operation(gateway, &job.lease.id, Ending::Succeeded).await?,
+        Some(Progress::Failed) => end_operation(gateway, &job.lease.id, Ending::Failed(ask.failure(&reply))).await?,
+        Some(Progress::Running) => end_operation(gateway, &job.lease.id, Ending::Unknown(Duration::ZERO)).await?,
         None if job.failures < MAX_BAD_POLLS => {
             probe(gateway, intent, row).await?;
             return Err(ask.refusal(&reply));
@@ -88,7 +96,7 @@ async fn poll(
             // A 500 is also how a failed operation answers; the other errors say nothing of it.
             let may_be_running = intent.creates && reply.status() != StatusCode::INTERNAL_SERVER_ERROR;
             let doubt = if may_be_running { UNFOLLOWABLE_DOUBT } else { gateway.config.limits.settle_window() };
-            stop_polling(gateway, &job.lease.id, Progress::Running, doubt).await?;
+            stop_polling(gateway, &job.lease.id, Ending::Unknown(doubt)).await?;
         }
     }
     Ok(None)
@@ -112,11 +120,26 @@ pub async fn notice_read(gateway: &Arc<Gateway>, id: &ArmPath, generation: u64, 
     }
 }
 
-/// A poll has shown an operation to be over. The index agrees when this returns.
-pub async fn notice_operation_end(gateway: &Arc<Gateway>, job_id: &str, progress: Progress) -> Result<(), ArmError> {
-    let id = job_id.to_owned();
-    if gateway.store.read(move |tx| Ok(tx.job(&id)?)).await?.is_some()
-        && let Some(intent) = stop_polling(gateway, job_id, progress, Duration::ZERO).await?
+/// A caller's poll has shown an operation to have succeeded. The index agrees when this returns.
+pub async fn notice_success(gateway: &Arc<Gateway>, job_id: &str) -> Result<(), ArmError> {
+    match job_of(gateway, job_id).await? {
+        Some(_) => end_operation(gateway, job_id, Ending::Succeeded).await,
+        None => Ok(()),
+    }
+}
+
+/// Polls ahead of the job's own schedule. If that fails, the job still will.
+pub async fn poll_now(gateway: &Arc<Gateway>, job_id: &str) -> Result<(), ArmError> {
+    let Some(job) = job_of(gateway, job_id).await? else { return Ok(()) };
+    let intent: Intent = job.state()?;
+    if let Some((operation, row)) = intent.operation.as_ref().zip(row_of(gateway, &intent.resource).await?) {
+        let _ = tokio::time::timeout(INLINE_PROBE_TIMEOUT, poll(gateway, &job, &intent, &row, operation)).await;
+    }
+    Ok(())
+}
+
+async fn end_operation(gateway: &Arc<Gateway>, job_id: &str, ending: Ending) -> Result<(), ArmError> {
+    if let Some(intent) = stop_polling(gateway, job_id, ending).await?
         && let Some(row) = row_of(gateway, &intent.resource).await?
     {
         // Existence is already recorded, and the job fetches the details if this fails.
@@ -126,12 +149,7 @@ pub async fn notice_operation_end(gateway: &Arc<Gateway>, job_id: &str, progress
 }
 
 /// Returns the intent if it is still open.
-async fn stop_polling(
-    gateway: &Arc<Gateway>,
-    job_id: &str,
-    progress: Progress,
-    doubt: Duration,
-) -> Result<Option<Intent>, ArmError> {
+async fn stop_polling(gateway: &Arc<Gateway>, job_id: &str, ending: Ending) -> Result<Option<Intent>, ArmError> {
     let (shared, job_id) = (Arc::clone(gateway), job_id.to_owned());
     let stop = move |tx: &mut crate::store::Tx<'_>| {
         let Some(job) = tx.job(&job_id)? else { return Ok(None) };
@@ -141,16 +159,20 @@ async fn stop_polling(
         }
         let Some(mut ledger) = Ledger::open(tx, &shared, intent.resource.key())? else { return Ok(None) };
         ledger.lift_embargo();
-        // After overlapping writes, the success of one says nothing of what is there now.
-        if progress == Progress::Succeeded && !ledger.row.overlapped {
-            if intent.change == Change::Delete {
+        intent.doubt_until = Timestamp::now();
+        match (ending, intent.change) {
+            // After overlapping writes, the success of one says nothing of what is there now.
+            (Ending::Succeeded, _) if ledger.row.overlapped => {}
+            (Ending::Succeeded, Change::Delete) => {
                 ledger.absent()?;
                 ledger.close_by_reply(&job_id)?;
                 return ledger.save().map(|()| None);
             }
-            ledger.written(&intent, None);
+            (Ending::Succeeded, _) => ledger.written(&intent, None),
+            (Ending::Failed(error), Change::Delete) => ledger.row.refusal = Some(error.as_detail(intent.resource.id())),
+            (Ending::Failed(_), _) => {}
+            (Ending::Unknown(doubt), _) => intent.doubt_until = intent.doubt_until + doubt,
         }
-        intent.doubt_until = Timestamp::now() + doubt;
         ledger.tx.save_job(&job.lease, &intent)?;
         ledger.tx.release(&job.lease, Duration::from_millis(500), 0)?;
         ledger.save().map(|()| Some(intent))
@@ -187,6 +209,11 @@ fn sighting_in(gateway: &Gateway, reply: &Reply, row: &Resource) -> Option<Sight
         404 | 410 => Some(Sighting::Absent),
         _ => None,
     }
+}
+
+async fn job_of(gateway: &Gateway, id: &str) -> Result<Option<Job>, ArmError> {
+    let id = id.to_owned();
+    gateway.store.read(move |tx| Ok(tx.job(&id)?)).await
 }
 
 async fn row_of(gateway: &Gateway, id: &ArmPath) -> Result<Option<Resource>, ArmError> {

@@ -4,6 +4,7 @@ use super::{Change, Intent, Sighting};
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::gateway::Gateway;
+use crate::jobs::purge;
 use crate::store::Tx;
 use crate::store::resources::{Presence, Resource, Summary};
 
@@ -40,10 +41,28 @@ impl<'t, 'c> Ledger<'t, 'c> {
     }
 
     pub fn absent(&mut self) -> Result<(), ArmError> {
+        if self.row.presence == Presence::Listed {
+            self.bereave_children()?;
+        }
         if self.row.presence != Presence::Accepted {
             self.row.presence = Presence::Reserved;
         }
         Ok(())
+    }
+
+    fn bereave_children(&mut self) -> Result<(), ArmError> {
+        if !self.tx.has_resources(self.row.id.key())? {
+            return Ok(());
+        }
+        let jobs = self.tx.jobs_about::<Intent>(self.row.id.key())?;
+        let intents = jobs.iter().map(|job| job.state()).collect::<Result<Vec<Intent>, _>>()?;
+        // The children of a resource that has moved are not orphans, and each is watched itself.
+        match intents.iter().max_by_key(|intent| (intent.of_move, intent.change == Change::Delete)) {
+            Some(intent) if !intent.of_move => {
+                purge::take_children(self.tx, self.gateway, &self.row.id, &intent.on_behalf)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Lets a resource that a 202 is creating be listed, once it is seen.

@@ -4,21 +4,25 @@
 //! settles it. When the reply is lost, unclear or only a promise, the intent lives on as a job that
 //! asks the provider until the outcome is known.
 
+mod admit;
 mod begin;
 mod follow;
 mod ledger;
+mod watch;
 
 use serde::{Deserialize, Serialize};
 
 use super::ask::OnBehalf;
 use super::operation::Operation;
 use crate::arm::ArmPath;
+use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::store::jobs::JobState;
 use crate::store::resources::Summary;
 pub use begin::Write;
-pub(super) use follow::step;
-pub use follow::{notice_operation_end, notice_read};
+pub(super) use follow::{MAX_BAD_POLLS, UNFOLLOWABLE_DOUBT, step};
+pub use follow::{notice_read, notice_success, poll_now};
+pub(super) use watch::watch_move;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Intent {
@@ -36,6 +40,18 @@ pub struct Intent {
     operation: Option<Operation>,
     /// Whether the provider's reply had a `provisioningState` that was still running.
     provisioning: bool,
+    /// Whether it stands for one half of a move whose outcome is unknown.
+    of_move: bool,
+}
+
+/// Who wants a write made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Author {
+    Caller,
+    /// The deletion of the group, by its operation's id.
+    GroupDeletion(uuid::Uuid),
+    /// The deletion of a parent.
+    Cascade,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +66,16 @@ pub enum Change {
 enum Sighting {
     Present(Summary),
     Absent,
+}
+
+impl Change {
+    fn verb(self) -> Verb {
+        match self {
+            Self::Put => Verb::Put,
+            Self::Patch => Verb::Patch,
+            Self::Delete => Verb::Delete,
+        }
+    }
 }
 
 impl JobState for Intent {

@@ -108,6 +108,18 @@ impl Server {
         self.put(path, located(location)).await.assert_status(201)
     }
 
+    /// Polls the `Location` of a 202 to its end.
+    pub async fn follow(&self, accepted: Reply) -> Reply {
+        let link = accepted.assert_status(202).header("location").to_owned();
+        let poll = async || Some(self.get(&link).await).filter(|reply| reply.status != 202);
+        eventually_some("the operation ends", poll).await
+    }
+
+    /// The final answer to a group's deletion.
+    pub async fn delete_group(&self, path: impl AsRef<str>) -> Reply {
+        self.follow(self.delete(path).await).await
+    }
+
     /// The access-log line of the request that got this reply.
     pub async fn logged(&self, reply: &Reply) -> Value {
         let id = reply.header("x-ms-correlation-request-id");

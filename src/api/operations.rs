@@ -1,0 +1,44 @@
+//! The polling links of operations that the gateway runs itself.
+
+use http::header::{LOCATION, RETRY_AFTER};
+use http::{HeaderValue, StatusCode};
+use uuid::Uuid;
+
+use super::Answer;
+use crate::arm::header::text_value;
+use crate::arm::name::parse_guid;
+use crate::arm::path::subscription_key;
+use crate::arm::{ArmError, Code, version};
+use crate::gateway::call::Call;
+use crate::gateway::reply;
+use crate::store::expiring::{Outcome, OwnOperation};
+
+/// Below the contract's ten seconds, since most end within one and a poll costs no provider anything.
+const POLL_AGAIN: HeaderValue = HeaderValue::from_static("1");
+
+pub fn accepted(call: &Call, operation: Uuid) -> Answer {
+    let subscription = subscription_key(call.view()?.record.subscription.id);
+    let query = version::required(call.query()).map(|version| format!("?api-version={version}")).unwrap_or_default();
+    let link = format!("{}{subscription}/operationresults/{operation}{query}", call.origin());
+    let mut reply = reply::empty(StatusCode::ACCEPTED);
+    reply.headers_mut().extend([(LOCATION, text_value(&link)), (RETRY_AFTER, POLL_AGAIN)]);
+    Ok(reply)
+}
+
+pub async fn poll(call: &Call) -> Answer {
+    let unknown = || Code::OperationNotFound.because(format!("The operation '{}' is not known.", call.path.name()));
+    let (id, operation) = find(call).await?.ok_or_else(unknown)?;
+    let Some(Outcome { status, body }) = operation.outcome else { return accepted(call, id) };
+    let status = StatusCode::from_u16(status).map_err(ArmError::internal)?;
+    Ok(body.map_or_else(|| reply::empty(status), |body| reply::json(status, &body)))
+}
+
+pub async fn was_begun_by_caller(call: &Call) -> Result<bool, ArmError> {
+    Ok(find(call).await?.is_some_and(|(_, operation)| operation.callers.contains(&call.caller.id)))
+}
+
+async fn find(call: &Call) -> Result<Option<(Uuid, OwnOperation)>, ArmError> {
+    let Some(id) = parse_guid(call.path.name()) else { return Ok(None) };
+    let operation = call.gateway.store.read(move |tx| Ok(tx.own_operation(id)?)).await?;
+    Ok(operation.filter(|operation| Some(operation.subscription) == call.path.subscription()).map(|found| (id, found)))
+}

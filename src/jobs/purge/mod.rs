@@ -1,0 +1,213 @@
+//! Deleting everything beneath a scope: a group's resources, or the children of a deleted parent.
+//!
+//! Resources depend on each other in ways that only their providers know. So the job makes passes
+//! over them, children first, for as long as a pass gets rid of any.
+
+mod pass;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use uuid::Uuid;
+
+use super::ask::OnBehalf;
+use super::settle::{Author, Intent};
+use super::{NextStep, backoff, require_lease, save};
+use crate::arm::action::Verb;
+use crate::arm::clock::Timestamp;
+use crate::arm::path::GROUP_DEPTH;
+use crate::arm::{ArmError, ArmPath, Code};
+use crate::config::registry::DeletionPolicy;
+use crate::gateway::Gateway;
+use crate::store::Tx;
+use crate::store::expiring::Outcome;
+use crate::store::groups::Busy;
+use crate::store::jobs::{Job, JobState, Lease};
+use crate::store::resources::{Presence, Resource};
+
+/// How many passes in a row may get nowhere before a group's deletion fails, if some refusal in each
+/// looked temporary. Otherwise the first such pass is the last.
+const MAX_FRUITLESS_PASSES: usize = 4;
+
+/// How long the operations that a pass has started are waited for.
+const MAX_WAIT: Duration = Duration::from_secs(2 * 3600);
+
+/// An intent whose job has failed this often in a row is no longer waited for.
+const MAX_SETTLE_FAILURES: usize = 3;
+
+const MAX_REPORTED: usize = 1000;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Purge {
+    scope: ArmPath,
+    author: Author,
+    on_behalf: OnBehalf,
+    phase: Phase,
+    /// How many resources the current pass has met.
+    met: usize,
+    /// Whether one of them was refused for a reason that may pass.
+    may_pass: bool,
+    fruitless_passes: usize,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Phase {
+    /// Has got down to this key.
+    Deleting(Option<String>),
+    Waiting {
+        since: Timestamp,
+    },
+}
+
+impl JobState for Purge {
+    const KIND: &'static str = "purge";
+
+    fn subject(&self) -> String {
+        self.scope.key().to_owned()
+    }
+}
+
+/// Starts a group's deletion, or joins the one under way. Returns the id of the operation.
+pub fn delete_group(tx: &mut Tx<'_>, id: &ArmPath, caller: Uuid, on_behalf: OnBehalf) -> Result<Uuid, ArmError> {
+    let (subscription, mut group) = (id.subscription().unwrap_or_default(), tx.group_of(id)?);
+    tx.live_subscription(subscription)?.subscription.permit(Verb::Delete)?;
+    group.permit(Verb::Delete)?;
+    let operation = if let Some(Busy::Deleting(operation)) = group.busy { operation } else { Uuid::new_v4() };
+    tx.join_operation(operation, subscription, caller)?;
+    if group.busy.is_none() {
+        group.busy = Some(Busy::Deleting(operation));
+        tx.put_group(&group)?;
+        let purge = Purge::new(group.id, Author::GroupDeletion(operation), on_behalf);
+        if tx.has_resources(id.key())? {
+            tx.start_job(&operation.to_string(), &purge)?
+        } else {
+            purge.finish(tx, &[])?
+        }
+    }
+    Ok(operation)
+}
+
+/// Applies a vanished parent's deletion policy to its tracked children.
+pub fn take_children(
+    tx: &mut Tx<'_>,
+    gateway: &Gateway,
+    parent: &ArmPath,
+    on_behalf: &OnBehalf,
+) -> Result<(), ArmError> {
+    let are_gone = policy_of(gateway, parent) == DeletionPolicy::Provider;
+    for mut child in tx.resources(parent.key(), "", usize::MAX)? {
+        if are_gone && child.intents == 0 {
+            tx.remove_resource(&child.id)?;
+        } else {
+            child.presence = if are_gone { Presence::Reserved } else { Presence::Doomed };
+            tx.put_resource(&mut child)?;
+        }
+    }
+    if !are_gone {
+        let purge = Purge::new(parent.clone(), Author::Cascade, on_behalf.clone());
+        tx.start_job(&format!("cascade{}", parent.key()), &purge)?;
+    }
+    Ok(())
+}
+
+pub fn policy_of(gateway: &Gateway, id: &ArmPath) -> DeletionPolicy {
+    let declared = gateway.providers.get(id.folded(GROUP_DEPTH + 1)).and_then(|provider| provider.type_of(id));
+    declared.map(|declared| declared.deletion_policy).unwrap_or_default()
+}
+
+pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
+    let mut purge: Purge = job.state()?;
+    match purge.phase.clone() {
+        Phase::Deleting(before) => {
+            let reached = pass::delete_next(gateway, &mut purge, before).await?;
+            purge.phase = reached.map_or(Phase::Waiting { since: Timestamp::now() }, |key| Phase::Deleting(Some(key)));
+            save(&gateway.store, &job.lease, &purge).await.map(|()| Duration::ZERO)
+        }
+        Phase::Waiting { since } => {
+            let lease = job.lease.clone();
+            gateway.store.write(move |tx| purge.review(tx, &lease, Timestamp::now().since(since))).await
+        }
+    }
+}
+
+impl Purge {
+    fn new(scope: ArmPath, author: Author, on_behalf: OnBehalf) -> Self {
+        Self { scope, author, on_behalf, phase: Phase::Deleting(None), met: 0, may_pass: false, fruitless_passes: 0 }
+    }
+
+    fn wants(&self, row: &Resource) -> bool {
+        self.author != Author::Cascade || row.presence == Presence::Doomed
+    }
+
+    /// After a pass: waits for what it started, then ends the job or begins another pass.
+    fn review(mut self, tx: &mut Tx<'_>, lease: &Lease, waited: Duration) -> NextStep {
+        require_lease(tx.holds(lease)?)?;
+        let (left, survivors) = self.survivors(tx)?;
+        if left > 0 && waited < MAX_WAIT && tx.has_healthy_job::<Intent>(self.scope.key(), MAX_SETTLE_FAILURES)? {
+            return Ok((waited / 4).clamp(Duration::from_millis(100), Duration::from_secs(10)));
+        }
+        self.fruitless_passes = if left < self.met { 0 } else { self.fruitless_passes + 1 };
+        // Nobody waits for a cascade, so it outlasts any outage.
+        let has_patience = self.author == Author::Cascade || self.fruitless_passes < MAX_FRUITLESS_PASSES;
+        if left == 0 || (self.fruitless_passes > 0 && !(self.may_pass && has_patience)) {
+            self.finish(tx, &survivors)?;
+            return Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?);
+        }
+        (self.phase, self.met, self.may_pass) = (Phase::Deleting(None), 0, false);
+        tx.save_job(lease, &self)?;
+        Ok(if self.fruitless_passes == 0 { Duration::ZERO } else { backoff(self.fruitless_passes) })
+    }
+
+    /// How many resources are left, and those that an ending needs.
+    fn survivors(&self, tx: &mut Tx<'_>) -> Result<(usize, Vec<Resource>), ArmError> {
+        let scope = self.scope.key();
+        let Author::GroupDeletion(operation) = self.author else {
+            let doomed: Vec<_> =
+                tx.resources(scope, "", usize::MAX)?.into_iter().filter(|row| self.wants(row)).collect();
+            return Ok((doomed.len(), doomed));
+        };
+        if tx.group(scope)?.is_none_or(|group| group.busy != Some(Busy::Deleting(operation))) {
+            // It went with its subscription.
+            return Ok((0, Vec::new()));
+        }
+        Ok((tx.count_resources(scope)?, tx.resources(scope, "", MAX_REPORTED)?))
+    }
+
+    fn finish(&self, tx: &mut Tx<'_>, survivors: &[Resource]) -> Result<(), ArmError> {
+        let Author::GroupDeletion(operation) = self.author else {
+            // A child that its provider will not delete is still there, so it must be seen again.
+            for row in survivors {
+                tracing::warn!(id = row.id.id(), "a provider refused to delete the child of a deleted resource");
+                tx.put_resource(&mut Resource { presence: Presence::Listed, ..row.clone() })?;
+            }
+            return Ok(());
+        };
+        let work = Busy::Deleting(operation);
+        if !survivors.is_empty() {
+            let message = format!(
+                "The resource group '{}' was not deleted, because {} of its resources remain. The details say why.",
+                self.scope.name(),
+                tx.count_resources(self.scope.key())?
+            );
+            let error = Code::ResourceGroupDeletionBlocked.because(message);
+            tx.release_group(&self.scope, work)?;
+            let details = survivors.iter().map(reason).collect();
+            return Ok(tx.end_operation(operation, Outcome::of(Err(error.with_details(details))))?);
+        }
+        if tx.group(self.scope.key())?.is_some_and(|group| group.busy == Some(work)) {
+            tx.remove_group(&self.scope)?;
+        }
+        Ok(tx.end_operation(operation, Outcome::of(Ok(StatusCode::OK)))?)
+    }
+}
+
+fn reason(row: &Resource) -> Value {
+    let message = match row.intents {
+        0 => "Its provider accepted the DELETE, but still holds it.",
+        _ => "The outcome of a write to it is not yet known.",
+    };
+    row.refusal.clone().unwrap_or_else(|| Code::Conflict.because(message).as_detail(row.id.id()))
+}

@@ -1,0 +1,129 @@
+//! Moving resources to another group. Both groups are locked while each provider endpoint is asked
+//! to move its share. Nothing is rolled back: the index records whatever did move.
+
+mod batch;
+mod checks;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::ask::OnBehalf;
+use super::settle::watch_move;
+use super::{NextStep, require_lease};
+use crate::arm::clock::Timestamp;
+use crate::arm::{ArmError, ArmPath, Code};
+use crate::gateway::Gateway;
+use crate::store::Tx;
+use crate::store::expiring::Outcome;
+use crate::store::groups::{Busy, Group};
+use crate::store::jobs::{Job, JobState, Lease};
+use batch::Batch;
+pub use checks::{Request, check_target_subscription, invalid};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Move {
+    operation: Uuid,
+    source: ArmPath,
+    target: ArmPath,
+    on_behalf: OnBehalf,
+    started: Timestamp,
+    batches: Vec<Batch>,
+}
+
+impl JobState for Move {
+    const KIND: &'static str = "move";
+
+    fn subject(&self) -> String {
+        self.source.key().to_owned()
+    }
+}
+
+/// Returns the id of the operation.
+pub fn start(
+    tx: &mut Tx<'_>,
+    gateway: &Gateway,
+    request: &Request,
+    caller: Uuid,
+    on_behalf: OnBehalf,
+) -> Result<Uuid, ArmError> {
+    let (plan, operation) = (request.check(tx, gateway)?, Uuid::new_v4());
+    for group in [&plan.source, &plan.target] {
+        tx.put_group(&Group { busy: Some(Busy::Moving(operation)), ..group.clone() })?;
+    }
+    tx.join_operation(operation, request.source.subscription().unwrap_or_default(), caller)?;
+    let (source, target, started) = (plan.source.id, plan.target.id, Timestamp::now());
+    tx.start_job(
+        &operation.to_string(),
+        &Move { operation, source, target, on_behalf, started, batches: plan.batches },
+    )?;
+    Ok(operation)
+}
+
+pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
+    let work: Move = job.state()?;
+    let advances = (0..work.batches.len()).map(|position| batch::advance(gateway, &job.lease, &work, position));
+    join_all(advances).await.into_iter().collect::<Result<(), _>>()?;
+
+    let lease = job.lease.clone();
+    let review = move |tx: &mut Tx<'_>| {
+        let work = Move::load(tx, &lease)?;
+        match work.batches.iter().filter_map(Batch::due).min() {
+            Some(due) if work.holds_groups(tx)? => Ok(due.since(Timestamp::now())),
+            _ => work.finish(tx).map(|()| Duration::ZERO),
+        }
+    };
+    gateway.store.write(review).await
+}
+
+impl Move {
+    fn load(tx: &mut Tx<'_>, lease: &Lease) -> Result<Self, ArmError> {
+        require_lease(tx.holds(lease)?)?;
+        Ok(tx.job(&lease.id)?.ok_or_else(|| ArmError::internal("a leased job is missing"))?.state()?)
+    }
+
+    /// False only once a subscription has been deleted from under the move.
+    fn holds_groups(&self, tx: &mut Tx<'_>) -> Result<bool, ArmError> {
+        Ok(self.holds(tx, &self.source)? && self.holds(tx, &self.target)?)
+    }
+
+    fn holds(&self, tx: &mut Tx<'_>, group: &ArmPath) -> Result<bool, ArmError> {
+        Ok(tx.group(group.key())?.is_some_and(|group| group.busy == Some(Busy::Moving(self.operation))))
+    }
+
+    fn finish(&self, tx: &mut Tx<'_>) -> Result<(), ArmError> {
+        let is_intact = self.holds_groups(tx)?;
+        let unmoved: Vec<_> = self.batches.iter().filter(|batch| !batch.unmoved.is_empty()).collect();
+        for batch in unmoved.iter().filter(|batch| is_intact && batch.is_in_doubt()) {
+            for id in &batch.unmoved {
+                if let Some(row) = tx.resource(id.key())? {
+                    watch_move(tx, row, id.moved_to(&self.target)?, &self.on_behalf, batch.doubt_until)?;
+                }
+            }
+        }
+        let mut providers: Vec<_> = unmoved.iter().map(|batch| format!("'{}'", batch.namespace)).collect();
+        providers.dedup();
+        let outcome = if unmoved.is_empty() {
+            Ok(StatusCode::NO_CONTENT)
+        } else if is_intact {
+            let message = format!(
+                "The move failed for resources of {}. The details say which and why; all others have moved.",
+                providers.join(" and ")
+            );
+            Err(Code::ResourceMoveFailed
+                .because(message)
+                .with_details(unmoved.iter().map(|batch| batch.report()).collect()))
+        } else {
+            Err(Code::ResourceMoveFailed.because("A subscription was deleted during the move."))
+        };
+        for group in [&self.source, &self.target] {
+            tx.release_group(group, Busy::Moving(self.operation))?;
+        }
+        tx.end_operation(self.operation, Outcome::of(outcome))?;
+        Ok(tx.remove_job(&self.operation.to_string())?)
+    }
+}

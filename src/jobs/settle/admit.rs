@@ -1,0 +1,58 @@
+//! Checks against the database what the request path could check only against the cache.
+
+use super::{Author, Change, Write};
+use crate::arm::path::GROUP_DEPTH;
+use crate::arm::{ArmError, ArmPath, Code};
+use crate::config::registry::DeletionPolicy;
+use crate::gateway::Gateway;
+use crate::jobs::{purge, require_lease};
+use crate::store::Tx;
+use crate::store::groups::Busy;
+use crate::store::resources::{self, Presence};
+use crate::store::subscriptions::SubscriptionRecord;
+
+impl Write {
+    /// Returns the id with the group spelt as it is stored.
+    pub(super) fn admit(
+        &self,
+        tx: &mut Tx<'_>,
+        gateway: &Gateway,
+        record: &SubscriptionRecord,
+    ) -> Result<ArmPath, ArmError> {
+        let (id, verb) = (&self.resource, self.change.verb());
+        record.subscription.permit(verb)?;
+        record.require_registration(id.folded(GROUP_DEPTH + 1), id.segment(GROUP_DEPTH + 1))?;
+        let group = tx.group_of(id)?;
+        match self.author {
+            Author::Caller => group.permit(verb)?,
+            // A gateway that was paused must not delete from a group that has since been made anew.
+            Author::GroupDeletion(operation) => require_lease(group.busy == Some(Busy::Deleting(operation)))?,
+            Author::Cascade => {}
+        }
+        match self.change {
+            Change::Put => require_parent(tx, id)?,
+            Change::Delete if self.author != Author::Cascade => require_deletable(tx, gateway, id)?,
+            Change::Delete | Change::Patch => {}
+        }
+        id.moved_to(&group.id)
+    }
+}
+
+fn require_parent(tx: &mut Tx<'_>, id: &ArmPath) -> Result<(), ArmError> {
+    let parent_depth = id.depth() - 2;
+    let is_nested = parent_depth > GROUP_DEPTH + 2;
+    if is_nested && tx.resource(id.key_to(parent_depth))?.is_none_or(|parent| parent.presence != Presence::Listed) {
+        return Err(resources::parent_not_found(id.id_to(parent_depth)));
+    }
+    Ok(())
+}
+
+fn require_deletable(tx: &mut Tx<'_>, gateway: &Gateway, id: &ArmPath) -> Result<(), ArmError> {
+    if purge::policy_of(gateway, id) == DeletionPolicy::Refuse
+        && let Some(child) = tx.resources(id.key(), "", 1)?.pop()
+    {
+        let message = format!("The resource '{id}' cannot be deleted before its children, such as '{}'.", child.id);
+        return Err(Code::CannotDeleteResource.because(message));
+    }
+    Ok(())
+}
