@@ -28,9 +28,9 @@ pub fn accepted(call: &Call, operation: Uuid) -> Answer {
 pub async fn poll(call: &Call) -> Answer {
     let unknown = || Code::OperationNotFound.because(format!("The operation '{}' is not known.", call.path.name()));
     let (id, operation) = find(call).await?.ok_or_else(unknown)?;
-    let Some(Outcome { status, body }) = operation.outcome else { return accepted(call, id) };
+    let Some(Outcome { status, error }) = operation.outcome else { return accepted(call, id) };
     let status = StatusCode::from_u16(status).map_err(ArmError::internal)?;
-    Ok(body.map_or_else(|| reply::empty(status), |body| reply::json(status, &body)))
+    Ok(error.map_or_else(|| reply::empty(status), |envelope| reply::failure(status, &envelope)))
 }
 
 pub async fn was_begun_by_caller(call: &Call) -> Result<bool, ArmError> {

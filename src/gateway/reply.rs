@@ -34,10 +34,15 @@ pub fn json_bytes(status: StatusCode, body: Bytes) -> Reply {
     reply
 }
 
+pub fn failure(status: StatusCode, envelope: &Value) -> Reply {
+    let mut reply = json(status, envelope);
+    reply.headers_mut().insert(FAILURE_CAUSE, HeaderValue::from_static("gateway"));
+    reply
+}
+
 pub fn error(error: &ArmError) -> Reply {
-    let mut reply = json(error.status, &error.envelope());
+    let mut reply = failure(error.status, &error.envelope());
     let headers = reply.headers_mut();
-    headers.insert(FAILURE_CAUSE, HeaderValue::from_static("gateway"));
     if let Some(wait) = error.retry_after {
         // Rounded up, so that waiting as told is always enough.
         let milliseconds = u64::try_from(wait.as_micros().div_ceil(1000)).unwrap_or(u64::MAX).max(1);

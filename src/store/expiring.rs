@@ -52,14 +52,14 @@ pub struct OwnOperation {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Outcome {
     pub status: u16,
-    pub body: Option<serde_json::Value>,
+    pub error: Option<serde_json::Value>,
 }
 
 impl Outcome {
     pub fn of(result: Result<StatusCode, ArmError>) -> Self {
         match result {
-            Ok(status) => Self { status: status.as_u16(), body: None },
-            Err(error) => Self { status: error.status.as_u16(), body: Some(error.envelope()) },
+            Ok(status) => Self { status: status.as_u16(), error: None },
+            Err(error) => Self { status: error.status.as_u16(), error: Some(error.envelope()) },
         }
     }
 }

@@ -1,1 +1,157 @@
+//! Asynchronous operations: the links that providers hand out, and the index that follows them.
 
+use crate::support::*;
+
+const RESULT: &str = "/subscriptions/11111111-aaaa-1111-1111-111111111111/providers/Contoso.Widgets/results/1";
+
+/// A 202 whose link names the provider's own endpoint. With a long `retry_after`, only the caller polls.
+fn accepted(mock: &Mock, header: &str, retry_after: &str) -> Answer {
+    let link = format!("{}{RESULT}?api-version={VERSION}", mock.url());
+    Answer::status(202).header(header, link).header("retry-after", retry_after)
+}
+
+fn status(word: &str) -> Answer {
+    Answer::ok(json!({ "status": word }))
+}
+
+/// The names and provisioning states that the group's list shows.
+async fn listed(gate: &Gate) -> Vec<(String, Value)> {
+    let list =
+        gate.get(format!("{GROUP}/resources?api-version={VERSION}&$expand=provisioningState")).await.assert_status(200);
+    let items = list.json()["value"].as_array().unwrap().clone();
+    list.names().into_iter().zip(items.iter().map(|item| item["provisioningState"].clone())).collect()
+}
+
+#[tokio::test]
+async fn a_creation_by_202_is_unlisted_until_the_callers_poll_sees_it_end() {
+    for (header, running, done) in [
+        ("location", Answer::status(202), Answer::status(200)),
+        ("azure-asyncoperation", status("Working"), status("Succeeded")),
+    ] {
+        let gate = Gate::start().await;
+        gate.east.on("PUT", accepted(&gate.east, header, "600"));
+        gate.east.on("GET /results/1", running);
+        gate.east.insert(&widget("w"), located("eastus"));
+        let reply = gate.put(widget("w"), located("eastus")).await.assert_status(202);
+        assert_eq!(reply.header(header), format!("{}{RESULT}?api-version={VERSION}", gate.origin()));
+        gate.get(reply.header(header)).await;
+        gate.get(widget("w")).await;
+        assert_eq!(listed(&gate).await, []);
+
+        gate.east.on("GET /results/1", done);
+        gate.get(reply.header(header)).await.assert_status(200);
+        assert_eq!(listed(&gate).await.len(), 1);
+        assert!(gate.global.requests().is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_deletion_by_202_is_listed_until_the_callers_poll_sees_it_end() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    gate.east.on("DELETE", accepted(&gate.east, "location", "600"));
+    gate.east.on("GET /results/1", Answer::status(204));
+    let reply = gate.delete(widget("w")).await;
+    assert_eq!(listed(&gate).await.len(), 1);
+    gate.follow(reply).await.assert_status(204);
+    assert_eq!(listed(&gate).await, []);
+    gate.get(RESULT).without_query().await.assert_status(204);
+}
+
+#[tokio::test]
+async fn a_failed_creation_frees_its_name_before_the_callers_poll_is_answered() {
+    for (header, failed) in [("location", Answer::error(409, "NoCapacity")), ("azure-asyncoperation", status("Failed"))]
+    {
+        let gate = Gate::start().await;
+        gate.east.on("PUT", accepted(&gate.east, header, "600"));
+        gate.east.on("GET /results/1", failed);
+        gate.get(gate.put(widget("w"), located("eastus")).await.header(header)).await;
+        gate.get(widget("w")).await.assert_error(404, "ResourceNotFound");
+    }
+}
+
+#[tokio::test]
+async fn a_poll_that_only_the_caller_made_fail_ends_nothing() {
+    let gate = Gate::start().await;
+    gate.east.on("PUT", accepted(&gate.east, "location", "600"));
+    gate.east
+        .script(|seen| (seen.path == RESULT).then(|| Answer::status(if seen.has("if-match") { 412 } else { 202 })));
+    gate.put(widget("w"), located("eastus")).await.assert_status(202);
+    gate.get(RESULT).header("if-match", "\"x\"").await.assert_status(412);
+    gate.put(widget("w"), located("westus")).await.assert_error(409, "InvalidResourceLocation");
+}
+
+#[tokio::test]
+async fn operations_are_followed_when_nobody_polls_even_across_kill_9() {
+    let mut gate = Gate::start().await;
+    gate.create(widget("old"), "westus").await;
+    gate.west.on("DELETE", accepted(&gate.west, "azure-asyncoperation", "1"));
+    gate.east.on("PUT", accepted(&gate.east, "location", "1"));
+    gate.west.on("GET /results/1", status("Deleting"));
+    gate.east.on("GET /results/1", Answer::status(202));
+    gate.delete(widget("old")).await.assert_status(202);
+    gate.put(widget("new"), located("eastus")).await.assert_status(202);
+    gate.restart().await;
+
+    gate.east.insert(&widget("new"), located("eastus"));
+    gate.west.on("GET /results/1", status("Succeeded"));
+    gate.east.on("GET /results/1", Answer::status(200));
+    eventually("the index follows", async || listed(&gate).await.iter().map(|(name, _)| name).eq(["new"])).await;
+    assert_eq!(gate.east.received("GET /results/1").await.header("x-ms-client-object-id"), OWNER);
+}
+
+#[tokio::test]
+async fn a_provisioning_state_is_listed_at_once_and_followed_to_its_end() {
+    let gate = Gate::start().await;
+    let in_state = |state| json!({ "location": "eastus", "properties": { "provisioningState": state } });
+    gate.put(widget("w"), in_state("Creating")).await.assert_status(201);
+    assert_eq!(listed(&gate).await, [("w".to_owned(), json!("Creating"))]);
+    gate.east.insert(&widget("w"), in_state("Failed"));
+    eventually("the state is final", async || listed(&gate).await[0].1 == "Failed").await;
+}
+
+#[tokio::test]
+async fn a_link_serves_its_caller_without_further_rights_and_nobody_else() {
+    let gate =
+        Gate::with(|config| config.assign(ALICE, "Contributor", &widget("w")).assign(BOB, "Owner", &group("other")))
+            .await;
+    gate.create(widget("w"), "eastus").await;
+    gate.east.on("POST", accepted(&gate.east, "location", "600"));
+    gate.east.on("GET /results/1", Answer::status(200));
+    gate.get(RESULT).token(Token::of(ALICE)).await.assert_status(403);
+    gate.post(widget("w/restart")).token(Token::of(ALICE)).await.assert_status(202);
+    gate.get(RESULT).token(Token::of(ALICE).claim("renewed", true)).await.assert_status(200);
+    gate.get(RESULT).token(Token::of(BOB)).await.assert_error(403, "AuthorizationFailed");
+    gate.delete(RESULT).token(Token::of(ALICE)).await.assert_error(403, "AuthorizationFailed");
+}
+
+#[tokio::test]
+async fn a_link_opens_no_path_of_another_provider_or_of_the_gateway() {
+    let gate = Gate::with(|config| config.assign(ALICE, "Contributor", &gadget("g"))).await;
+    gate.create(widget("w"), "eastus").await;
+    for path in [
+        widget("w"),
+        format!("{SUBSCRIPTION}{WIDGETS}/settings/s"),
+        GROUP.to_owned(),
+        format!("{SECOND_SUBSCRIPTION}{GADGETS}/secrets/s"),
+    ] {
+        gate.gadgets.once("POST", Answer::status(202).header("location", format!("{path}?api-version={VERSION}")));
+        gate.post(gadget("g/start")).token(Token::of(ALICE)).await.assert_status(202);
+        gate.get(&path).token(Token::of(ALICE)).await.assert_error(403, "AuthorizationFailed");
+        gate.get(&path).await;
+    }
+    assert_eq!(gate.gadgets.matching("GET").len(), 1);
+}
+
+#[tokio::test]
+async fn only_a_first_party_may_send_callers_to_another_origin() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    let elsewhere = "https://elsewhere.example.test/results/1?x=%2F";
+    for mock in [&gate.east, &gate.gadgets] {
+        mock.on("POST", Answer::status(202).header("location", elsewhere).json(json!({ "nextLink": elsewhere })));
+    }
+    assert_eq!(gate.post(widget("w/restart")).await.header("location"), elsewhere);
+    let (reply, rebased) = (gate.post(gadget("g/start")).await, format!("{}/results/1?x=%2F", gate.origin()));
+    assert_eq!((reply.header("location"), reply.next_link().unwrap()), (rebased.as_str(), rebased.clone()));
+}

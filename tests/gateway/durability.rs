@@ -176,10 +176,6 @@ async fn racing_creates_of_one_name_reach_one_region() {
     }
 }
 
-fn quick_to_settle(config: &mut Config) -> &mut Config {
-    config.set("limits.provider_timeout", "1500ms").set("limits.settle_window", "10ms")
-}
-
 /// The name belongs to East US, and cannot be created elsewhere.
 async fn assert_pinned(gate: &Gate, name: &str) {
     gate.put(widget(name), located("westus")).await.assert_error(409, "InvalidResourceLocation");

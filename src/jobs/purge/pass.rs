@@ -36,6 +36,8 @@ pub async fn delete_next(
     rows.retain(|row| purge.wants(row));
     rows.sort_by_key(|row| Reverse(row.id.depth()));
     purge.met += rows.len();
+    // A write that is still under way may take effect after the DELETE.
+    purge.may_pass |= rows.iter().any(|row| row.intents > 0);
 
     for level in rows.chunk_by(|a, b| a.id.depth() == b.id.depth()) {
         let deletes: Vec<_> = level.iter().map(|row| delete_and_note(gateway, purge, row)).collect();

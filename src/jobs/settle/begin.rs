@@ -123,6 +123,7 @@ impl Write {
         };
         row.overlapped |= row.intents > 0;
         row.intents += 1;
+        row.refusal = None;
         tx.put_resource(&mut row)?;
         let lease = tx.add_leased_job(&intent)?;
         Ok(Start::Committed(Box::new(Pending { gateway, site, lease, intent, tags: self.tags })))

@@ -57,3 +57,7 @@ impl fmt::Display for Config {
         f.write_str(&toml::to_string(&self.0).unwrap())
     }
 }
+
+pub fn quick_to_settle(config: &mut Config) -> &mut Config {
+    config.set("limits.provider_timeout", "1500ms").set("limits.settle_window", "10ms")
+}
