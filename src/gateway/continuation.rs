@@ -12,6 +12,7 @@ use uuid::Uuid;
 
 use super::call::Call;
 use super::reply;
+use crate::arm::name::digest;
 use crate::arm::query::{Query, SKIP_TOKEN};
 use crate::arm::{ArmError, Code};
 use crate::upstream::Reply;
@@ -111,7 +112,8 @@ impl<'a> PageWriter<'a> {
         if inline.len() <= self.max_link {
             return Ok(inline);
         }
-        let id = Uuid::new_v4();
+        // Named by its content, so that asking for a page again stores nothing more.
+        let id = digest(&[&state.to_string()]);
         store.write(move |tx| Ok(tx.put_list_state(id, &state, STORED_STATE_LIFETIME)?)).await?;
         link_to(&Contents::StoredAs(id))
     }

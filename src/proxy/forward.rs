@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::uri::PathAndQuery;
-use http::{HeaderValue, Version};
+use http::{HeaderValue, Method, Version};
 
 use super::headers;
 use crate::gateway::call::Call;
@@ -25,7 +25,19 @@ pub async fn send(call: &Call, site: &Arc<Site>) -> Result<Reply, Failure> {
         headers: &|| headers::for_provider(call, &site.provider, &referer),
         body: call.body.clone(),
     };
-    let mut reply = site.upstream.send(&request, call.gateway.bounds()).await?;
+    accept(site.upstream.send(&request, call.gateway.bounds()).await?)
+}
+
+/// GETs the caller's path with another query, for a reply that the gateway reads rather than relays.
+pub async fn get_page(call: &Call, site: &Site, query: &str) -> Result<Reply, Failure> {
+    let path = target(call.path.escaped(), Some(query))?;
+    let referer = referer(call, &path)?;
+    let headers = &|| headers::for_whole_reply(call, &site.provider, &referer);
+    let request = Outbound { method: Method::GET, path, headers, body: Bytes::new() };
+    accept(site.upstream.send(&request, call.gateway.bounds()).await?)
+}
+
+fn accept(mut reply: Reply) -> Result<Reply, Failure> {
     if reply.status().is_informational() {
         return Err(Failure::Unanswered(format!("it answered {}", reply.status())));
     }

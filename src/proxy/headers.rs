@@ -1,6 +1,9 @@
 //! Which headers a provider gets, and which of its own go back.
 
-use http::header::{CONTENT_LENGTH, REFERER, TRANSFER_ENCODING};
+use http::header::{
+    ACCEPT_ENCODING, CONTENT_LENGTH, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, RANGE,
+    REFERER, TRANSFER_ENCODING,
+};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::arm::action::Verb;
@@ -33,6 +36,15 @@ pub fn for_provider(call: &Call, provider: &Provider, referer: &HeaderValue) -> 
         if matches!(call.verb, Verb::Put | Verb::Patch | Verb::Post) {
             headers.insert(SYSTEM_DATA, call.system_data());
         }
+    }
+    headers
+}
+
+/// Without the headers that would make a reply encoded, partial or empty.
+pub fn for_whole_reply(call: &Call, provider: &Provider, referer: &HeaderValue) -> HeaderMap {
+    let mut headers = for_provider(call, provider, referer);
+    for name in [ACCEPT_ENCODING, RANGE, IF_RANGE, IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE] {
+        headers.remove(name);
     }
     headers
 }

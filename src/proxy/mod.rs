@@ -3,8 +3,10 @@
 mod forward;
 mod headers;
 mod links;
+pub mod listing;
+mod merged;
 mod route;
-mod tracked;
+pub mod tracked;
 
 use std::sync::Arc;
 
@@ -46,7 +48,7 @@ pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
         }
         Destination::Site(site) => Box::pin(relay(call, site, None)).await,
         Destination::TrackedWrite(kind) => Box::pin(tracked::write(call, provider, kind, &version)).await,
-        Destination::TrackedList(_) => Box::pin(relay(call, provider.default_site()?, None)).await,
+        Destination::TrackedList(kind) => Box::pin(merged::list(call, provider, kind, &version)).await,
     }
 }
 

@@ -4,18 +4,20 @@
 //! a load that is under way, so an older value can never arrive late.
 
 use std::borrow::Borrow;
+use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::Arc;
+use std::time::Duration;
 
-use quick_cache::sync::Cache;
+use quick_cache::sync::{Cache, GuardResult};
 use tokio::sync::Notify;
 use uuid::Uuid;
 
 use super::Store;
 use super::expiring::Link;
 use super::groups::Group;
-use super::resources::Placement;
-use super::sql::{StoreError, Tx};
+use super::resources::{Placement, Resource};
+use super::sql::{StoreError, Tx, Value};
 use super::subscriptions::SubscriptionView;
 use crate::arm::{ArmError, Location};
 
@@ -107,6 +109,34 @@ impl Store {
         self.cached(&self.caches.placements, key, |tx, key| Ok(tx.resource(&key)?.and_then(Placement::of))).await
     }
 
+    /// For each key, whether the index knows it, and where lists show it if they do. All that the cache
+    /// lacks is read at once.
+    pub async fn listed_in(&self, keys: &[&str]) -> Result<Vec<Option<Option<Location>>>, ArmError> {
+        let listed_in = |placement: Placement| placement.listed.then_some(placement.location);
+        let (mut answers, mut misses) = (vec![None; keys.len()], Vec::new());
+        for (place, &key) in keys.iter().enumerate() {
+            match self.caches.placements.get_value_or_guard(key, Some(Duration::ZERO)) {
+                GuardResult::Value(placement) => answers[place] = Some(listed_in(placement)),
+                GuardResult::Guard(vacancy) => misses.push((place, Some(vacancy))),
+                GuardResult::Timeout => misses.push((place, None)),
+            }
+        }
+        if misses.is_empty() {
+            return Ok(answers);
+        }
+        let wanted: Vec<_> = misses.iter().map(|&(place, _)| keys[place].to_owned()).collect();
+        let rows = self.read(move |tx| Ok(tx.resources_by_key(&wanted)?)).await?;
+        let placements: HashMap<_, _> = rows.into_iter().map(|(key, row)| (key, Placement::of(row))).collect();
+        for (place, vacancy) in misses {
+            let Some(placement) = placements.get(keys[place]) else { continue };
+            if let Some((vacancy, placement)) = vacancy.zip(placement.clone()) {
+                let _ = vacancy.insert(placement);
+            }
+            answers[place] = Some(placement.clone().and_then(listed_in));
+        }
+        Ok(answers)
+    }
+
     /// The locations that hold a resource of this type beneath `scope`, in order.
     pub async fn regions(&self, type_key: &str, scope: &str) -> Result<Arc<[Location]>, ArmError> {
         let (key, type_key, scope) = (regions_key(type_key, scope), type_key.to_owned(), scope.to_owned());
@@ -147,5 +177,22 @@ impl Store {
             Ok(loaded)
         })
         .await
+    }
+}
+
+impl Tx<'_> {
+    /// The rows that exist, by key.
+    pub fn resources_by_key(&mut self, keys: &[String]) -> Result<HashMap<String, Resource>, StoreError> {
+        const KEYS_PER_QUERY: usize = 100;
+        let slots: Vec<_> = (1..=KEYS_PER_QUERY).map(|slot| format!("?{slot}")).collect();
+        let select = format!("SELECT doc FROM resources WHERE key IN ({})", slots.join(", "));
+        let mut rows = HashMap::new();
+        for chunk in keys.chunks(KEYS_PER_QUERY) {
+            // A short chunk repeats its keys, so that one prepared statement serves all.
+            let params: Vec<_> =
+                chunk.iter().cycle().take(KEYS_PER_QUERY).map(|key| Value::from(key.as_str())).collect();
+            rows.extend(self.docs::<Resource>(&select, &params)?.into_iter().map(|row| (row.id.key().to_owned(), row)));
+        }
+        Ok(rows)
     }
 }

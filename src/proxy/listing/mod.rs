@@ -1,0 +1,124 @@
+//! Reading one page of a provider's list.
+
+mod trail;
+
+use bytes::Bytes;
+use http::StatusCode;
+use percent_encoding::{AsciiSet, utf8_percent_encode};
+use serde_json::value::RawValue;
+
+use crate::arm::envelope::Envelope;
+use crate::arm::name::fold;
+use crate::arm::path::is_within;
+use crate::arm::query::Query;
+use crate::arm::{ArmError, ArmPath, Code};
+use crate::config::registry::Shape;
+use crate::gateway::Gateway;
+use crate::gateway::link::{ProviderLink, split_target};
+use crate::gateway::providers::Site;
+use crate::jobs::ask::provider_error;
+use crate::upstream::{Failure, Reply};
+pub use trail::{Mark, Trail, mark};
+
+const LINK_NAMES: [&str; 3] = ["nextLink", "odata.nextLink", "@odata.nextLink"];
+const MAX_LINK_QUERY: usize = 32 * 1024;
+
+/// Providers leave these as they are in a `$filter`, but a request line cannot carry them.
+const UNSENDABLE: &AsciiSet = &AsciiSet::EMPTY.add(b'"').add(b'<').add(b'>');
+
+/// The list of a tracked type at one endpoint.
+#[derive(Clone, Copy)]
+pub struct Listing<'a> {
+    pub gateway: &'a Gateway,
+    pub site: &'a Site,
+    pub path: &'a ArmPath,
+    pub api_version: &'a str,
+}
+
+#[derive(Default)]
+pub struct Page<'a> {
+    pub items: Vec<Item<'a>>,
+    /// The query of the next page.
+    pub next: Option<String>,
+}
+
+pub struct Item<'a> {
+    pub text: &'a str,
+    /// As the provider wrote it.
+    pub id: Option<String>,
+}
+
+impl Listing<'_> {
+    /// The body of a reply that should be a page. There is none where the first page of a top-level
+    /// list is a 404, which the contract allows for a subscription that the endpoint does not know.
+    pub fn body(self, reply: &Reply, is_first: bool) -> Result<Option<Bytes>, ArmError> {
+        let allowance = self.gateway.bounds().reply;
+        match reply.status() {
+            StatusCode::OK => allowance
+                .decode(reply.headers(), reply.body())
+                .map(Some)
+                .map_err(|error| self.explain(&Failure::Body { error, max_size: allowance.max_size })),
+            StatusCode::NOT_FOUND if is_first && !self.is_nested() => Ok(None),
+            _ => Err(provider_error(self.gateway, self.site, reply)),
+        }
+    }
+
+    pub fn page<'b>(self, body: Option<&'b [u8]>) -> Result<Page<'b>, ArmError> {
+        let Some(body) = body else { return Ok(Page::default()) };
+        let malformed = || self.fault("a body that is not a list");
+        let envelope = Envelope::parse(body).map_err(|_| malformed())?;
+        let value = envelope.raw("value").ok().flatten().ok_or_else(malformed)?;
+        let items: Vec<&RawValue> = serde_json::from_str(value.get()).map_err(|_| malformed())?;
+        let read = |text| {
+            let members = Envelope::parse(str::as_bytes(text)).map_err(|_| malformed())?;
+            Ok(Item { text, id: members.get("id").ok().flatten() })
+        };
+        let items = items.into_iter().map(RawValue::get).map(read).collect::<Result<_, ArmError>>()?;
+
+        let link = LINK_NAMES.into_iter().find_map(|name| envelope.get::<String>(name).transpose());
+        let link = link.transpose().map_err(|_| self.fault("a nextLink that cannot be read"))?;
+        let next = link.filter(|link| !link.trim().is_empty()).map(|link| self.query_of(&link)).transpose()?;
+        Ok(Page { items, next })
+    }
+
+    /// Whether a resource with this id belongs in the list.
+    pub fn includes(self, id: &ArmPath) -> bool {
+        matches!(self.site.provider.shape(id), Shape::TrackedResource(_))
+            && is_within(id.key(), self.path.key_to(self.path.collection_scope()))
+            && fold(&id.resource_type()) == fold(&self.path.resource_type())
+    }
+
+    pub fn is_nested(self) -> bool {
+        self.path.section().is_some_and(|section| section.levels() > 1)
+    }
+
+    pub fn explain(self, failure: &Failure) -> ArmError {
+        match failure.explain(&self.site.label()) {
+            error if error.code == Code::BadGateway => Code::ProviderError.because(&error.message).with_cause(failure),
+            error => error,
+        }
+    }
+
+    /// `what` completes "The provider answered a list with ...".
+    pub fn fault(self, what: &str) -> ArmError {
+        Code::ProviderError.because(format!("The provider {} answered a list with {what}.", self.site.label()))
+    }
+
+    /// Only a link's query is ever used, so a provider cannot send the gateway anywhere else.
+    fn query_of(self, link: &str) -> Result<String, ArmError> {
+        let link = ProviderLink::read(link, self.path.escaped(), self.gateway, self.site);
+        let (path, query) = link
+            .as_ref()
+            .and_then(|link| split_target(&link.target))
+            .filter(|(_, query)| query.0.len() <= MAX_LINK_QUERY)
+            .ok_or_else(|| self.fault("a nextLink that cannot be read"))?;
+        if path.key() != self.path.key() {
+            return Err(self.fault("a nextLink to another path"));
+        }
+        let query = utf8_percent_encode(query.0, UNSENDABLE).to_string();
+        Ok(match Query(&query).single("api-version") {
+            Ok(None) => format!("api-version={}&{}", self.api_version, Query(&query).without("api-version")),
+            _ => query,
+        })
+    }
+}
