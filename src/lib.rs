@@ -5,6 +5,7 @@
 
 mod access;
 mod admin;
+mod adopt;
 mod api;
 mod app;
 mod arm;

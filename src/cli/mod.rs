@@ -4,6 +4,7 @@ mod check;
 mod dev;
 mod env;
 mod serve;
+mod sync;
 mod token;
 
 use std::io::Write;
@@ -23,6 +24,7 @@ enum Command {
     Env(env::Env),
     Serve(serve::Serve),
     Check(check::Check),
+    Sync(sync::Sync),
 }
 
 #[derive(Args)]
@@ -47,6 +49,7 @@ pub fn main() -> ExitCode {
         Command::Env(command) => command.run(),
         Command::Serve(command) => command.run(),
         Command::Check(command) => command.run(),
+        Command::Sync(command) => command.run(),
     };
     outcome.map_or_else(
         |error| {

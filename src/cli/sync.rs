@@ -1,0 +1,63 @@
+use std::io::Write;
+
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{ConfigFile, print};
+use crate::adopt::{self, Line, Options, Rehearsal, Report};
+use crate::app::{self, Fallible};
+use crate::arm::version;
+use crate::config::{Config, Mode};
+use crate::store::Opener;
+
+/// Adopt the resources that providers already hold, and report where the index differs
+#[derive(clap::Args)]
+pub struct Sync {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Report what would be done, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Remove from the index what its provider no longer holds
+    #[arg(long)]
+    prune: bool,
+    /// The version to list with, for a provider that declares no api_versions
+    #[arg(long, value_name = "VERSION", default_value = "2024-01-01", value_parser = api_version)]
+    api_version: String,
+}
+
+impl Sync {
+    pub fn run(self) -> Fallible {
+        let mut config = Config::load(&self.file.config, Some(Mode::Serve))?;
+        let runtime = app::control_runtime()?;
+        // Caught, so that a dry run removes its copy of the store.
+        let catch = |kind| runtime.block_on(async { signal(kind) });
+        let (mut interrupt, mut terminate) = (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
+        let _rehearsal = config.store.as_mut().filter(|_| self.dry_run).map(Rehearsal::divert).transpose()?;
+        let gateway = app::open_gateway(config, Opener::Tool)?;
+
+        let mut output = |line| match line {
+            Line::Progress(text) => drop(writeln!(std::io::stderr(), "{text}")),
+            // A stdout that cannot be written fails the summary too.
+            Line::Finding(text) => drop(print(&text)),
+        };
+        let mut report = Report::new(self.dry_run, &mut output);
+        let options = Options { prune: self.prune, api_version: self.api_version };
+        runtime.block_on(async {
+            tokio::select! {
+                outcome = adopt::run(&gateway, &options, &mut report) => return Fallible::Ok(outcome?),
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+            Err("interrupted; run sync again to finish".into())
+        })?;
+        print(&report.summary())?;
+        if report.has_failures() {
+            return Err("not every endpoint could be read; see the lines marked 'failed', and run sync again".into());
+        }
+        Ok(())
+    }
+}
+
+fn api_version(text: &str) -> Result<String, String> {
+    version::is_well_formed(text).then(|| text.to_owned()).ok_or_else(|| format!("use {}", version::FORMAT))
+}
