@@ -69,6 +69,7 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
         log: LogSink::start()?,
         budget: Budget::default(),
         notices: Turns::default(),
+        tag_edits: Turns::default(),
         tasks: TaskTracker::new(),
     };
     let public_url = public_url(&config)?;

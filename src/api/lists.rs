@@ -1,16 +1,94 @@
 //! Lists of groups and of resources, served from the store.
 
-use super::{Answer, groups, paging};
-use crate::arm::path::SUBSCRIPTION_DEPTH;
-use crate::gateway::call::Call;
-use crate::store::Tx;
-use crate::store::groups::Group;
+use serde_json::{Value, json};
 
-const READ_GROUP: &str = "Microsoft.Resources/subscriptions/resourceGroups/read";
+use super::criteria::{Criteria, Item, Property};
+use super::{Answer, groups, paging};
+use crate::arm::action::Verb;
+use crate::arm::name::keyword_enum;
+use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
+use crate::arm::{ArmError, ArmPath, Code};
+use crate::gateway::call::Call;
+use crate::store::groups::Group;
+use crate::store::resources::{Presence, Resource};
+use crate::store::{self, Tx};
+
+const OF_GROUPS: &[Property] = &[Property::Name, Property::Location, Property::TagName, Property::TagValue];
+const OF_RESOURCES: &[Property] =
+    &[Property::Name, Property::Type, Property::Location, Property::Group, Property::TagName, Property::TagValue];
+
+keyword_enum! {
+    pub enum Expansion {
+        CreatedTime = "createdTime",
+        ChangedTime = "changedTime",
+        ProvisioningState = "provisioningState",
+        /// Shown whether or not it is asked for.
+        Tags = "tags",
+    }
+}
 
 pub async fn groups(call: &Call) -> Answer {
+    let criteria = Criteria::read(call.query(), OF_GROUPS)?;
     let scope = call.path.key_to(SUBSCRIPTION_DEPTH).to_owned();
     let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.groups(&scope, after, limit);
-    let show = |group: &Group| call.rights().allow(READ_GROUP, &group.id).then(|| groups::render(group));
+    let show = |group @ Group { id, location, tags, .. }: &Group| {
+        let item = Item { name: id.name(), resource_type: "", location, group: id.name(), tags };
+        (may_read(call, id) && criteria.admit(&item)).then(|| groups::render(group))
+    };
     paging::page(call, fetch, |group| group.id.key(), show).await
+}
+
+pub async fn resources(call: &Call) -> Answer {
+    let (path, criteria, expansions) = (&call.path, Criteria::read(call.query(), OF_RESOURCES)?, expansions(call)?);
+    let scope = match (path.group(), criteria.sole_group()) {
+        (Some(_), _) => {
+            let group = call.gateway.store.group(path.key_to(GROUP_DEPTH)).await?;
+            group.ok_or_else(|| store::groups::not_found(path))?.id.key().to_owned()
+        }
+        (None, Some(group)) => format!("{}/resourcegroups/{group}", path.key_to(SUBSCRIPTION_DEPTH)),
+        (None, None) => path.key_to(SUBSCRIPTION_DEPTH).to_owned(),
+    };
+    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.resources(&scope, after, limit);
+    let show = |row @ Resource { id, location, summary, .. }: &Resource| {
+        let (name, resource_type, group) = (&id.qualified_name(), &id.resource_type(), id.group()?);
+        let item = Item { name, resource_type, location, group, tags: &summary.tags };
+        (row.presence == Presence::Listed && may_read(call, id) && criteria.admit(&item))
+            .then(|| render(row, &item, &expansions))
+    };
+    paging::page(call, fetch, |row| row.id.key(), show).await
+}
+
+/// Whether a GET of this subscription, group or resource is granted.
+pub fn may_read(call: &Call, id: &ArmPath) -> bool {
+    call.rights().allow(&Verb::Read.action_on(id), id)
+}
+
+fn expansions(call: &Call) -> Result<Vec<Expansion>, ArmError> {
+    let written = call.query().single("$expand")?.unwrap_or_default();
+    let words = written.split(',').filter(|word| !word.trim().is_empty());
+    let expansions = words.map(|word| Expansion::try_from(format!("{word:.80}"))).collect::<Result<_, _>>();
+    expansions.map_err(|cause| Code::InvalidQueryParameter.because(format!("In $expand, {cause}.")))
+}
+
+fn render(row: &Resource, item: &Item<'_>, expansions: &[Expansion]) -> Value {
+    let mut body = json!({
+        "id": row.id,
+        "name": item.name,
+        "type": item.resource_type,
+        "location": item.location,
+        "tags": item.tags,
+    });
+    for (name, value) in &row.summary.descriptive {
+        body[name] = value.clone();
+    }
+    for expansion in expansions {
+        body[expansion.to_string()] = match expansion {
+            Expansion::CreatedTime => row.created.rfc3339().into(),
+            Expansion::ChangedTime => row.changed.rfc3339().into(),
+            // The contract takes a resource without a state to be complete.
+            Expansion::ProvisioningState => row.summary.provisioning_state.as_deref().unwrap_or("Succeeded").into(),
+            Expansion::Tags => continue,
+        };
+    }
+    body
 }

@@ -1,11 +1,16 @@
 //! Calls that the gateway answers itself.
 
+mod criteria;
 mod groups;
 mod lists;
 mod moves;
 mod operations;
 mod paging;
+mod providers;
 mod routes;
+mod skus;
+mod subscriptions;
+mod tags;
 
 use futures_util::future::BoxFuture;
 
@@ -14,7 +19,7 @@ use crate::arm::action::Verb;
 use crate::arm::path::{AUTHORIZATION, RESOURCES, SUBSCRIPTION_DEPTH};
 use crate::arm::{ArmError, ArmPath, Code, version};
 use crate::gateway::call::Call;
-use crate::store::subscriptions;
+use crate::store;
 use crate::upstream::Reply;
 
 type Answer = Result<Reply, ArmError>;
@@ -55,9 +60,13 @@ pub fn find(call: &Call) -> Option<Found> {
     if let Some(section) = path.section()
         && ![RESOURCES, AUTHORIZATION].contains(&path.folded(section.namespace()))
     {
-        let is_about_provider =
-            section.levels() == 0 || matches!(path.folded(section.first_type()), "register" | "unregister");
-        if !is_about_provider || section.end > section.first_type() + 1 {
+        let is_about_provider = section.end <= section.first_type() + 1
+            && match path.folded(section.first_type()) {
+                "" | "register" | "unregister" => true,
+                "skus" => skus::are_declared_for(call),
+                _ => false,
+            };
+        if !is_about_provider {
             return None;
         }
     }
@@ -102,7 +111,9 @@ impl Found {
             }
             Self::WrongMethod => Err(Code::MethodNotAllowed
                 .because(format!("The method '{}' is not allowed on '{path}'.", call.head.method))),
-            Self::Nothing if path.subscription().is_none() && path.section().is_none() => Err(subscriptions::missing()),
+            Self::Nothing if path.subscription().is_none() && path.section().is_none() => {
+                Err(store::subscriptions::missing())
+            }
             Self::Nothing => {
                 let message = format!("The resource type '{}' is not known at this scope.", path.resource_type());
                 Err(Code::InvalidResourceType.because(message))

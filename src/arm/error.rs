@@ -52,7 +52,8 @@ codes! {
         InvalidResourceGroupLocation, InvalidResourceLocation, ResourceQuotaExceeded,
         ResourceGroupBeingDeleted, ResourceGroupDeletionBlocked, CannotDeleteResource,
         ResourcesBeingMoved, ResourceMoveConflict, ResourceMoveFailed,
-        CannotUnregisterProviderWithResources, TagInUse, DeclaredInConfiguration;
+        CannotUnregisterProviderWithResources, DeclaredInConfiguration,
+        TagInUse, TagsNotApplied, AnotherOperationInProgress;
     PAYLOAD_TOO_LARGE:
         RequestContentTooLarge;
     TOO_MANY_REQUESTS:

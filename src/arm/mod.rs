@@ -4,6 +4,7 @@ pub mod action;
 pub mod clock;
 pub mod envelope;
 pub mod error;
+pub mod filter;
 pub mod header;
 pub mod jwks;
 pub mod location;

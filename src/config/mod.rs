@@ -8,6 +8,7 @@ pub mod dev;
 pub mod limits;
 pub mod registry;
 pub mod server;
+pub mod skus;
 mod source;
 pub mod subscriptions;
 pub mod throttle;

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::dev::{FakeEndpoint, FakeSwitch, FakeType};
+use super::skus::{self, Reach, Sku, SkuEntry};
 use super::tls::check_roots;
 use super::value::HttpUrl;
 use super::{Checked, Context, Mode, Problem};
@@ -55,6 +56,7 @@ pub struct ResourceType {
     pub kind: Kind,
     pub movable: bool,
     pub deletion_policy: DeletionPolicy,
+    pub skus: Vec<Sku>,
     pub fake: FakeType,
 }
 
@@ -122,6 +124,8 @@ struct TypeEntry {
     movable: bool,
     #[serde(default)]
     deletion_policy: DeletionPolicy,
+    #[serde(default)]
+    skus: Vec<SkuEntry>,
     #[serde(default)]
     fake: FakeType,
 }
@@ -212,22 +216,24 @@ impl ProviderEntry {
         if self.endpoints.is_empty() {
             return Err(problem("has no endpoints", "add { location = \"global\", url = \"https://...\" }"));
         }
+        let api_versions = check_versions(&self.api_versions)?;
+        let endpoints = check_endpoints(&self.endpoints, context)?;
         Ok(Provider {
             first_party: self.first_party,
             notify_subscriptions: self.notify_subscriptions.unwrap_or(true),
             // So that a developer's own provider works as soon as it is declared.
             auto_register: self.auto_register.unwrap_or(context.mode == Mode::Dev && !self.has_fakes()),
-            api_versions: check_versions(&self.api_versions)?,
-            endpoints: check_endpoints(&self.endpoints, context)?,
-            types: check_types(&self.types)?,
+            types: check_types(&self.types, Reach { endpoints: &endpoints, api_versions: &api_versions })?,
             roots: check_roots(self.ca_file.as_ref(), context)?,
+            api_versions,
+            endpoints,
             namespace,
             key,
         })
     }
 }
 
-fn check_versions(written: &[Spanned<String>]) -> Checked<Vec<String>> {
+pub(super) fn check_versions(written: &[Spanned<String>]) -> Checked<Vec<String>> {
     let mut versions = Vec::new();
     for entry in written {
         let text = entry.get_ref().trim();
@@ -276,7 +282,7 @@ fn check_endpoints(entries: &[EndpointEntry], context: &Context<'_>) -> Checked<
     Ok(endpoints)
 }
 
-fn check_types(entries: &[TypeEntry]) -> Checked<Vec<ResourceType>> {
+fn check_types(entries: &[TypeEntry], reach: Reach<'_>) -> Checked<Vec<ResourceType>> {
     let kind_of =
         |key: &str| entries.iter().find(|entry| fold(entry.name.get_ref().trim()) == key).map(|entry| entry.kind);
     let mut types: Vec<ResourceType> = Vec::new();
@@ -302,12 +308,16 @@ fn check_types(entries: &[TypeEntry]) -> Checked<Vec<ResourceType>> {
         if entry.movable && entry.kind != Kind::Tracked {
             return problem("is movable but not tracked", "remove movable, or make it tracked");
         }
+        if key == "skus" && entries.iter().any(|entry| !entry.skus.is_empty()) {
+            return problem("has the path at which the declared SKUs are listed", "rename it, or declare no skus");
+        }
         types.push(ResourceType {
             name,
             parts,
             kind: entry.kind,
             movable: entry.movable,
             deletion_policy: entry.deletion_policy,
+            skus: skus::check(&entry.skus, reach)?,
             fake: entry.fake.clone(),
         });
     }

@@ -51,6 +51,8 @@ pub struct Shared {
     pub budget: Budget,
     /// By job id: notices of one subscription go to an endpoint one at a time.
     pub notices: Turns,
+    /// By resource key: an edit of tags starts from the outcome of the one before it.
+    pub tag_edits: Turns,
     /// Connections and detached writes, which a shutdown waits for.
     pub tasks: TaskTracker,
 }

@@ -4,6 +4,7 @@
 //! its changes are on disk when it returns or none are.
 
 mod cache;
+pub mod directory;
 pub mod expiring;
 pub mod groups;
 pub mod jobs;
@@ -12,6 +13,7 @@ mod schema;
 mod sql;
 mod sqlite;
 pub mod subscriptions;
+pub mod tags;
 mod threads;
 
 use std::fs::File;

@@ -13,6 +13,19 @@ CREATE TABLE subscriptions (
 );
 CREATE INDEX subscriptions_by_tenant ON subscriptions (tenant, id);
 
+CREATE TABLE subscription_tags (
+    id  TEXT PRIMARY KEY,
+    doc TEXT NOT NULL
+);
+
+-- Predefined tags, by folded name.
+CREATE TABLE tag_names (
+    subscription TEXT NOT NULL,
+    name         TEXT NOT NULL,
+    doc          TEXT NOT NULL,
+    PRIMARY KEY (subscription, name)
+);
+
 CREATE TABLE resource_groups (
     key TEXT PRIMARY KEY,
     doc TEXT NOT NULL

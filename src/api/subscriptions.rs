@@ -1,0 +1,90 @@
+//! What a caller can discover: their tenant, its subscriptions, and the locations.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::{Answer, paging};
+use crate::arm::envelope::Tags;
+use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
+use crate::arm::subscription::{State, Subscription};
+use crate::arm::{ArmPath, Location};
+use crate::gateway::call::Call;
+use crate::gateway::reply;
+use crate::store::Tx;
+use crate::store::directory::Entry;
+
+pub async fn list(call: &Call) -> Answer {
+    let tenant = call.caller.tenant;
+    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.directory(tenant, after, limit);
+    let show = |entry: &Entry| {
+        let view = entry.view.as_ref()?;
+        let subscription = &view.record.subscription;
+        let path = ArmPath::from_id(&subscription_key(subscription.id)).ok()?;
+        call.rights_in(Some(view)).touch(&path, SUBSCRIPTION_DEPTH).then(|| render(subscription, &entry.tags))
+    };
+    paging::page(call, fetch, |entry| &entry.id, show).await
+}
+
+pub async fn get(call: &Call) -> Answer {
+    let subscription = &call.view()?.record.subscription;
+    let id = subscription.id;
+    let tags = call.gateway.store.read(move |tx| Ok(tx.subscription_tags(id)?)).await?;
+    Ok(reply::ok(&render(subscription, &tags)))
+}
+
+/// A token speaks for one tenant only.
+pub async fn tenants(call: &Call) -> Answer {
+    let tenant = call.caller.tenant;
+    let home = json!({ "id": format!("/tenants/{tenant}"), "tenantId": tenant, "tenantCategory": "Home" });
+    Ok(reply::ok(&json!({ "value": [home] })))
+}
+
+pub async fn locations(call: &Call) -> Answer {
+    let mut names = BTreeMap::<&Location, &str>::new();
+    for endpoint in call.gateway.config.registry.providers().flat_map(|provider| &provider.endpoints) {
+        // Where providers differ, "West US" is better to show than "westus".
+        let name = names.entry(&endpoint.location).or_default();
+        if endpoint.display_name.len() > name.len() {
+            *name = &endpoint.display_name;
+        }
+    }
+    let subscription = call.view()?.record.subscription.id;
+    let render = |(location, display_name): (&Location, &str)| {
+        json!({
+            "id": format!("{}/locations/{location}", subscription_key(subscription)),
+            "subscriptionId": subscription,
+            "name": location,
+            "type": "Region",
+            "displayName": display_name,
+            "regionalDisplayName": display_name,
+            "metadata": { "regionType": if location.is_global() { "Logical" } else { "Physical" } },
+        })
+    };
+    // Clients do not page this list.
+    Ok(reply::ok(&json!({ "value": names.into_iter().map(render).collect::<Vec<_>>() })))
+}
+
+fn render(subscription: &Subscription, tags: &Tags) -> Value {
+    let state = match subscription.state {
+        State::Registered => "Enabled",
+        State::Warned => "Warned",
+        State::Suspended | State::Unregistered => "Disabled",
+        State::Deleted => "Deleted",
+    };
+    json!({
+        "id": subscription_key(subscription.id),
+        "subscriptionId": subscription.id,
+        "tenantId": subscription.tenant,
+        "displayName": subscription.name,
+        "state": state,
+        "authorizationSource": "RoleBased",
+        "managedByTenants": [],
+        "subscriptionPolicies": {
+            "locationPlacementId": subscription.terms.location_placement_id,
+            "quotaId": subscription.terms.quota_id,
+            "spendingLimit": "Off",
+        },
+        "tags": tags,
+    })
+}
