@@ -7,7 +7,7 @@ use super::{Answer, paging};
 use crate::arm::action::Verb;
 use crate::arm::envelope::Tags;
 use crate::arm::path::SUBSCRIPTION_DEPTH;
-use crate::arm::{Code, Location, version};
+use crate::arm::{Location, version};
 use crate::gateway::call::Call;
 
 /// Whether a call that ends in `{namespace}/skus` is for the registry, and not for the provider.
@@ -23,13 +23,7 @@ pub fn are_declared_for(call: &Call) -> bool {
 pub async fn list(call: &Call) -> Answer {
     let provider = call.gateway.providers.require(call.path.namespace_key().unwrap_or_default())?;
     let (version, terms) = (version::required(call.query())?, &call.view()?.record.subscription.terms);
-    if !provider.offers_version(&version) {
-        return Err(Code::NoRegisteredProviderFound.because(format!(
-            "The provider '{}' has no SKUs in the api-version '{version}'. Its versions are: {}.",
-            provider.namespace,
-            provider.api_versions.join(", ")
-        )));
-    }
+    provider.require_version(&version)?;
     let criteria = Criteria::read(call.query(), &[Property::Location, Property::Type, Property::Name])?;
 
     let mut items = Vec::new();

@@ -95,6 +95,17 @@ impl Hosted {
         }
     }
 
+    pub fn require_version(&self, version: &str) -> Result<(), ArmError> {
+        if self.offers_version(version) {
+            return Ok(());
+        }
+        Err(Code::NoRegisteredProviderFound.because(format!(
+            "The provider '{}' does not offer the api-version '{version}'. Its versions are: {}.",
+            self.namespace,
+            self.api_versions.join(", ")
+        )))
+    }
+
     pub fn location_names(&self) -> String {
         self.sites.iter().map(|site| site.location.as_str()).collect::<Vec<_>>().join(", ")
     }

@@ -14,7 +14,7 @@ use http::Method;
 
 use crate::arm::action::Verb;
 use crate::arm::operation::Progress;
-use crate::arm::{ArmError, Code, version};
+use crate::arm::{ArmError, version};
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
 use crate::jobs::{lifecycle, notify, settle};
@@ -27,7 +27,7 @@ use route::Destination;
 pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
     let provider = call.gateway.providers.require(call.path.namespace_key().unwrap_or_default())?;
     let version = version::required(call.query())?;
-    check_version(provider, &version)?;
+    provider.require_version(&version)?;
     if call.verb != Verb::Read
         && let Some(view) = call.subscription.as_ref().filter(|view| !view.record.is_registered(&provider.key))
     {
@@ -88,15 +88,4 @@ async fn register_on_demand(call: &Call, provider: &Hosted, record: &Subscriptio
         lifecycle::save(tx, &gateway, record)
     };
     call.gateway.store.write(register).await
-}
-
-fn check_version(provider: &Hosted, version: &str) -> Result<(), ArmError> {
-    if provider.offers_version(version) {
-        return Ok(());
-    }
-    Err(Code::NoRegisteredProviderFound.because(format!(
-        "The provider '{}' does not offer the api-version '{version}'. Its versions are: {}.",
-        provider.namespace,
-        provider.api_versions.join(", ")
-    )))
 }

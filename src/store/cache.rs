@@ -16,8 +16,8 @@ use uuid::Uuid;
 use super::Store;
 use super::expiring::Link;
 use super::groups::Group;
-use super::resources::{Placement, Resource};
-use super::sql::{StoreError, Tx, Value};
+use super::resources::Placement;
+use super::sql::{StoreError, Tx};
 use super::subscriptions::SubscriptionView;
 use crate::arm::{ArmError, Location};
 
@@ -177,22 +177,5 @@ impl Store {
             Ok(loaded)
         })
         .await
-    }
-}
-
-impl Tx<'_> {
-    /// The rows that exist, by key.
-    pub fn resources_by_key(&mut self, keys: &[String]) -> Result<HashMap<String, Resource>, StoreError> {
-        const KEYS_PER_QUERY: usize = 100;
-        let slots: Vec<_> = (1..=KEYS_PER_QUERY).map(|slot| format!("?{slot}")).collect();
-        let select = format!("SELECT doc FROM resources WHERE key IN ({})", slots.join(", "));
-        let mut rows = HashMap::new();
-        for chunk in keys.chunks(KEYS_PER_QUERY) {
-            // A short chunk repeats its keys, so that one prepared statement serves all.
-            let params: Vec<_> =
-                chunk.iter().cycle().take(KEYS_PER_QUERY).map(|key| Value::from(key.as_str())).collect();
-            rows.extend(self.docs::<Resource>(&select, &params)?.into_iter().map(|row| (row.id.key().to_owned(), row)));
-        }
-        Ok(rows)
     }
 }

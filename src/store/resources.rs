@@ -1,10 +1,12 @@
 //! The index: which tracked resources exist, and where.
 
+use std::collections::HashMap;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::cache::{Change, regions_key};
-use super::sql::{Beneath, StoreError, Tx, params, to_doc};
+use super::sql::{self, Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, Tags};
 use crate::arm::name::fold;
@@ -133,6 +135,21 @@ pub fn parent_not_found(parent_id: &str) -> ArmError {
 impl Tx<'_> {
     pub fn resource(&mut self, key: &str) -> Result<Option<Resource>, StoreError> {
         self.doc("SELECT doc FROM resources WHERE key = ?1", params![key])
+    }
+
+    /// The rows that exist, by key.
+    pub fn resources_by_key(&mut self, keys: &[String]) -> Result<HashMap<String, Resource>, StoreError> {
+        const KEYS_PER_QUERY: usize = 100;
+        let slots: Vec<_> = (1..=KEYS_PER_QUERY).map(|slot| format!("?{slot}")).collect();
+        let select = format!("SELECT doc FROM resources WHERE key IN ({})", slots.join(", "));
+        let mut rows = HashMap::new();
+        for chunk in keys.chunks(KEYS_PER_QUERY) {
+            // A short chunk repeats its keys, so that one prepared statement serves all.
+            let params: Vec<_> =
+                chunk.iter().cycle().take(KEYS_PER_QUERY).map(|key| sql::Value::from(key.as_str())).collect();
+            rows.extend(self.docs::<Resource>(&select, &params)?.into_iter().map(|row| (row.id.key().to_owned(), row)));
+        }
+        Ok(rows)
     }
 
     /// The next rows strictly beneath a scope, in key order, listed or not.

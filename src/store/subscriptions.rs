@@ -123,10 +123,12 @@ impl Tx<'_> {
         )
     }
 
-    /// Forgets every group and resource of a subscription.
+    /// Forgets all that a subscription holds.
     pub fn empty_subscription(&mut self, id: Uuid) -> Result<(), StoreError> {
         let keys = Beneath::scope(&subscription_key(id));
         self.changes.push(Change::Everything);
+        self.execute("DELETE FROM subscription_tags WHERE id = ?1", params![id])?;
+        self.execute("DELETE FROM tag_names WHERE subscription = ?1", params![id])?;
         ["resources", "resource_groups"].into_iter().try_for_each(|table| {
             let delete = format!("DELETE FROM {table} WHERE key > ?1 AND key < ?2");
             self.execute(&delete, params![keys.after.as_str(), keys.before.as_str()])

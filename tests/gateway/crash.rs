@@ -11,18 +11,19 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::support::*;
 
-const GROUPS: [&str; 4] = [
-    "/subscriptions/11111111-aaaa-1111-1111-111111111111/resourceGroups/a",
-    "/subscriptions/11111111-aaaa-1111-1111-111111111111/resourceGroups/b",
-    "/subscriptions/11111111-aaaa-1111-1111-111111111111/resourceGroups/c",
-    "/subscriptions/22222222-aaaa-1111-1111-111111111111/resourceGroups/d",
-];
 const CALLERS: usize = 4;
 
 /// What the callers share: the gateway's current address, and a count of their calls by outcome.
 struct Run {
     client: Client,
     outcomes: BTreeMap<String, usize>,
+}
+
+/// Enough that some are free while others are locked by a move or a deletion.
+fn groups() -> Vec<String> {
+    let in_subscription =
+        |subscription| ["a", "b", "c", "d", "e"].map(|name| format!("{subscription}/resourceGroups/{name}"));
+    [SUBSCRIPTION, SECOND_SUBSCRIPTION].map(in_subscription).concat()
 }
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -64,7 +65,7 @@ async fn once_quiet_the_index_equals_what_providers_hold_and_no_group_is_locked(
     let (held, indexed) = (held_by(&mocks), indexed_by(&gate).await);
     println!("seed {seed}, {kills} kills, {} resources at the end: {:#?}", held.len(), run.lock().unwrap().outcomes);
     assert_eq!(indexed, held, "seed {seed}");
-    for group in GROUPS {
+    for group in &groups() {
         assert!(gate.put(group, located("westus")).await.status < 300, "{group} is locked");
         gate.delete_group(group).await.assert_status(200);
     }
@@ -96,17 +97,17 @@ async fn call_forever(run: Arc<Mutex<Run>>, mut random: Rng) {
 }
 
 fn random_call(client: &Client, random: &mut Rng) -> (&'static str, Call) {
-    let group = random.choice(GROUPS).unwrap();
+    let group = &random.choice(groups()).unwrap();
     let (id, location) = random_resource(group, random);
     match random.u8(..100) {
         0..12 => ("create group", client.put(group, located("westus"))),
         12..50 => ("create", client.put(id, located(location))),
-        // The mocks move and delete a child along with its parent, so both may be in one region or two.
+        // The child is in its parent's region or in another.
         50..62 => ("create", client.put(format!("{id}/parts/p"), located(location))),
         62..78 => ("delete", client.delete(id)),
         78..98 => {
             let resources = [Some(id), random.bool().then(|| random_resource(group, random).0)];
-            let body = json!({ "targetResourceGroup": random.choice(GROUPS), "resources": resources.iter().flatten().collect::<Vec<_>>() });
+            let body = json!({ "targetResourceGroup": random.choice(groups()), "resources": resources.iter().flatten().collect::<Vec<_>>() });
             ("move", client.post(format!("{group}/moveResources")).json(body))
         }
         _ => ("delete group", client.delete(group)),
@@ -114,7 +115,7 @@ fn random_call(client: &Client, random: &mut Rng) -> (&'static str, Call) {
 }
 
 fn random_resource(group: &str, random: &mut Rng) -> (String, &'static str) {
-    let name = random.u8(..4);
+    let name = random.u8(..2);
     match random.choice(["westus", "eastus", "global"]).unwrap() {
         "global" => (format!("{group}{GADGETS}/gadgets/g{name}"), "global"),
         region => (format!("{group}{WIDGETS}/widgets/w{name}"), region),

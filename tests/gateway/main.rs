@@ -21,6 +21,7 @@ mod keys;
 mod limits;
 mod lists;
 mod logging;
+mod manual;
 mod merged_lists;
 mod moves;
 mod notices;
