@@ -15,6 +15,7 @@ use crate::admin::Admin;
 use crate::config::Config;
 use crate::config::value::HttpUrl;
 use crate::gateway::{Current, Gateway, Shared};
+use crate::pipeline::OpenRoutes;
 use crate::server::{Edge, Listener, Workers};
 use crate::store::{Opener, Store};
 use crate::sync::Turns;
@@ -33,6 +34,7 @@ pub struct App {
     control: tokio::runtime::Runtime,
     public: TcpListener,
     admin: TcpListener,
+    issuer: Option<Arc<dyn OpenRoutes>>,
 }
 
 impl App {
@@ -43,15 +45,20 @@ impl App {
             control.block_on(async { Fallible::Ok((listen(config.server.listen)?, listen(config.admin.listen)?)) })?;
         (config.server.listen, config.admin.listen) = (public.local_addr()?, admin.local_addr()?);
         config.server.public_url = Some(public_url(config)?);
-        Ok(Self { control, public, admin })
+        Ok(Self { control, public, admin, issuer: None })
+    }
+
+    /// Also answers a token issuer's routes on the public listener.
+    pub fn with_issuer(self, issuer: Arc<dyn OpenRoutes>) -> Self {
+        Self { issuer: Some(issuer), ..self }
     }
 
     /// Serves until SIGTERM or SIGINT, then finishes what is in flight.
     pub fn run(self, config: Config, on_ready: impl FnOnce(&Config)) -> Fallible {
-        let Self { control, public, admin } = self;
+        let Self { control, public, admin, issuer } = self;
         let workers = Workers::start(config.server.workers)?;
         let gateway = open_gateway(config, Opener::Gateway)?;
-        let outcome = control.block_on(serve(gateway, [public, admin], &workers, on_ready));
+        let outcome = control.block_on(serve(gateway, [public, admin], issuer, &workers, on_ready));
         control.shutdown_background();
         outcome
     }
@@ -79,6 +86,7 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
 async fn serve(
     gateway: Arc<Gateway>,
     [public, admin]: [TcpListener; 2],
+    issuer: Option<Arc<dyn OpenRoutes>>,
     workers: &Workers,
     on_ready: impl FnOnce(&Config),
 ) -> Fallible {
@@ -93,7 +101,7 @@ async fn serve(
     let public = Listener {
         socket: public,
         edge: Arc::new(ArcSwap::from_pointee(Edge::new(config.server.tls.as_ref(), &config.limits)?)),
-        handler: pipeline::stack(Arc::clone(&current)),
+        handler: pipeline::stack(Arc::clone(&current), issuer),
         tasks: gateway.tasks.clone(),
         draining: draining.clone(),
     };

@@ -29,8 +29,9 @@ impl Dev {
         if self.reset {
             dev::reset(state_dir)?;
         }
-        let _local = dev::prepare(&mut config, state_dir)?;
-        app.run(config, |config| drop(writeln!(std::io::stderr(), "{}", welcome(config, state_dir))))
+        let local = dev::prepare(&mut config, state_dir)?;
+        app.with_issuer(local.issuer())
+            .run(config, |config| drop(writeln!(std::io::stderr(), "{}", welcome(config, state_dir))))
     }
 }
 
@@ -55,6 +56,13 @@ Try this in another terminal:
   eval "$({program} env --state-dir {state})"
   curl -X PUT -H "Authorization: Bearer $({program} token --state-dir {state})" --json '{{"location":"West US"}}' \
     "$ARM_ENDPOINT/subscriptions/$AZURE_SUBSCRIPTION_ID/resourceGroups/demo?api-version=2021-04-01"
+
+Then, for the Azure CLI:
+
+  az cloud register --name armgate --endpoint-resource-manager "$ARM_ENDPOINT"
+  az cloud set --name armgate
+  az login --service-principal -u "$AZURE_CLIENT_ID" -p "$AZURE_CLIENT_SECRET" --tenant "$AZURE_TENANT_ID"
+  az group list --output table
 "#,
         origin = config.server.public_url.as_ref().map_or("", |url| url.origin_text()),
         providers = providers.join(", "),

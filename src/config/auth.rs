@@ -25,6 +25,8 @@ pub struct Auth {
     pub issuers: Vec<Issuer>,
     pub access_keys: Vec<AccessKey>,
     login_url: Option<HttpUrl>,
+    /// Where clients look up the names of principals.
+    pub graph_url: Option<HttpUrl>,
     pub clock_skew: Duration,
     pub key_refresh: Duration,
     pub key_refetch_gap: Duration,
@@ -54,6 +56,7 @@ pub(super) struct AuthSection {
     issuers: Vec<IssuerEntry>,
     access_keys: Vec<AccessKeyEntry>,
     login_url: Option<HttpUrl>,
+    graph_url: Option<HttpUrl>,
     #[serde(deserialize_with = "duration")]
     clock_skew: Duration,
     #[serde(deserialize_with = "duration")]
@@ -80,6 +83,7 @@ impl Default for AuthSection {
             issuers: Vec::new(),
             access_keys: Vec::new(),
             login_url: None,
+            graph_url: None,
             clock_skew: Duration::from_secs(60),
             key_refresh: Duration::from_secs(300),
             key_refetch_gap: Duration::from_secs(10),
@@ -139,6 +143,7 @@ impl Auth {
             issuers,
             access_keys: check_access_keys(&section.access_keys)?,
             login_url: section.login_url,
+            graph_url: section.graph_url,
             clock_skew: section.clock_skew,
             key_refresh: section.key_refresh,
             key_refetch_gap: section.key_refetch_gap,

@@ -28,17 +28,18 @@ pub enum Shell {
 
 impl Profile {
     /// Lines for `shell` to evaluate, each ending in a newline. Writes the files that they name.
-    pub fn exports(&self, shell: Shell) -> Result<String, DevError> {
-        self.exports_over(shell, |name| std::env::var_os(name).map(PathBuf::from))
+    pub fn exports(&self, shell: Shell, principal: Option<&str>) -> Result<String, DevError> {
+        self.exports_over(shell, principal, |name| std::env::var_os(name).map(PathBuf::from))
     }
 
     /// `current` gives the path that a variable holds now.
     pub(super) fn exports_over(
         &self,
         shell: Shell,
+        principal: Option<&str>,
         current: impl Fn(&str) -> Option<PathBuf>,
     ) -> Result<String, DevError> {
-        let identity = self.identity(None)?;
+        let identity = self.identity(principal)?;
         let replaced: Vec<_> = ["CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE"].into_iter().filter_map(&current).collect();
         let bundle = text(trust::replacing_bundle(&self.folder, &replaced)?)?;
         let node_bundle = text(trust::adding_bundle(&self.folder, current("NODE_EXTRA_CA_CERTS").as_deref())?)?;
@@ -57,7 +58,7 @@ impl Profile {
     }
 
     /// In a new folder `az` looks online for releases, unless it finds a record of having done so.
-    fn azure_cli_folder(&self) -> Result<PathBuf, DevError> {
+    pub(super) fn azure_cli_folder(&self) -> Result<PathBuf, DevError> {
         let folder = self.folder.subfolder(AZURE_CLI)?;
         if !folder.has(VERSION_CHECK) {
             let latest = |version: &str| json!({ "local": version, "pypi": version });

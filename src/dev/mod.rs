@@ -5,11 +5,13 @@ mod error;
 mod exports;
 mod fake;
 mod folder;
+mod issuer;
 mod profile;
 mod signing;
 mod trust;
 
 use std::path::Path;
+use std::sync::Arc;
 
 pub use error::DevError;
 pub use exports::Shell;
@@ -19,10 +21,13 @@ pub use profile::Profile;
 use crate::arm::ArmPath;
 use crate::config::auth::{Issuer, KeySource, TENANT_PLACEHOLDER};
 use crate::config::subscriptions::Assignment;
+use crate::config::value::HttpUrl;
 use crate::config::{Config, StoreUrl};
+use crate::pipeline::OpenRoutes;
 use certificate::Authority;
 use fake::Fleet;
 use folder::{Access, Folder, Lock};
+use issuer::{GRAPH_PATH, TokenIssuer};
 use signing::SigningKey;
 
 /// SDKs ask for tokens with these audiences whatever their endpoint is.
@@ -30,7 +35,8 @@ const AZURE_AUDIENCES: [&str; 2] = ["https://management.azure.com/", "https://ma
 
 /// Keeps the fakes running and the state folder locked.
 pub struct Local {
-    pub profile: Profile,
+    pub profile: Arc<Profile>,
+    issuer: Arc<TokenIssuer>,
     authority: Authority,
     fakes: Fleet,
     /// Last, so that the fakes have closed their files when it is released.
@@ -43,13 +49,23 @@ pub fn prepare(config: &mut Config, state_dir: &Path) -> Result<Local, DevError>
     let lock = folder.claim()?;
     let authority = Authority::open(&folder)?;
     trust::ensure_system_bundle(&folder)?;
-    folder.write(folder::JWKS, &SigningKey::open(&folder)?.key_set().to_string(), Access::Public)?;
-    let mut local = Local { profile: Profile::of(config, &folder)?, authority, fakes: Fleet::start()?, _lock: lock };
+    let key = SigningKey::open(&folder)?;
+    folder.write(folder::JWKS, &key.key_set().to_string(), Access::Public)?;
+    let profile = Arc::new(Profile::of(config, &folder)?);
+    // A shell that ran `armgate env` before a reset still names this folder.
+    profile.azure_cli_folder()?;
+    let issuer = Arc::new(TokenIssuer::new(Arc::clone(&profile), key));
+    let mut local = Local { profile, issuer, authority, fakes: Fleet::start()?, _lock: lock };
     local.apply(config)?;
     Ok(local)
 }
 
 impl Local {
+    /// It follows every later [`Self::apply`].
+    pub fn issuer(&self) -> Arc<dyn OpenRoutes> {
+        self.issuer.clone()
+    }
+
     /// Completes a freshly loaded `config`. A fake that it still declares keeps its address.
     pub fn apply(&mut self, config: &mut Config) -> Result<(), DevError> {
         let folder = &self.profile.folder;
@@ -57,14 +73,7 @@ impl Local {
         if config.server.tls.is_none() && !config.server.plain_http {
             config.server.tls = Some(self.authority.issue(&config.server)?);
         }
-        config.auth.issuers.push(Issuer {
-            name: profile.issuer(TENANT_PLACEHOLDER),
-            tenant: None,
-            keys: KeySource::File(folder.path(folder::JWKS)),
-            roots: None,
-        });
-        config.auth.audiences.push(profile.audience());
-        config.auth.audiences.extend(AZURE_AUDIENCES.map(str::to_owned));
+        trust_issuer(config, &profile)?;
         config.store.get_or_insert_with(|| StoreUrl::Sqlite(folder.path(folder::STORE)));
 
         let root = ArmPath::from_id("/").map_err(DevError::failed("name the root scope"))?;
@@ -75,9 +84,25 @@ impl Local {
 
         self.fakes.apply(&mut config.registry, &folder.subfolder(folder::FAKES)?)?;
         profile.save()?;
-        self.profile = profile;
+        self.profile = Arc::new(profile);
+        self.issuer.publish(Arc::clone(&self.profile));
         Ok(())
     }
+}
+
+/// Ours come before any that the file adds, since discovery sends clients to the first.
+fn trust_issuer(config: &mut Config, profile: &Profile) -> Result<(), DevError> {
+    let (auth, keys) = (&mut config.auth, KeySource::File(profile.folder.path(folder::JWKS)));
+    auth.issuers.insert(0, Issuer { name: profile.issuer(TENANT_PLACEHOLDER), tenant: None, keys, roots: None });
+
+    let scheme = config.server.public_url.as_ref().map_or("https", |url| url.scheme());
+    auth.audiences.insert(0, profile.audience());
+    auth.audiences.extend(config.server.alias_hosts.iter().map(|alias| format!("{scheme}://{alias}/")));
+    auth.audiences.extend(AZURE_AUDIENCES.map(str::to_owned));
+
+    let graph = HttpUrl::try_from([&profile.endpoint, GRAPH_PATH].concat());
+    auth.graph_url.get_or_insert(graph.map_err(DevError::failed("name the Graph endpoint"))?);
+    Ok(())
 }
 
 #[cfg(test)]

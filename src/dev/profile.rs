@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::DevError;
@@ -13,8 +13,9 @@ use super::signing::SigningKey;
 use crate::arm::clock::Timestamp;
 use crate::config::Config;
 use crate::config::dev::Principal;
+use crate::config::value::Secret;
 
-const TOKEN_LIFETIME_SECONDS: i64 = 24 * 3600;
+pub const TOKEN_LIFETIME_SECONDS: i64 = 24 * 3600;
 const DEFAULT_PRINCIPAL: &str = "owner";
 
 #[derive(Serialize, Deserialize)]
@@ -22,7 +23,10 @@ pub struct Profile {
     /// The public origin, without a final slash.
     pub endpoint: String,
     pub subscription: Uuid,
-    identities: Vec<Identity>,
+    /// The tenant of that subscription, which only the running issuer needs.
+    #[serde(skip)]
+    pub(super) tenant: Uuid,
+    pub(super) identities: Vec<Identity>,
     #[serde(skip)]
     pub(super) folder: Folder,
 }
@@ -30,9 +34,9 @@ pub struct Profile {
 /// A principal with its client secret. Not `Debug`, so that it cannot reach a log.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Identity {
-    name: String,
+    pub name: String,
     pub tenant: Uuid,
-    object_id: Uuid,
+    pub object_id: Uuid,
     pub client_id: Uuid,
     groups: Vec<Uuid>,
     declared_secret: Option<String>,
@@ -46,12 +50,17 @@ impl Profile {
         Self::read(&folder)?.ok_or_else(|| DevError::NeverRun(folder.root().to_owned()))
     }
 
-    /// An application token in Entra's style, by default the owner's.
+    /// A token for the gateway, by default the owner's.
     pub fn token(&self, principal: Option<&str>) -> Result<String, DevError> {
-        let identity = self.identity(principal)?;
+        let claims = self.claims(self.identity(principal)?, &self.audience());
+        SigningKey::load(&self.folder)?.sign(&claims)
+    }
+
+    /// Those of an application token in Entra's style. The issuer is the same under every alias.
+    pub(super) fn claims(&self, identity: &Identity, audience: &str) -> Value {
         let (issuer, now) = (self.issuer(identity.tenant), Timestamp::now().seconds());
-        SigningKey::load(&self.folder)?.sign(&json!({
-            "aud": self.audience(),
+        json!({
+            "aud": audience,
             "iss": issuer,
             "iat": now,
             "nbf": now,
@@ -64,7 +73,7 @@ impl Profile {
             "oid": identity.object_id,
             "sub": identity.object_id,
             "tid": identity.tenant,
-        }))
+        })
     }
 
     /// The profile of a configuration, with the secrets that the folder already keeps.
@@ -75,6 +84,7 @@ impl Profile {
         Ok(Self {
             endpoint: public_url.origin_text().to_owned(),
             subscription: declared.subscription.id,
+            tenant: declared.subscription.tenant,
             identities: config.dev.principals.iter().map(|principal| Identity::of(principal, &kept)).collect(),
             folder: folder.clone(),
         })
@@ -114,6 +124,11 @@ impl Profile {
 impl Identity {
     pub fn secret(&self) -> &str {
         self.declared_secret.as_ref().unwrap_or(&self.generated_secret)
+    }
+
+    /// Takes the same time wherever the two differ.
+    pub fn has_secret(&self, offered: &str) -> bool {
+        Secret::from(self.secret().to_owned()).matches(offered.as_bytes())
     }
 
     fn of(principal: &Principal, kept: &[Self]) -> Self {

@@ -43,13 +43,13 @@ fn exported_path(exports: &str, name: &str) -> Option<PathBuf> {
 fn tokens_secrets_and_trust_outlive_a_restart() {
     let folder = TempDir::new().unwrap();
     let (local, _) = start(folder.path());
-    let (token, exports) = (local.profile.token(None).unwrap(), local.profile.exports(Shell::Bash).unwrap());
+    let (token, exports) = (local.profile.token(None).unwrap(), local.profile.exports(Shell::Bash, None).unwrap());
     let mut roots = rustls::RootCertStore::empty();
     roots.add_parsable_certificates(certificates(&folder.path().join("ca.pem")));
     drop(local);
 
     let (_local, config) = start(folder.path());
-    assert_eq!(Profile::load(folder.path()).unwrap().exports(Shell::Bash).unwrap(), exports);
+    assert_eq!(Profile::load(folder.path()).unwrap().exports(Shell::Bash, None).unwrap(), exports);
 
     let KeySource::File(jwks) = &config.auth.issuers[0].keys else { panic!("the keys are not in a file") };
     let key = &read_key_set(jwks).unwrap().keys[0];
@@ -73,6 +73,15 @@ fn tokens_secrets_and_trust_outlive_a_restart() {
 }
 
 #[test]
+fn the_issuer_follows_a_changed_profile() {
+    let folder = TempDir::new().unwrap();
+    let (mut local, _) = start(folder.path());
+    local.apply(&mut config_with(r#"dev.principals = [{ name = "newcomer", secret = "new" }]"#)).unwrap();
+    let served = local.issuer.profile();
+    assert!(served.identity(Some("newcomer")).unwrap().has_secret("new") && served.identity(Some("owner")).is_err());
+}
+
+#[test]
 fn errors_say_what_to_do() {
     let folder = TempDir::new().unwrap();
     assert!(matches!(Profile::load(folder.path()), Err(DevError::NeverRun(_))));
@@ -90,7 +99,7 @@ fn reset_removes_only_what_is_ours() {
     let folder = TempDir::new().unwrap();
     fs::write(folder.path().join("notes.txt"), "mine").unwrap();
     let local = prepare(&mut Config::local().unwrap(), folder.path()).unwrap();
-    local.profile.exports(Shell::Fish).unwrap();
+    local.profile.exports(Shell::Fish, None).unwrap();
     drop(local);
     reset(folder.path()).unwrap();
     let mut left: Vec<_> = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().file_name()).collect();
@@ -116,9 +125,9 @@ fn bundles_keep_what_the_shell_trusted_however_often_they_are_made() {
     let company_file = folder.path().join("company.pem");
     fs::write(&company_file, company.pem()).unwrap();
 
-    let first = local.profile.exports_over(Shell::Bash, |_| Some(company_file.clone())).unwrap();
-    assert_eq!(local.profile.exports_over(Shell::Bash, |name| exported_path(&first, name)).unwrap(), first);
-    let other_shell = local.profile.exports_over(Shell::Bash, |_| None).unwrap();
+    let first = local.profile.exports_over(Shell::Bash, None, |_| Some(company_file.clone())).unwrap();
+    assert_eq!(local.profile.exports_over(Shell::Bash, None, |name| exported_path(&first, name)).unwrap(), first);
+    let other_shell = local.profile.exports_over(Shell::Bash, None, |_| None).unwrap();
     let ours = certificates(&folder.path().join("state/ca.pem")).remove(0);
     for name in ["CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "NODE_EXTRA_CA_CERTS"] {
         let bundle = certificates(&exported_path(&first, name).unwrap());
@@ -141,7 +150,7 @@ fn a_new_folder_is_private_and_any_name_survives_the_shell() {
     assert_eq!(["", "ca.key", "signing.key", "profile.json"].map(mode), [0o700, 0o600, 0o600, 0o600]);
     assert_eq!(fs::read_to_string(folder.join(".gitignore")).unwrap(), "*\n");
 
-    let script = local.profile.exports(Shell::Bash).unwrap() + r#"printf %s "$AZURE_CONFIG_DIR""#;
+    let script = local.profile.exports(Shell::Bash, None).unwrap() + r#"printf %s "$AZURE_CONFIG_DIR""#;
     let printed = std::process::Command::new("sh").args(["-c", &script]).output().unwrap().stdout;
     assert_eq!(PathBuf::from(String::from_utf8(printed).unwrap()), folder.join("azure-cli"));
     assert!(folder.join("azure-cli/versionCheck.json").is_file());

@@ -7,24 +7,32 @@ mod authenticate;
 mod authorise;
 mod detach;
 mod dispatch;
+mod metadata;
 mod observe;
+mod open;
 mod parse;
 mod step;
 mod throttle;
+
+use std::sync::Arc;
 
 use tower::{ServiceBuilder, service_fn};
 
 use crate::gateway::Current;
 use crate::server::Handler;
+pub use open::{OpenCall, OpenHandler, OpenRoutes};
 use step::step;
 
-pub fn stack(gateway: Current) -> impl Handler {
+/// Only `dev` has an `issuer`.
+pub fn stack(gateway: Current, issuer: Option<Arc<dyn OpenRoutes>>) -> impl Handler {
     ServiceBuilder::new()
         // Ids and the access log. This is also where every error becomes a response.
         .layer(observe::layer(gateway))
         // A caller who hangs up cancels no write.
         .layer(detach::layer())
         .layer(step(parse::parse))
+        // Discovery and sign-in, the only routes that need no token.
+        .layer(open::layer(issuer))
         .layer(step(authenticate::authenticate))
         // A caller's own bucket pays for refused calls too...
         .layer(step(throttle::charge_caller))

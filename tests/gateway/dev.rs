@@ -22,7 +22,7 @@ async fn dev_says_what_to_try_next() {
     let dev = Dev::start().await;
     eventually("the advice is printed", async || {
         let output = dev.process.stderr() + &dev.process.stdout();
-        output.contains("curl") && output.contains(&dev.origin())
+        output.contains("curl") && output.contains("az login") && output.contains(&dev.origin())
     })
     .await;
 }
@@ -90,6 +90,7 @@ async fn reset_forgets_the_data_but_no_file_of_the_users() {
     dev.create(DEV_GROUP, "westus").await;
     dev.create(dev_widget("w"), "eastus").await;
     assert!(dev.state_dir().join("notes.txt").exists());
+    assert!(dev.state_dir().join("azure-cli/versionCheck.json").exists(), "az would go online");
 }
 
 #[tokio::test]

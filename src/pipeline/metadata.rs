@@ -1,0 +1,49 @@
+//! `/metadata`: what a client must know before it can get a token.
+
+use serde_json::json;
+
+use super::open::{OpenCall, OpenHandler, OpenRoutes};
+use crate::arm::action::Verb;
+use crate::arm::{ArmError, ArmPath};
+use crate::gateway::reply;
+use crate::upstream::Reply;
+
+/// `az` fills the gaps of a cloud that has a public cloud's name with that cloud's hosts.
+const CLOUD_NAME: &str = "armgate";
+
+pub struct Metadata;
+
+impl OpenRoutes for Metadata {
+    fn find(&self, verb: Verb, path: &ArmPath) -> Option<OpenHandler> {
+        match (verb, path.key()) {
+            (Verb::Read, "/metadata/endpoints") => Some(Box::new(endpoints)),
+            _ => None,
+        }
+    }
+}
+
+/// One object for every `api-version`.
+fn endpoints(OpenCall { exchange, .. }: &OpenCall) -> Result<Reply, ArmError> {
+    let (auth, origin) = (&exchange.gateway.config.auth, exchange.origin());
+    // A caller who came by an alias may be unable to reach the public origin.
+    let for_caller = |url: &str| match url.strip_prefix(exchange.gateway.public_origin()) {
+        Some(path) if path.is_empty() || path.starts_with('/') => [origin, path].concat(),
+        _ => url.to_owned(),
+    };
+    let mut cloud = json!({
+        "name": CLOUD_NAME,
+        "resourceManager": format!("{origin}/"),
+        "authentication": {
+            "loginEndpoint": for_caller(auth.login_url()),
+            "audiences": auth.audiences,
+            "tenant": "common",
+            "identityProvider": "AAD",
+        },
+        "suffixes": {},
+    });
+    if let Some(graph) = &auth.graph_url {
+        // Clients append to it.
+        cloud["microsoftGraphResourceId"] = format!("{}/", for_caller(graph.as_str().trim_end_matches('/'))).into();
+    }
+    Ok(reply::ok(&cloud))
+}
