@@ -22,6 +22,7 @@ pub enum Need {
 #[derive(Clone, Copy)]
 pub struct Rights<'a> {
     pub caller: &'a Caller,
+    /// The file's grants, and the store's.
     pub sources: [Option<&'a Grants>; 2],
 }
 
@@ -47,12 +48,19 @@ impl<'a> Rights<'a> {
 
     /// Whether the caller has any role at, above or beneath the first `depth` segments of `path`.
     pub fn touch(self, path: &'a ArmPath, depth: usize) -> bool {
-        self.roles_at(path, depth).next().is_some()
-            || self.holdings().any(|(grants, principal)| grants.any_beneath(principal, path.key_to(depth)))
+        self.roles_at(path, depth).next().is_some() || self.roles_beneath(path.key_to(depth)).next().is_some()
+    }
+
+    pub fn allow_beneath(self, action: &str, path: &'a ArmPath) -> bool {
+        self.roles_beneath(path.key()).any(|role| role.grants(action))
     }
 
     pub fn roles_at(self, path: &'a ArmPath, depth: usize) -> impl Iterator<Item = &'a Arc<Role>> {
         self.holdings().flat_map(move |(grants, principal)| grants.at(principal, path, depth))
+    }
+
+    fn roles_beneath(self, scope: &'a str) -> impl Iterator<Item = &'a Arc<Role>> {
+        self.holdings().flat_map(move |(grants, principal)| grants.beneath(principal, scope))
     }
 
     fn holdings(self) -> impl Iterator<Item = (&'a Grants, &'a str)> {

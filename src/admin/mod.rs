@@ -14,7 +14,8 @@ use tower::ServiceBuilder;
 use tower_http::set_header::SetResponseHeaderLayer;
 
 use crate::arm::{ArmError, Code};
-use crate::gateway::{Current, reply};
+use crate::gateway::exchange::Peer;
+use crate::gateway::{Current, audit, reply};
 use crate::server::{Arrival, Handler};
 use crate::upstream::Reply;
 
@@ -27,13 +28,35 @@ pub struct Admin {
 impl Admin {
     pub fn stack(self) -> impl Handler {
         ServiceBuilder::new()
-            .map_request(|arrival: Arrival| arrival.request)
+            .map_request(|arrival: Arrival| {
+                let mut request = arrival.request;
+                request.extensions_mut().insert(arrival.peer);
+                request
+            })
             .layer(SetResponseHeaderLayer::overriding(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")))
             .layer(SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")))
-            .service_fn(move |request| {
-                let admin = self.clone();
-                async move { Ok::<_, Infallible>(admin.answer(request).await.unwrap_or_else(|error| reply::error(&error))) }
-            })
+            .service_fn(move |request| self.clone().observe(request))
+    }
+
+    async fn observe(self, request: Request<Incoming>) -> Result<Reply, Infallible> {
+        let client_ip = request.extensions().get::<Peer>().map(|peer| peer.ip.to_string()).unwrap_or_default();
+        let (method, uri) = (request.method().clone(), request.uri().clone());
+        let outcome = self.answer(request).await;
+        let error = outcome.as_ref().err().map_or("", |error| error.code.as_str());
+        let reply = outcome.unwrap_or_else(|error| reply::error(&error));
+        if !method.is_safe() || audit::is_denial(reply.status()) {
+            let record = audit::Record {
+                principal: if audit::is_denial(reply.status()) { "" } else { "admin" },
+                client_ip: &client_ip,
+                action: method.as_str(),
+                scope: uri.path(),
+                status: reply.status(),
+                error,
+                ..audit::Record::default()
+            };
+            record.write(&self.gateway.load());
+        }
+        Ok(reply)
     }
 
     async fn answer(&self, request: Request<Incoming>) -> Result<Reply, ArmError> {

@@ -1,5 +1,6 @@
 //! Calls that the gateway answers itself.
 
+mod authorization;
 mod criteria;
 mod groups;
 mod lists;
@@ -114,10 +115,18 @@ impl Found {
             Self::Nothing if path.subscription().is_none() && path.section().is_none() => {
                 Err(store::subscriptions::missing())
             }
+            Self::Nothing if is_deployment(path) => Err(Code::DeploymentsNotSupported
+                .because("Template deployments are not supported. Create each resource with a request of its own.")),
             Self::Nothing => {
                 let message = format!("The resource type '{}' is not known at this scope.", path.resource_type());
                 Err(Code::InvalidResourceType.because(message))
             }
         }
     }
+}
+
+fn is_deployment(path: &ArmPath) -> bool {
+    let kinds = ["deployments", "deploymentstacks"];
+    path.namespace_key() == Some(RESOURCES)
+        && path.section().is_some_and(|section| kinds.contains(&path.folded(section.first_type())))
 }

@@ -15,6 +15,7 @@ use crate::gateway::reply;
 use crate::jobs::ask::OnBehalf;
 use crate::jobs::relocate::{self, Request, invalid};
 
+const DELETE_LOCK: &str = "Microsoft.Authorization/locks/delete";
 const WRITE_GROUP: &str = "Microsoft.Resources/subscriptions/resourceGroups/write";
 
 pub async fn start(call: &Call) -> Answer {
@@ -34,12 +35,14 @@ pub async fn validate(call: &Call) -> Answer {
 /// The pipeline has checked the caller's rights on the source only.
 async fn authorised_request(call: &Call) -> Result<Request, ArmError> {
     let request = read_request(call)?;
+    call.notes().detail = format!("{} resources to {}", request.resources.len(), request.target);
     let to = call.gateway.store.subscription(request.target.subscription().unwrap_or_default()).await?;
     relocate::check_target_subscription(
         &call.view()?.record.subscription,
         to.as_ref().map(|view| &view.record.subscription),
     )?;
-    let allowed = call.rights_in(to.as_deref()).require(Need::Action, WRITE_GROUP, &request.target);
+    let allowed =
+        call.rights_from(to.as_ref().map(|view| &view.grants)).require(Need::Action, WRITE_GROUP, &request.target);
     allowed.map_err(|denial| Code::LinkedAuthorizationFailed.because(&denial.message))?;
     Ok(request)
 }
@@ -65,5 +68,6 @@ fn read_request(call: &Call) -> Result<Request, ArmError> {
     let mut resources: Vec<_> = ids.iter().map(read).collect::<Result<_, _>>()?;
     let mut seen = HashSet::new();
     resources.retain(|id| seen.insert(id.key().to_owned()));
-    Ok(Request { source, target, resources })
+    let removable = call.view()?.locks.all().filter(|lock| call.rights().allow(DELETE_LOCK, &lock.id));
+    Ok(Request { source, target, resources, removable_locks: removable.map(|lock| lock.id.key().to_owned()).collect() })
 }

@@ -1,5 +1,6 @@
 //! Every route that the gateway answers itself.
 
+use super::authorization::{self, assignments, definitions, locks};
 use super::{Route, Who, groups, lists, moves, providers, skus, subscriptions, tags};
 use crate::arm::action::Verb;
 
@@ -85,5 +86,36 @@ routes! {
     }
     "/subscriptions/{subscription}/operationResults/{operation}" {
         Read for Initiator => tags::resource::conclude_and_poll,
+    }
+    // The first route that fits wins, so this stands before the general one.
+    "/providers/Microsoft.Authorization/roleDefinitions" {
+        Read for Tenant => definitions::list,
+    }
+    "{scope}/providers/Microsoft.Authorization/roleDefinitions" {
+        Read for Lister => definitions::list,
+    }
+    "{scope}/providers/Microsoft.Authorization/roleDefinitions/{role}" {
+        Read for Lister => definitions::get,
+        Put for Granted => definitions::put,
+        Delete for Granted => definitions::delete,
+    }
+    "{scope}/providers/Microsoft.Authorization/roleAssignments" {
+        Read for Lister => assignments::list,
+    }
+    "{scope}/providers/Microsoft.Authorization/roleAssignments/{assignment}" {
+        Read for Granted => assignments::get,
+        Put for Granted => assignments::put,
+        Delete for Granted => assignments::delete,
+    }
+    "{scope}/providers/Microsoft.Authorization/permissions" {
+        Read for Lister => authorization::permissions,
+    }
+    "{scope}/providers/Microsoft.Authorization/locks" {
+        Read for Lister => locks::list,
+    }
+    "{scope}/providers/Microsoft.Authorization/locks/{lock}" {
+        Read for Granted => locks::get,
+        Put for Granted => locks::put,
+        Delete for Granted => locks::delete,
     }
 }

@@ -21,7 +21,7 @@ pub async fn list(call: &Call) -> Answer {
         let view = entry.view.as_ref()?;
         let subscription = &view.record.subscription;
         let path = ArmPath::from_id(&subscription_key(subscription.id)).ok()?;
-        call.rights_in(Some(view)).touch(&path, SUBSCRIPTION_DEPTH).then(|| render(subscription, &entry.tags))
+        call.rights_from(Some(&view.grants)).touch(&path, SUBSCRIPTION_DEPTH).then(|| render(subscription, &entry.tags))
     };
     paging::page(call, fetch, |entry| &entry.id, show).await
 }

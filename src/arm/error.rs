@@ -32,6 +32,9 @@ codes! {
         LocationRequired, LocationNotAvailableForResourceType,
         InvalidTagCount, InvalidTagNameCharacters, InvalidTagNameLength, InvalidTagValueLength,
         InvalidFilterInQueryString, TagsNotSupported,
+        InvalidScope, InvalidPrincipalId, InvalidRoleAssignmentId, InvalidRoleDefinitionId,
+        InvalidActionOrNotAction, RoleAssignmentLimitExceeded, RoleDefinitionLimitExceeded,
+        DeploymentsNotSupported,
         InvalidResourceMoveRequest, ResourceNotTopLevel, ResourceMoveNotSupported;
     UNAUTHORIZED:
         AuthenticationFailed, AuthenticationFailedMissingToken, InvalidAuthenticationToken,
@@ -42,6 +45,7 @@ codes! {
     NOT_FOUND:
         NotFound, MissingSubscription, SubscriptionNotFound, ResourceGroupNotFound,
         ResourceNotFound, ParentResourceNotFound, InvalidResourceNamespace, InvalidResourceType,
+        RoleAssignmentNotFound, RoleDefinitionDoesNotExist, LockNotFound,
         OperationNotFound, PredefinedTagNameNotFound;
     METHOD_NOT_ALLOWED:
         MethodNotAllowed;
@@ -51,6 +55,8 @@ codes! {
         Conflict, MissingSubscriptionRegistration, ReadOnlyDisabledSubscription,
         InvalidResourceGroupLocation, InvalidResourceLocation, ResourceQuotaExceeded,
         ResourceGroupBeingDeleted, ResourceGroupDeletionBlocked, CannotDeleteResource,
+        ScopeLocked, RoleAssignmentExists, RoleAssignmentUpdateNotPermitted,
+        RoleDefinitionWithSameNameExists, RoleDefinitionHasAssignments,
         ResourcesBeingMoved, ResourceMoveConflict, ResourceMoveFailed,
         CannotUnregisterProviderWithResources, DeclaredInConfiguration,
         TagInUse, TagsNotApplied, AnotherOperationInProgress;

@@ -8,6 +8,7 @@ pub mod filter;
 pub mod header;
 pub mod jwks;
 pub mod location;
+pub mod lock;
 pub mod name;
 pub mod operation;
 pub mod path;

@@ -230,6 +230,11 @@ impl ArmPath {
         }
     }
 
+    /// The depth of the scope that the last section extends.
+    pub fn scope_depth(&self) -> usize {
+        self.section.map_or(0, |section| section.start)
+    }
+
     /// For a collection, the depth of the resource, group or subscription that holds it.
     pub fn collection_scope(&self) -> usize {
         match self.section {

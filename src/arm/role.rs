@@ -23,6 +23,9 @@ pub struct Role {
 pub struct Permission {
     pub actions: Vec<String>,
     pub not_actions: Vec<String>,
+    /// These two are kept for providers to read. The gateway has no data plane.
+    pub data_actions: Vec<String>,
+    pub not_data_actions: Vec<String>,
 }
 
 impl Role {
@@ -43,8 +46,8 @@ impl Role {
 pub struct Grants(HashMap<String, BTreeMap<String, Vec<Arc<Role>>>>);
 
 impl Grants {
-    pub fn add(&mut self, principal: &str, scope: &ArmPath, role: Arc<Role>) {
-        self.0.entry(principal.to_owned()).or_default().entry(scope.key().to_owned()).or_default().push(role);
+    pub fn add(&mut self, principal: &str, scope_key: &str, role: Arc<Role>) {
+        self.0.entry(principal.to_owned()).or_default().entry(scope_key.to_owned()).or_default().push(role);
     }
 
     /// The principal's roles at the first `depth` segments of `path`, inherited ones included.
@@ -55,11 +58,17 @@ impl Grants {
             .flatten()
     }
 
-    /// Whether the principal has a role strictly beneath a scope.
-    pub fn any_beneath(&self, principal: &str, scope: &str) -> bool {
+    /// The principal's roles strictly beneath a scope.
+    pub fn beneath(&self, principal: &str, scope: &str) -> impl Iterator<Item = &Arc<Role>> + use<'_> {
+        let scopes = self.0.get(principal).map(|scopes| scopes.range(format!("{scope}/")..format!("{scope}0")));
+        scopes.into_iter().flatten().flat_map(|(_, roles)| roles)
+    }
+
+    /// Whether anyone has a role at or beneath a scope.
+    pub fn any_within(&self, scope: &str) -> bool {
         self.0
-            .get(principal)
-            .is_some_and(|scopes| scopes.range(format!("{scope}/")..format!("{scope}0")).next().is_some())
+            .iter()
+            .any(|(principal, scopes)| scopes.contains_key(scope) || self.beneath(principal, scope).next().is_some())
     }
 }
 
@@ -67,7 +76,8 @@ impl Grants {
 pub static BUILT_IN: LazyLock<[Arc<Role>; 4]> = LazyLock::new(|| {
     let role = |id, name: &str, description: &str, actions: &[&str], not_actions: &[&str]| {
         let owned = |patterns: &[&str]| patterns.iter().map(|&pattern| pattern.to_owned()).collect();
-        let permissions = vec![Permission { actions: owned(actions), not_actions: owned(not_actions) }];
+        let permissions =
+            vec![Permission { actions: owned(actions), not_actions: owned(not_actions), ..Permission::default() }];
         Arc::new(Role { id, name: name.to_owned(), description: description.to_owned(), permissions })
     };
     [

@@ -11,6 +11,7 @@ use crate::access::Rights;
 use crate::arm::action::Verb;
 use crate::arm::envelope::invalid_content;
 use crate::arm::header::json_value;
+use crate::arm::role::Grants;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
 use crate::store::subscriptions::{self, SubscriptionView};
@@ -23,18 +24,20 @@ pub struct Call {
     pub caller: Arc<Caller>,
     /// The subscription in the path, if it exists.
     pub subscription: Option<Arc<SubscriptionView>>,
+    /// For a path outside any subscription: the grants at the root of the caller's tenant, if that is known.
+    pub root_grants: Option<Arc<Grants>>,
     /// Empty until the call has been admitted.
     pub body: Bytes,
 }
 
 impl Call {
     pub fn rights(&self) -> Rights<'_> {
-        self.rights_in(self.subscription.as_deref())
+        self.rights_from(self.subscription.as_ref().map(|view| &view.grants).or(self.root_grants.as_deref()))
     }
 
-    /// The caller's roles in a subscription of their tenant, or at the root.
-    pub fn rights_in<'a>(&'a self, _subscription: Option<&'a SubscriptionView>) -> Rights<'a> {
-        Rights { caller: &self.caller, sources: [Some(&self.gateway.grants), None] }
+    /// The caller's roles in another subscription of their tenant, given the store's grants there.
+    pub fn rights_from<'a>(&'a self, stored: Option<&'a Grants>) -> Rights<'a> {
+        Rights { caller: &self.caller, sources: [Some(&self.gateway.grants), stored] }
     }
 
     /// The subscription of a route that lies in one.

@@ -51,6 +51,8 @@ pub struct Peer {
 pub struct Notes {
     pub caller: Option<Arc<Caller>>,
     pub action: Option<String>,
+    /// For the audit record: what the path does not tell.
+    pub detail: String,
     pub balance: Option<Balance>,
     pub site: Option<Arc<Site>>,
     /// The tenant that a 401 tells the caller to sign in to.

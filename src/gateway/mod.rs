@@ -1,5 +1,6 @@
 //! Everything that requests and jobs work with.
 
+pub mod audit;
 pub mod call;
 pub mod continuation;
 pub mod exchange;
@@ -66,7 +67,7 @@ impl Gateway {
     ) -> Result<Self, rustls::Error> {
         let mut grants = Grants::default();
         for assignment in &config.role_assignments {
-            grants.add(&assignment.principal, &assignment.scope, Arc::clone(&assignment.role));
+            grants.add(&assignment.principal, assignment.scope.key(), Arc::clone(&assignment.role));
         }
         let aliases = config.server.alias_hosts.iter().map(|alias| alias.as_str());
         let origin = |host: &str| (host.to_owned(), format!("{}://{host}", public_url.scheme()));

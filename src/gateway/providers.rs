@@ -7,8 +7,9 @@ use tokio::sync::Semaphore;
 use uuid::Uuid;
 
 use crate::arm::name::digest;
-use crate::arm::{ArmError, Code, Location};
-use crate::config::registry::{Provider, Registry};
+use crate::arm::path::GROUP_DEPTH;
+use crate::arm::{ArmError, ArmPath, Code, Location};
+use crate::config::registry::{Kind, Provider, Registry};
 use crate::config::value::HttpUrl;
 use crate::upstream::Upstream;
 
@@ -48,6 +49,24 @@ impl Providers {
         self.get(namespace_key).ok_or_else(|| {
             Code::InvalidResourceNamespace.because(format!("The resource namespace '{namespace_key}' is not known."))
         })
+    }
+
+    /// How many segments the id of the deepest tracked resource in the path has.
+    pub fn anchor_depth(&self, path: &ArmPath) -> Result<Option<usize>, ArmError> {
+        let Some(first) = std::iter::successors(path.section(), |section| path.section_before(section.start)).last()
+        else {
+            return Ok(None);
+        };
+        if first.start != path.container_depth() {
+            return Err(
+                Code::NotFound.because(format!("'{}' is not a scope that providers serve.", path.id_to(first.start)))
+            );
+        }
+        let owner = self.require(path.folded(first.namespace()))?;
+        let named_levels = if first.start == GROUP_DEPTH { (first.end - first.first_type()) / 2 } else { 0 };
+        let is_tracked =
+            |&levels: &usize| owner.type_at(path, first, levels).is_some_and(|declared| declared.kind == Kind::Tracked);
+        Ok((1..=named_levels).take_while(is_tracked).last().map(|levels| first.first_type() + 2 * levels))
     }
 
     pub fn site(&self, namespace_key: &str, location: &Location) -> Result<&Arc<Site>, ArmError> {

@@ -1,13 +1,15 @@
-//! The record that a finished request leaves.
+//! The records that a finished request leaves.
 
 use std::sync::atomic::Ordering;
 
-use http::HeaderValue;
+use http::{HeaderValue, StatusCode};
 use uuid::Uuid;
 
+use super::audit;
 use super::exchange::Exchange;
-use crate::arm::ArmError;
+use crate::arm::action::Verb;
 use crate::arm::header::{CLIENT_REQUEST_ID, REQUEST_ID};
+use crate::arm::{ArmError, ArmPath};
 use crate::telemetry::json_line::JsonLine;
 use crate::upstream::Reply;
 
@@ -19,9 +21,37 @@ pub fn outcome(exchange: &Exchange, outcome: Option<&Result<Reply, ArmError>>) {
     if exchange.is_recorded.swap(true, Ordering::Relaxed) {
         return;
     }
+    if let Some(outcome) = outcome {
+        let status = outcome.as_ref().map_or_else(|error| error.status, Reply::status);
+        if !exchange.is_read() || audit::is_denial(status) {
+            audit(exchange, status, outcome.as_ref().err());
+        }
+    }
     if exchange.gateway.config.log.access {
         exchange.gateway.log.append(|buffer| access_line(exchange, outcome, JsonLine::start(buffer, exchange.arrived)));
     }
+}
+
+fn audit(exchange: &Exchange, status: StatusCode, error: Option<&ArmError>) {
+    let (notes, head) = (exchange.notes(), &exchange.head);
+    // A call that was refused early has no action yet, and perhaps no path that could have one.
+    let path = ArmPath::parse(head.uri.path()).ok();
+    let action = path.as_ref().zip(Verb::of(&head.method).ok()).map(|(path, verb)| (path, verb, verb.action_on(path)));
+    let scope = action.as_ref().map_or(head.uri.path(), |(path, verb, _)| audit::scope_of(*verb, path));
+    let caller = notes.caller.as_deref();
+    let record = audit::Record {
+        principal: caller.map_or("", |caller| &caller.object_id),
+        principal_name: caller.map_or("", |caller| &caller.name),
+        tenant: &caller.map(|caller| caller.tenant.to_string()).unwrap_or_default(),
+        client_ip: exchange.client.text.to_str().unwrap_or_default(),
+        action: action.as_ref().map_or(head.method.as_str(), |(.., action)| action),
+        error: error.map_or("", |error| error.code.as_str()),
+        detail: &notes.detail,
+        correlation_id: exchange.correlation_id.to_str().unwrap_or_default(),
+        scope,
+        status,
+    };
+    record.write(&exchange.gateway);
 }
 
 /// The query is left out, since callers put secrets there.
@@ -29,6 +59,7 @@ fn access_line(exchange: &Exchange, outcome: Option<&Result<Reply, ArmError>>, m
     let (reply, error) =
         (outcome.and_then(|outcome| outcome.as_ref().ok()), outcome.and_then(|outcome| outcome.as_ref().err()));
     let status = reply.map(Reply::status).or(error.map(|error| error.status));
+    line.text("log", "access");
     line.text("method", exchange.head.method.as_str());
     line.text("path", exchange.head.uri.path());
     line.number("status", status.map_or(CLIENT_CLOSED, |status| status.as_u16()).into());

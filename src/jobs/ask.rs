@@ -5,16 +5,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_TYPE, REFERER};
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+use crate::arm::action::Verb;
 use crate::arm::envelope::without_bom;
 use crate::arm::header::{CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, JSON, SYSTEM_DATA, text_value};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
 use crate::gateway::Gateway;
+use crate::gateway::audit::{self, Record};
 use crate::gateway::call::Call;
 use crate::gateway::providers::Site;
 use crate::upstream::{Failure, Outbound, Reply};
@@ -51,6 +53,24 @@ impl OnBehalf {
     /// The gateway acting by itself, in a tenant.
     pub fn of_gateway(tenant: Uuid) -> Self {
         Self::new(Uuid::new_v4().to_string(), "127.0.0.1".to_owned(), &Caller::gateway(tenant))
+    }
+
+    /// Records what a job has done in the caller's name.
+    pub fn audit(&self, gateway: &Gateway, verb: Verb, path: &ArmPath, outcome: Result<StatusCode, &ArmError>) {
+        let claim = |header: &str| self.identity.get(header).map_or("", String::as_str);
+        let record = Record {
+            principal: claim("x-ms-client-object-id"),
+            principal_name: claim("x-ms-client-principal-name"),
+            tenant: claim("x-ms-client-tenant-id"),
+            client_ip: &self.client_ip,
+            action: &verb.action_on(path),
+            scope: audit::scope_of(verb, path),
+            status: outcome.unwrap_or_else(|error| error.status),
+            error: outcome.err().map_or("", |error| error.code.as_str()),
+            detail: "carried out by the gateway",
+            correlation_id: &self.correlation_id,
+        };
+        record.write(gateway);
     }
 
     fn new(correlation_id: String, client_ip: String, caller: &Caller) -> Self {

@@ -9,14 +9,20 @@ pub mod purge;
 pub mod relocate;
 mod runner;
 pub mod settle;
+pub mod vacate;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::StatusCode;
+use uuid::Uuid;
+
+use ask::OnBehalf;
 pub use runner::run_forever;
 
-use crate::arm::ArmError;
+use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
+use crate::arm::{ArmError, ArmPath};
 use crate::gateway::Gateway;
 use crate::store::Store;
 use crate::store::jobs::{Job, JobState, LEASE, Lease};
@@ -32,6 +38,7 @@ async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         notify::Notice::KIND => notify::step(gateway, job).await,
         purge::Purge::KIND => purge::step(gateway, job).await,
         relocate::Move::KIND => relocate::step(gateway, job).await,
+        vacate::Vacancy::KIND => vacate::step(gateway, job).await,
         kind => Err(ArmError::internal(format_args!("this version does not know jobs of the kind '{kind}'"))),
     }
 }
@@ -57,6 +64,21 @@ async fn holding<T>(store: &Store, lease: &Lease, work: impl Future<Output = T>)
 fn backoff(failures: usize) -> Duration {
     let base = Duration::from_secs(1 << failures.saturating_sub(1).min(6)).min(MAX_BACKOFF);
     base.mul_f32(1.0 + fastrand::f32() / 5.0)
+}
+
+/// Records the end of an operation of the gateway's own, if it has ended.
+async fn audit_ending(
+    gateway: &Gateway,
+    operation: Uuid,
+    on_behalf: &OnBehalf,
+    verb: Verb,
+    path: &ArmPath,
+) -> Result<(), ArmError> {
+    let operation = gateway.store.read(move |tx| Ok(tx.own_operation(operation)?)).await?;
+    if let Some(outcome) = operation.and_then(|operation| operation.outcome) {
+        on_behalf.audit(gateway, verb, path, Ok(StatusCode::from_u16(outcome.status).map_err(ArmError::internal)?));
+    }
+    Ok(())
 }
 
 /// The pause between looks at work that began then, when its provider asks for none.

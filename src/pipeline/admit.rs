@@ -1,22 +1,40 @@
-//! Refuses what the caller may do, but the state of the subscription or the group does not allow now.
+//! Refuses what the caller may do, but a lock or the state of the subscription or the group forbids.
 
 use super::authorise::Authorised;
 use crate::arm::ArmError;
 use crate::arm::action::Verb;
-use crate::arm::path::GROUP_DEPTH;
+use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH};
+use crate::gateway::call::Call;
 
 pub struct Admitted(pub Authorised);
 
 pub async fn admit(request: Authorised) -> Result<Admitted, ArmError> {
     let call = &request.call;
-    if let Some(view) = &call.subscription {
-        view.record.subscription.permit(call.verb)?;
+    if call.verb != Verb::Read {
+        Box::pin(admit_write(call)).await?;
     }
-    if call.verb != Verb::Read
-        && call.path.group().is_some()
-        && let Some(group) = Box::pin(call.gateway.store.group(call.path.key_to(GROUP_DEPTH))).await?
+    Ok(Admitted(request))
+}
+
+async fn admit_write(call: &Call) -> Result<(), ArmError> {
+    let (Some(view), path) = (&call.subscription, &call.path) else { return Ok(()) };
+    view.record.subscription.permit(call.verb)?;
+
+    let access_kind = path
+        .section()
+        .filter(|_| path.namespace_key() == Some(AUTHORIZATION))
+        .map(|section| path.folded(section.first_type()));
+    // Otherwise no lock could ever be removed.
+    if access_kind != Some("locks") {
+        view.locks.permit(call.verb, path)?;
+    }
+    // Taking access away never waits for a move to end.
+    let is_revocation = access_kind.is_some() && call.verb == Verb::Delete;
+    if path.group().is_some()
+        && !is_revocation
+        && let Some(group) = call.gateway.store.group(path.key_to(GROUP_DEPTH)).await?
     {
         group.permit(call.verb)?;
     }
-    Ok(Admitted(request))
+    Ok(())
 }

@@ -29,6 +29,11 @@ pub async fn authenticate(Parsed { received, verb, path }: Parsed) -> Result<Aut
         notes.home_tenant = subscription.iter().flatten().next().map(|view| view.record.subscription.tenant);
         notes.caller = caller.as_ref().ok().map(Arc::clone);
     }
-    let call = Call { caller: caller?, subscription: subscription?, exchange, path, verb, body: Bytes::new() };
+    let caller = caller?;
+    let root_grants = match path.subscription() {
+        Some(_) => None,
+        None => Box::pin(gateway.store.tenant(caller.tenant)).await?,
+    };
+    let call = Call { caller, subscription: subscription?, root_grants, exchange, path, verb, body: Bytes::new() };
     Ok(Authenticated { call: Box::new(call), body })
 }

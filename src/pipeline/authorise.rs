@@ -37,7 +37,7 @@ pub async fn authorise(Metered { request, balance }: Metered) -> Result<Authoris
 }
 
 async fn decide(call: &Call, action: &str) -> Result<Answerer, ArmError> {
-    check_tenant(call).await?;
+    check_tenant(call)?;
     let (answerer, need) = classify(call).await?;
     if !matches!(answerer, Answerer::Poll(_)) {
         call.path.check_kinds()?;
@@ -46,7 +46,7 @@ async fn decide(call: &Call, action: &str) -> Result<Answerer, ArmError> {
     Ok(answerer)
 }
 
-async fn check_tenant(call: &Call) -> Result<(), ArmError> {
+fn check_tenant(call: &Call) -> Result<(), ArmError> {
     let tenant = call.caller.tenant;
     let fault = match (call.path.subscription(), &call.subscription) {
         (Some(id), None) => return Err(subscriptions::not_found(id)),
@@ -54,7 +54,7 @@ async fn check_tenant(call: &Call) -> Result<(), ArmError> {
         (Some(_), Some(view)) => {
             format!("the subscription belongs to the tenant '{}'", view.record.subscription.tenant)
         }
-        (None, _) if call.gateway.store.tenant(tenant).await?.is_some() => return Ok(()),
+        (None, _) if call.root_grants.is_some() => return Ok(()),
         (None, _) => "that tenant has no subscription here".to_owned(),
     };
     Err(Code::InvalidAuthenticationTokenTenant

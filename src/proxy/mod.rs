@@ -17,7 +17,7 @@ use crate::arm::operation::Progress;
 use crate::arm::{ArmError, version};
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
-use crate::jobs::{lifecycle, notify, settle};
+use crate::jobs::{lifecycle, notify, settle, vacate};
 use crate::store::Tx;
 use crate::store::expiring::Ticket;
 use crate::store::subscriptions::SubscriptionRecord;
@@ -73,7 +73,9 @@ async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply
     if let Some(subscription) = call.path.subscription().filter(|_| call.verb != Verb::Read) {
         notify::ensure_told(&call.gateway, subscription, site, call.verb).await?;
     }
-    let reply = forward::send(call, site).await.map_err(|failure| failure.explain(&site.label()))?;
+    let sending = forward::send(call, site);
+    let outcome = if call.verb == Verb::Delete { vacate::around(call, site, sending).await? } else { sending.await };
+    let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
     links::rebase_next_link(call, site, links::publish(call, site, reply, job).await?)
 }
 

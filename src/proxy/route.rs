@@ -7,7 +7,6 @@ use crate::arm::name::check_resource_name;
 use crate::arm::path::{GROUP_DEPTH, Section};
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::config::registry::{Kind, ResourceType, Shape};
-use crate::gateway::Gateway;
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
 use crate::store::resources::Placement;
@@ -79,30 +78,13 @@ async fn choose_with_checks<'a>(
 /// The location of the deepest tracked resource in the path, which must exist.
 async fn anchor_location(call: &Call) -> Result<Option<Location>, ArmError> {
     let path = &call.path;
-    let Some(depth) = anchor_depth(&call.gateway, path)? else { return Ok(None) };
+    let Some(depth) = call.gateway.providers.anchor_depth(path)? else { return Ok(None) };
     let is_about_anchor = path.depth() == depth || (path.depth() == depth + 1 && call.verb == Verb::Post);
     match call.gateway.store.placement(path.key_to(depth)).await? {
         Some(placement) => Ok(Some(placement.location)),
         None if is_about_anchor => Err(resources::not_found(&path.ancestor(depth)?)),
         None => Err(resources::parent_not_found(path.id_to(depth))),
     }
-}
-
-/// How many segments the id of the deepest tracked resource in the path has.
-pub fn anchor_depth(gateway: &Gateway, path: &ArmPath) -> Result<Option<usize>, ArmError> {
-    let Some(first) = std::iter::successors(path.section(), |section| path.section_before(section.start)).last() else {
-        return Ok(None);
-    };
-    if first.start != path.container_depth() {
-        return Err(
-            Code::NotFound.because(format!("'{}' is not a scope that providers serve.", path.id_to(first.start)))
-        );
-    }
-    let owner = gateway.providers.require(path.folded(first.namespace()))?;
-    let named_levels = if first.start == GROUP_DEPTH { (first.end - first.first_type()) / 2 } else { 0 };
-    let is_tracked =
-        |&levels: &usize| owner.type_at(path, first, levels).is_some_and(|declared| declared.kind == Kind::Tracked);
-    Ok((1..=named_levels).take_while(is_tracked).last().map(|levels| first.first_type() + 2 * levels))
 }
 
 fn site_in_path<'a>(provider: &'a Hosted, path: &ArmPath, section: Section) -> Result<&'a Arc<Site>, ArmError> {

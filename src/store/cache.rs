@@ -19,6 +19,7 @@ use super::groups::Group;
 use super::resources::Placement;
 use super::sql::{StoreError, Tx};
 use super::subscriptions::SubscriptionView;
+use crate::arm::role::Grants;
 use crate::arm::{ArmError, Location};
 
 /// What a committed write has made stale.
@@ -26,6 +27,8 @@ use crate::arm::{ArmError, Location};
 pub enum Change {
     Subscription(Uuid),
     Tenant(Uuid),
+    /// A custom role or an assignment at a root, which many subscriptions may depend on.
+    Roles,
     Group(String),
     Resource(String),
     /// The regions that hold a type beneath a scope, by [`regions_key`].
@@ -38,7 +41,7 @@ pub enum Change {
 
 pub struct Caches {
     subscriptions: Cache<Uuid, Arc<SubscriptionView>>,
-    tenants: Cache<Uuid, Arc<[Uuid]>>,
+    tenants: Cache<Uuid, Arc<Grants>>,
     groups: Cache<String, Arc<Group>>,
     placements: Cache<String, Placement>,
     regions: Cache<String, Arc<[Location]>>,
@@ -66,6 +69,10 @@ impl Caches {
             match change {
                 Change::Subscription(id) => drop(self.subscriptions.remove(id)),
                 Change::Tenant(id) => drop(self.tenants.remove(id)),
+                Change::Roles => {
+                    self.subscriptions.clear();
+                    self.tenants.clear();
+                }
                 Change::Group(key) => drop(self.groups.remove(key)),
                 Change::Resource(key) => drop(self.placements.remove(key)),
                 Change::Regions(key) => drop(self.regions.remove(key)),
@@ -94,11 +101,9 @@ impl Store {
         self.cached(&self.caches.subscriptions, &id, |tx, id| Ok(tx.subscription_view(id)?.map(Arc::new))).await
     }
 
-    /// The tenant's subscriptions, in order, or nothing if it has none.
-    pub async fn tenant(&self, id: Uuid) -> Result<Option<Arc<[Uuid]>>, ArmError> {
-        let load =
-            |tx: &mut Tx<'_>, id| Ok(Some(tx.subscriptions_of(id)?).filter(|ids| !ids.is_empty()).map(Arc::from));
-        self.cached(&self.caches.tenants, &id, load).await
+    /// The grants at the root of a tenant, or nothing if it has no subscription.
+    pub async fn tenant(&self, id: Uuid) -> Result<Option<Arc<Grants>>, ArmError> {
+        self.cached(&self.caches.tenants, &id, |tx, id| Ok(tx.root_grants(id)?.map(Arc::new))).await
     }
 
     pub async fn group(&self, key: &str) -> Result<Option<Arc<Group>>, ArmError> {

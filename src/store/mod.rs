@@ -3,6 +3,7 @@
 //! Callers pass a plain function over a [`Tx`]. A write's function runs alone, and either all of
 //! its changes are on disk when it returns or none are.
 
+pub mod authorization;
 mod cache;
 pub mod directory;
 pub mod expiring;

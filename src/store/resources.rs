@@ -177,9 +177,7 @@ impl Tx<'_> {
 
     pub fn count_resources(&mut self, scope: &str) -> Result<usize, StoreError> {
         let keys = Beneath::scope(scope);
-        let rows =
-            self.query("SELECT COUNT(*) FROM resources WHERE key > ?1 AND key < ?2", params![keys.after, keys.before])?;
-        Ok(rows.first().map_or(Ok(0), |row| row.int(0))?.try_into().unwrap_or(0))
+        self.count("SELECT COUNT(*) FROM resources WHERE key > ?1 AND key < ?2", params![keys.after, keys.before])
     }
 
     /// Refuses to add `more` resources to the first `depth` segments of `group`, if that would pass `quota`.
@@ -218,6 +216,7 @@ impl Tx<'_> {
 
     pub fn remove_resource(&mut self, id: &ArmPath) -> Result<(), StoreError> {
         self.note_resource_change(id, &fold(&id.resource_type()));
+        self.detach_all(id)?;
         self.execute("DELETE FROM resources WHERE key = ?1", params![id.key()])
     }
 

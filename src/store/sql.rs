@@ -78,6 +78,11 @@ impl<'a> Tx<'a> {
         Ok(!self.query(sql, params)?.is_empty())
     }
 
+    /// The result of a `SELECT COUNT(*)`.
+    pub(super) fn count(&mut self, sql: &str, params: &[Value<'_>]) -> Result<usize, StoreError> {
+        Ok(self.query(sql, params)?.first().map_or(Ok(0), |row| row.int(0))?.try_into().unwrap_or(0))
+    }
+
     /// The documents in the first column.
     pub(super) fn docs<T: DeserializeOwned>(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<T>, StoreError> {
         self.query(sql, params)?.iter().map(|row| row.doc(0)).collect()

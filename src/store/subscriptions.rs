@@ -10,7 +10,9 @@ use super::cache::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::header::text_value;
+use crate::arm::lock::Locks;
 use crate::arm::path::subscription_key;
+use crate::arm::role::Grants;
 use crate::arm::subscription::Subscription;
 use crate::arm::{ArmError, Code};
 
@@ -53,6 +55,9 @@ pub enum Told {
 pub struct SubscriptionView {
     pub record: SubscriptionRecord,
     pub tenant_header: HeaderValue,
+    /// The store's role assignments in it, and at the root of its tenant.
+    pub grants: Grants,
+    pub locks: Locks,
 }
 
 impl SubscriptionRecord {
@@ -129,26 +134,26 @@ impl Tx<'_> {
         self.changes.push(Change::Everything);
         self.execute("DELETE FROM subscription_tags WHERE id = ?1", params![id])?;
         self.execute("DELETE FROM tag_names WHERE subscription = ?1", params![id])?;
-        ["resources", "resource_groups"].into_iter().try_for_each(|table| {
+        ["resources", "resource_groups", "attachments"].into_iter().try_for_each(|table| {
             let delete = format!("DELETE FROM {table} WHERE key > ?1 AND key < ?2");
             self.execute(&delete, params![keys.after.as_str(), keys.before.as_str()])
         })
     }
 
-    pub(super) fn subscriptions_of(&mut self, tenant: Uuid) -> Result<Vec<Uuid>, StoreError> {
+    /// The grants at the root of a tenant, or nothing if it has no subscription.
+    pub(super) fn root_grants(&mut self, tenant: Uuid) -> Result<Option<Grants>, StoreError> {
         let records: Vec<SubscriptionRecord> =
-            self.docs("SELECT doc FROM subscriptions WHERE tenant = ?1 ORDER BY id", params![tenant])?;
-        Ok(records
-            .iter()
-            .filter(|record| record.source != Source::Retired)
-            .map(|record| record.subscription.id)
-            .collect())
+            self.docs("SELECT doc FROM subscriptions WHERE tenant = ?1", params![tenant])?;
+        let is_known = records.iter().any(|record| record.source != Source::Retired);
+        is_known.then(|| self.grants_and_locks(tenant, None).map(|(grants, _)| grants)).transpose()
     }
 
     pub(super) fn subscription_view(&mut self, id: Uuid) -> Result<Option<SubscriptionView>, StoreError> {
         let Some(record) = self.subscription(id)?.filter(|record| record.source != Source::Retired) else {
             return Ok(None);
         };
-        Ok(Some(SubscriptionView { tenant_header: text_value(&record.subscription.tenant.to_string()), record }))
+        let tenant = record.subscription.tenant;
+        let (grants, locks) = self.grants_and_locks(tenant, Some(id))?;
+        Ok(Some(SubscriptionView { tenant_header: text_value(&tenant.to_string()), record, grants, locks }))
     }
 }

@@ -47,7 +47,7 @@ impl Tx<'_> {
     }
 
     pub fn count_predefined(&mut self, subscription: Uuid) -> Result<usize, StoreError> {
-        Ok(self.query("SELECT name FROM tag_names WHERE subscription = ?1", params![subscription])?.len())
+        self.count("SELECT COUNT(*) FROM tag_names WHERE subscription = ?1", params![subscription])
     }
 
     pub fn predefined(&mut self, subscription: Uuid, name: &str) -> Result<Option<Predefined>, StoreError> {

@@ -10,6 +10,7 @@ use crate::sync::lock;
 
 const LANES: usize = 16;
 const MAX_BUFFERED_PER_LANE: usize = 4 << 20;
+const MAX_VITAL_PER_LANE: usize = 20 << 20;
 const FLUSH_INTERVAL: Duration = Duration::from_millis(25);
 
 #[derive(Clone)]
@@ -32,12 +33,21 @@ impl LogSink {
     }
 
     pub fn append(&self, write: impl FnOnce(&mut Vec<u8>)) {
+        self.append_within(MAX_BUFFERED_PER_LANE, write);
+    }
+
+    /// For a record that must outlast a flood of ordinary ones.
+    pub fn append_vital(&self, write: impl FnOnce(&mut Vec<u8>)) {
+        self.append_within(MAX_VITAL_PER_LANE, write);
+    }
+
+    fn append_within(&self, room: usize, write: impl FnOnce(&mut Vec<u8>)) {
         static NEXT_LANE: AtomicUsize = AtomicUsize::new(0);
         thread_local! {
             static LANE: usize = NEXT_LANE.fetch_add(1, Relaxed) % LANES;
         }
         let mut buffer = lock(&self.0.buffers[LANE.with(|lane| *lane)]);
-        if buffer.len() < MAX_BUFFERED_PER_LANE {
+        if buffer.len() < room {
             write(&mut buffer);
         } else {
             self.0.dropped.fetch_add(1, Relaxed);

@@ -66,7 +66,9 @@ async fn the_access_log_can_be_turned_off() {
     let mut gate = Gate::with(|config| config.set("log.access", false)).await;
     gate.get(GROUP).await.assert_status(200);
     gate.server.process.signal("TERM");
-    assert_eq!(gate.server.process.finish().await.stdout, "");
+    let lines = gate.server.process.finish().await.stdout.lines().count();
+    // All that is left is the audit record of the group's creation.
+    assert_eq!((lines, gate.process.audit_log().len()), (1, 1));
 }
 
 #[tokio::test]

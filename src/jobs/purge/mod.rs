@@ -15,7 +15,7 @@ use uuid::Uuid;
 
 use super::ask::OnBehalf;
 use super::settle::{Author, Intent};
-use super::{NextStep, backoff, require_lease, save};
+use super::{NextStep, audit_ending, backoff, require_lease, save};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::path::GROUP_DEPTH;
@@ -75,6 +75,7 @@ pub fn delete_group(tx: &mut Tx<'_>, id: &ArmPath, caller: Uuid, on_behalf: OnBe
     let (subscription, mut group) = (id.subscription().unwrap_or_default(), tx.group_of(id)?);
     tx.live_subscription(subscription)?.subscription.permit(Verb::Delete)?;
     group.permit(Verb::Delete)?;
+    tx.locks(subscription)?.permit(Verb::Delete, id)?;
     let operation = if let Some(Busy::Deleting(operation)) = group.busy { operation } else { Uuid::new_v4() };
     tx.join_operation(operation, subscription, caller)?;
     if group.busy.is_none() {
@@ -127,8 +128,13 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
             save(&gateway.store, &job.lease, &purge).await.map(|()| Duration::ZERO)
         }
         Phase::Waiting { since } => {
-            let lease = job.lease.clone();
-            gateway.store.write(move |tx| purge.review(tx, &lease, Timestamp::now().since(since))).await
+            let (lease, reviewed) = (job.lease.clone(), purge.clone());
+            let wait =
+                gateway.store.write(move |tx| reviewed.review(tx, &lease, Timestamp::now().since(since))).await?;
+            if let Author::GroupDeletion(operation) = purge.author {
+                audit_ending(gateway, operation, &purge.on_behalf, Verb::Delete, &purge.scope).await?;
+            }
+            Ok(wait)
         }
     }
 }

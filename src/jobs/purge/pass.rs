@@ -8,6 +8,7 @@ use http::{Method, StatusCode};
 
 use super::Purge;
 use crate::arm::ArmError;
+use crate::arm::action::Verb;
 use crate::arm::operation::is_transient;
 use crate::gateway::Gateway;
 use crate::jobs::ask::{self, Ask};
@@ -80,7 +81,9 @@ async fn delete(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result
         .settle(&outcome, outcome.as_ref().ok().and_then(|reply| Operation::started_by(gateway, &site, &row.id, reply)))
         .await?;
 
-    let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
+    let reply = outcome.map_err(|failure| failure.explain(&site.label()));
+    purge.on_behalf.audit(gateway, Verb::Delete, &row.id, reply.as_ref().map(|reply| reply.status()));
+    let reply = reply?;
     if reply.status().is_success() || reply.status() == StatusCode::NOT_FOUND {
         return Ok(());
     }

@@ -175,7 +175,7 @@ impl Turn<'_> {
         self.batch.next(Phase::Verify(Then::Retry), Duration::ZERO);
         self.save().await?;
 
-        let path = ArmPath::from_id(&format!("{}/moveResources", self.work.source))?;
+        let path = self.work.path()?;
         let body = json!({ "targetResourceGroup": target, "resources": self.batch.top_level_ids() });
         let outcome = ask.send(Method::POST, &self.target_of(ask, &path), Some(&body)).await;
         let is_lost = outcome

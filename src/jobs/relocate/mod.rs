@@ -14,7 +14,8 @@ use uuid::Uuid;
 
 use super::ask::OnBehalf;
 use super::settle::watch_move;
-use super::{NextStep, require_lease};
+use super::{NextStep, audit_ending, require_lease};
+use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
@@ -77,10 +78,16 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
             _ => work.finish(tx).map(|()| Duration::ZERO),
         }
     };
-    gateway.store.write(review).await
+    let wait = gateway.store.write(review).await?;
+    audit_ending(gateway, work.operation, &work.on_behalf, Verb::Post, &work.path()?).await.map(|()| wait)
 }
 
 impl Move {
+    /// The same at the gateway and at providers.
+    fn path(&self) -> Result<ArmPath, ArmError> {
+        ArmPath::from_id(&format!("{}/moveResources", self.source))
+    }
+
     fn load(tx: &mut Tx<'_>, lease: &Lease) -> Result<Self, ArmError> {
         require_lease(tx.holds(lease)?)?;
         Ok(tx.job(&lease.id)?.ok_or_else(|| ArmError::internal("a leased job is missing"))?.state()?)

@@ -42,6 +42,7 @@ impl<'t, 'c> Ledger<'t, 'c> {
 
     pub fn absent(&mut self) -> Result<(), ArmError> {
         if self.row.presence == Presence::Listed {
+            self.tx.detach_all(&self.row.id)?;
             self.bereave_children()?;
         }
         if self.row.presence != Presence::Accepted {

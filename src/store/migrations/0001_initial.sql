@@ -39,6 +39,21 @@ CREATE TABLE resources (
 );
 CREATE INDEX resources_by_type ON resources (type, location, key);
 
+-- Role assignments and locks. The role is '{tenant}/{role id}', or '' for a lock.
+CREATE TABLE attachments (
+    key  TEXT PRIMARY KEY,
+    role TEXT NOT NULL,
+    doc  TEXT NOT NULL
+);
+CREATE INDEX attachments_by_role ON attachments (role, key);
+
+CREATE TABLE custom_roles (
+    tenant TEXT NOT NULL,
+    id     TEXT NOT NULL,
+    doc    TEXT NOT NULL,
+    PRIMARY KEY (tenant, id)
+);
+
 CREATE TABLE jobs (
     id       TEXT PRIMARY KEY,
     kind     TEXT NOT NULL,

@@ -3,6 +3,7 @@
 
 #![allow(dead_code, reason = "a toolbox, of which not every part is in use at all times")]
 
+mod authorization;
 mod client;
 mod config;
 mod dev;
@@ -17,6 +18,7 @@ mod wait;
 
 pub use serde_json::{Value, json};
 
+pub use self::authorization::*;
 pub use self::client::*;
 pub use self::config::*;
 pub use self::dev::*;

@@ -96,7 +96,16 @@ impl Process {
     }
 
     pub fn access_log(&self) -> Vec<Value> {
-        whole_lines(&self.stdout()).map(|line| serde_json::from_str(line).expect(line)).collect()
+        self.records("access")
+    }
+
+    pub fn audit_log(&self) -> Vec<Value> {
+        self.records("audit")
+    }
+
+    fn records(&self, log: &str) -> Vec<Value> {
+        let parse = |line: &str| serde_json::from_str::<Value>(line).expect(line);
+        whole_lines(&self.stdout()).map(parse).filter(|record| record["log"] == log).collect()
     }
 }
 

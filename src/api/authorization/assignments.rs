@@ -1,0 +1,229 @@
+//! Role assignments: the file's, which are read-only here, and the store's.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::definitions;
+use super::{
+    add_stamps, bounded_text, existing_scope, guid_in_path, id_at, is_listed, require_attachable, require_room,
+    scope_of, stamp,
+};
+use crate::api::{Answer, paging};
+use crate::arm::envelope::{Envelope, invalid_content};
+use crate::arm::filter::{self, Argument, Filter, Term};
+use crate::arm::name::{digest, fold, parse_guid};
+use crate::arm::path::is_within;
+use crate::arm::role::Role;
+use crate::arm::{ArmError, ArmPath, Code};
+use crate::gateway::call::Call;
+use crate::gateway::{Gateway, reply};
+use crate::store::Tx;
+use crate::store::authorization::{Assignment, Attachment};
+
+const KIND: &str = "roleAssignments";
+const READ: &str = "Microsoft.Authorization/roleAssignments/read";
+
+enum Test {
+    AtScope,
+    /// Any of these, folded.
+    Principals(Vec<String>),
+}
+
+pub async fn list(call: &Call) -> Answer {
+    let (scope, tenant) = (existing_scope(call).await?, call.caller.tenant);
+    let filter = Filter::of(call.query())?.bind(&|term| read_test(call, term))?;
+    let subscription = scope.subscription();
+    let stored = call.gateway.store.read(move |tx| Ok(tx.attachments_in_force(tenant, subscription)?)).await?;
+    let passes = |assignment: &Assignment| {
+        filter.holds(&|test| match test {
+            Test::AtScope => is_within(scope.key(), assignment.scope_key()),
+            Test::Principals(principals) => principals.contains(&fold(&assignment.principal)),
+        })
+    };
+    let all = stored.into_iter().filter_map(Attachment::into_assignment).chain(declared(&call.gateway, subscription));
+    let shown = all.filter(|assignment| passes(assignment) && is_listed(call, READ, &scope, &assignment.id));
+    paging::page_of(call, shown.map(|assignment| (assignment.id.key().to_owned(), render(call, &assignment))).collect())
+        .await
+}
+
+pub async fn get(call: &Call) -> Answer {
+    let (id, tenant) = (id_in_path(call)?, call.caller.tenant);
+    let in_file = find_declared(&call.gateway, &id);
+    let stored = call.gateway.store.read(move |tx| Ok(tx.attachment(tenant, &id)?)).await?;
+    let unknown =
+        || Code::RoleAssignmentNotFound.because(format!("The role assignment '{}' was not found.", call.path.name()));
+    Ok(reply::ok(&render(call, &stored.and_then(Attachment::into_assignment).or(in_file).ok_or_else(unknown)?)))
+}
+
+pub async fn put(call: &Call) -> Answer {
+    let (mut wanted, scope) = (read_assignment(call)?, scope_of(call)?);
+    note(call, &wanted);
+    let (gateway, tenant) = (Arc::clone(&call.gateway), call.caller.tenant);
+    let put = move |tx: &mut Tx<'_>| {
+        wanted.id = id_at(&require_attachable(tx, &gateway, &scope)?, KIND, wanted.id.name())?;
+        require_assignable(tx, tenant, wanted.role, &scope)?;
+        let earlier = tx.attachment(tenant, &wanted.id)?.and_then(Attachment::into_assignment);
+        match &earlier {
+            Some(earlier) if !is_same_grant(earlier, &wanted) => {
+                let message =
+                    "The principal and the role of an assignment cannot change. Delete it, and create another.";
+                return Err(Code::RoleAssignmentUpdateNotPermitted.because(message));
+            }
+            Some(earlier) => wanted.created.clone_from(&earlier.created),
+            None => require_novel(tx, &gateway, tenant, &wanted).and_then(|()| require_room(tx, tenant, &scope))?,
+        }
+        tx.attach(tenant, &Attachment::Assignment(wanted.clone()))?;
+        Ok((earlier.is_none(), wanted))
+    };
+    let (is_new, assignment) = call.gateway.store.write(put).await?;
+    Ok(reply::stored(is_new, &render(call, &assignment)))
+}
+
+pub async fn delete(call: &Call) -> Answer {
+    let (id, tenant) = (id_in_path(call)?, call.caller.tenant);
+    require_undeclared(&call.gateway, &id)?;
+    let delete = move |tx: &mut Tx<'_>| {
+        let assignment = tx.attachment(tenant, &id)?.and_then(Attachment::into_assignment);
+        Ok(tx.detach(tenant, &id).map(|()| assignment)?)
+    };
+    let deleted = call.gateway.store.write(delete).await?;
+    deleted.iter().for_each(|assignment| note(call, assignment));
+    Ok(deleted.map_or_else(|| reply::empty(StatusCode::NO_CONTENT), |assignment| reply::ok(&render(call, &assignment))))
+}
+
+fn note(call: &Call, assignment: &Assignment) {
+    call.notes().detail = format!("role {} for {}", assignment.role, assignment.principal);
+}
+
+fn id_in_path(call: &Call) -> Result<ArmPath, ArmError> {
+    id_at(&scope_of(call)?, KIND, &guid_in_path(call, Code::InvalidRoleAssignmentId)?.to_string())
+}
+
+fn read_assignment(call: &Call) -> Result<Assignment, ArmError> {
+    let (id, body) = (id_in_path(call)?, call.readable_body()?);
+    let properties = Envelope::parse(&body)?.object("properties")?;
+    // Ignoring a condition would grant more than was asked for.
+    if properties.get::<String>("condition")?.is_some_and(|condition| !condition.trim().is_empty()) {
+        return Err(invalid_content("conditions on role assignments are not supported"));
+    }
+    let names_path =
+        |scope: &String| ArmPath::from_id(scope).is_ok_and(|scope| scope.key() == id.key_to(id.scope_depth()));
+    if !properties.get("scope")?.iter().all(names_path) {
+        return Err(invalid_content("'scope' is not the scope in the path"));
+    }
+    let principal = bounded_text(&properties, "principalId", 256)?.unwrap_or_default().trim().to_owned();
+    if principal.is_empty() || principal.contains(char::is_control) {
+        return Err(Code::InvalidPrincipalId
+            .because("'principalId' must be the object id of a user, a group or an application."));
+    }
+    let definition: String = properties.required("roleDefinitionId")?;
+    let role = definition.trim_end_matches('/').rsplit('/').next().and_then(parse_guid).ok_or_else(|| {
+        Code::InvalidRoleDefinitionId
+            .because(format!("The role definition id '{definition:.200}' does not end in a GUID."))
+    })?;
+    Ok(Assignment {
+        principal_type: bounded_text(&properties, "principalType", 64)?,
+        description: bounded_text(&properties, "description", 2048)?,
+        created: Some(stamp(call)),
+        id,
+        principal,
+        role,
+    })
+}
+
+fn require_assignable(tx: &mut Tx<'_>, tenant: Uuid, role: Uuid, scope: &ArmPath) -> Result<(), ArmError> {
+    let covers = |assignable: &ArmPath| is_within(scope.key(), assignable.key());
+    if Role::built_in(&role.to_string()).is_some()
+        || tx.custom_role(tenant, role)?.is_some_and(|custom| custom.assignable_scopes.iter().any(covers))
+    {
+        return Ok(());
+    }
+    let message = format!("The role definition '{role}' does not exist, or cannot be assigned at '{scope}'.");
+    Err(Code::RoleDefinitionDoesNotExist.because(message).with_status(StatusCode::BAD_REQUEST))
+}
+
+fn require_novel(tx: &mut Tx<'_>, gateway: &Gateway, tenant: Uuid, wanted: &Assignment) -> Result<(), ArmError> {
+    let siblings = tx.assignments_beside(tenant, &wanted.id)?;
+    match siblings
+        .into_iter()
+        .chain(declared(gateway, wanted.id.subscription()))
+        .find(|other| is_same_grant(other, wanted))
+    {
+        Some(twin) => {
+            Err(Code::RoleAssignmentExists
+                .because(format!("The role assignment already exists, as '{}'.", twin.id.name())))
+        }
+        None => require_undeclared(gateway, &wanted.id),
+    }
+}
+
+fn require_undeclared(gateway: &Gateway, id: &ArmPath) -> Result<(), ArmError> {
+    let message = "The role assignment is declared in the configuration file. Change it there.";
+    find_declared(gateway, id).map_or(Ok(()), |_| Err(Code::DeclaredInConfiguration.because(message)))
+}
+
+fn is_same_grant(a: &Assignment, b: &Assignment) -> bool {
+    a.role == b.role && a.scope_key() == b.scope_key() && fold(&a.principal) == fold(&b.principal)
+}
+
+fn find_declared(gateway: &Gateway, id: &ArmPath) -> Option<Assignment> {
+    declared(gateway, id.subscription()).find(|assignment| assignment.id.key() == id.key())
+}
+
+/// The file's assignments at the root and in one subscription. Each is named after what it says.
+fn declared(gateway: &Gateway, subscription: Option<Uuid>) -> impl Iterator<Item = Assignment> {
+    let in_reach = gateway
+        .config
+        .role_assignments
+        .iter()
+        .filter(move |entry| entry.scope.depth() == 0 || entry.scope.subscription() == subscription);
+    in_reach.filter_map(|entry| {
+        let name = digest(&[entry.scope.key(), &entry.principal, &entry.role.id.to_string()]);
+        Some(Assignment {
+            id: id_at(&entry.scope, KIND, &name.to_string()).ok()?,
+            principal: entry.principal.clone(),
+            principal_type: None,
+            role: entry.role.id,
+            description: Some("Declared in the configuration file.".to_owned()),
+            created: None,
+        })
+    })
+}
+
+fn read_test(call: &Call, term: &Term) -> Result<Test, ArmError> {
+    match term {
+        Term::Equals { property, text } if property.eq_ignore_ascii_case("principalId") => {
+            Ok(Test::Principals(vec![fold(text)]))
+        }
+        Term::Call { function, arguments } => match (fold(function).as_str(), arguments.as_slice()) {
+            ("atscope", []) => Ok(Test::AtScope),
+            // Group memberships come from tokens, so only the caller's own are known.
+            ("assignedto", [Argument::Text(id)]) if fold(id) == fold(&call.caller.object_id) => {
+                Ok(Test::Principals(call.caller.principals.clone()))
+            }
+            ("assignedto", [Argument::Text(id)]) => Ok(Test::Principals(vec![fold(id)])),
+            _ => Err(unsupported_filter()),
+        },
+        Term::Equals { .. } => Err(unsupported_filter()),
+    }
+}
+
+fn unsupported_filter() -> ArmError {
+    filter::invalid("this list knows atScope(), assignedTo('id') and principalId eq 'id'")
+}
+
+fn render(call: &Call, assignment: &Assignment) -> Value {
+    let id = &assignment.id;
+    let mut properties = json!({
+        "scope": if id.scope_depth() == 0 { "/" } else { id.id_to(id.scope_depth()) },
+        "roleDefinitionId": definitions::id_for(call, assignment.role),
+        "principalId": assignment.principal,
+        "principalType": assignment.principal_type,
+        "description": assignment.description,
+    });
+    add_stamps(&mut properties, assignment.created.as_ref(), assignment.created.as_ref());
+    json!({ "id": id, "name": id.name(), "type": "Microsoft.Authorization/roleAssignments", "properties": properties })
+}

@@ -1,0 +1,79 @@
+//! Management locks, which bind every caller whatever their roles.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::action::Verb;
+use super::name::keyword_enum;
+use super::{ArmError, ArmPath, Code};
+
+keyword_enum! {
+    pub enum Level {
+        CanNotDelete = "CanNotDelete",
+        ReadOnly = "ReadOnly",
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lock {
+    pub id: ArmPath,
+    pub level: Level,
+    pub notes: Option<String>,
+    pub owners: Vec<Owner>,
+}
+
+/// Descriptive only: it gives no rights.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Owner {
+    pub application_id: Option<String>,
+}
+
+/// One subscription's locks, by the key of their scope.
+#[derive(Debug, Default)]
+pub struct Locks(BTreeMap<String, Vec<Lock>>);
+
+impl Lock {
+    pub fn scope_key(&self) -> &str {
+        self.id.key_to(self.id.scope_depth())
+    }
+
+    pub fn refusal(&self, path: &ArmPath, operation: &str) -> ArmError {
+        Code::ScopeLocked.because(format!(
+            "The scope '{path}' cannot perform {operation} operation because '{}' has the {} lock '{}'. Remove the lock and try again.",
+            self.id.id_to(self.id.scope_depth()),
+            self.level,
+            self.id.name()
+        ))
+    }
+}
+
+impl Locks {
+    pub fn add(&mut self, lock: Lock) {
+        self.0.entry(lock.scope_key().to_owned()).or_default().push(lock);
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Lock> {
+        self.0.values().flatten()
+    }
+
+    /// Those at the path, and those that it inherits.
+    pub fn covering<'a>(&'a self, path: &'a ArmPath) -> impl Iterator<Item = &'a Lock> {
+        (0..=path.depth()).step_by(2).filter_map(|depth| self.0.get(path.key_to(depth))).flatten()
+    }
+
+    pub fn beneath(&self, path: &ArmPath) -> impl Iterator<Item = &Lock> {
+        self.0.range(format!("{}/", path.key())..format!("{}0", path.key())).flat_map(|(_, locks)| locks)
+    }
+
+    /// A DELETE takes everything beneath its path along, so locks there count too.
+    pub fn permit(&self, verb: Verb, path: &ArmPath) -> Result<(), ArmError> {
+        let (obstacle, operation) = match verb {
+            Verb::Read => return Ok(()),
+            Verb::Delete => (self.covering(path).chain(self.beneath(path)).next(), "a delete"),
+            _ => (self.covering(path).find(|lock| lock.level == Level::ReadOnly), "a write"),
+        };
+        obstacle.map_or(Ok(()), |lock| Err(lock.refusal(path, operation)))
+    }
+}

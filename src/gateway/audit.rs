@@ -1,0 +1,70 @@
+//! The audit record: one line for every write, action and denial, whatever `log.access` says.
+
+use http::StatusCode;
+
+use super::Gateway;
+use crate::arm::ArmPath;
+use crate::arm::action::Verb;
+use crate::arm::clock::Timestamp;
+use crate::telemetry::json_line::JsonLine;
+
+#[derive(Default)]
+pub struct Record<'a> {
+    /// The object id. It is empty if the caller is unknown.
+    pub principal: &'a str,
+    pub principal_name: &'a str,
+    pub tenant: &'a str,
+    pub client_ip: &'a str,
+    pub action: &'a str,
+    pub scope: &'a str,
+    pub status: StatusCode,
+    /// The gateway's own error code.
+    pub error: &'a str,
+    /// What the path does not tell, such as who was given which role.
+    pub detail: &'a str,
+    pub correlation_id: &'a str,
+}
+
+pub fn is_denial(status: StatusCode) -> bool {
+    matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN)
+}
+
+/// An action's name is no part of its scope.
+pub fn scope_of(verb: Verb, path: &ArmPath) -> &str {
+    if verb == Verb::Post && !path.ends_in_name() && path.depth() > 1 {
+        path.id_to(path.depth() - 1)
+    } else {
+        path.id()
+    }
+}
+
+impl Record<'_> {
+    pub fn write(&self, gateway: &Gateway) {
+        let outcome = match self.status.as_u16() {
+            202 => "accepted",
+            ..400 => "succeeded",
+            _ if is_denial(self.status) || self.error == "ScopeLocked" => "denied",
+            _ => "failed",
+        };
+        // Anyone can cause a refusal, so a flood of them must not crowd out what was really done.
+        let is_expendable =
+            outcome == "denied" || self.status == StatusCode::TOO_MANY_REQUESTS || self.principal.is_empty();
+        let write = |buffer: &mut Vec<u8>| {
+            let mut line = JsonLine::start(buffer, Timestamp::now());
+            line.text("log", "audit");
+            line.text("principal", self.principal);
+            line.text("principal_name", self.principal_name);
+            line.text("tenant", self.tenant);
+            line.text("client_ip", self.client_ip);
+            line.text("action", self.action);
+            line.text("scope", self.scope);
+            line.text("outcome", outcome);
+            line.number("status", self.status.as_u16().into());
+            line.text("error", self.error);
+            line.text("detail", self.detail);
+            line.text("correlation_id", self.correlation_id);
+            line.finish();
+        };
+        if is_expendable { gateway.log.append(write) } else { gateway.log.append_vital(write) }
+    }
+}

@@ -1,0 +1,94 @@
+//! Taking role assignments off a resource that is not in the index, once it is deleted.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use super::ask::{Ask, OnBehalf};
+use super::{NextStep, holding, settle, unhurried};
+use crate::arm::clock::Timestamp;
+use crate::arm::{ArmError, ArmPath, Location};
+use crate::gateway::Gateway;
+use crate::gateway::call::Call;
+use crate::gateway::providers::Site;
+use crate::store::Tx;
+use crate::store::jobs::{Job, JobState};
+use crate::upstream::{Failure, Reply};
+
+/// Watches for a resource to vanish, when the reply to its DELETE did not say that it had.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Vacancy {
+    resource: ArmPath,
+    location: Location,
+    /// The path and query that were deleted.
+    target: String,
+    on_behalf: OnBehalf,
+    started: Timestamp,
+    doubt_until: Timestamp,
+}
+
+impl JobState for Vacancy {
+    const KIND: &'static str = "vacate";
+
+    fn subject(&self) -> String {
+        self.resource.key().to_owned()
+    }
+}
+
+/// Runs `deleting`, and sees to it that nothing stays attached to what it deletes.
+pub async fn around(
+    call: &Call,
+    site: &Site,
+    deleting: impl Future<Output = Result<Reply, Failure>>,
+) -> Result<Result<Reply, Failure>, ArmError> {
+    let (store, limits, started) = (&call.gateway.store, &call.gateway.config.limits, Timestamp::now());
+    if call.subscription.as_ref().is_none_or(|view| !view.grants.any_within(call.path.key())) {
+        return Ok(deleting.await);
+    }
+    let mut vacancy = Vacancy {
+        resource: call.path.clone(),
+        location: site.location.clone(),
+        target: format!("{}?{}", call.path.escaped(), call.query().0),
+        on_behalf: OnBehalf::of(call),
+        doubt_until: started + limits.provider_timeout + limits.settle_window(),
+        started,
+    };
+    let intent = vacancy.clone();
+    let lease = store.write(move |tx| Ok(tx.add_leased_job(&intent)?)).await?;
+    let outcome = holding(store, &lease, deleting).await;
+
+    let status = outcome.as_ref().map(|reply| reply.status().as_u16()).map_err(Failure::was_sent);
+    let record = move |tx: &mut Tx<'_>| {
+        match status {
+            Ok(200 | 204) => tx.detach_all(&vacancy.resource)?,
+            Ok(202) => vacancy.doubt_until = Timestamp::now() + settle::UNFOLLOWABLE_DOUBT,
+            _ => {}
+        }
+        Ok(match status {
+            Ok(202 | 408 | 500..) | Err(true) => tx.start_job(&lease.id, &vacancy),
+            _ => tx.remove_job(&lease.id),
+        }?)
+    };
+    store.write(record).await.map(|()| outcome)
+}
+
+pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
+    let (vacancy, id): (Vacancy, _) = (job.state()?, job.lease.id.clone());
+    let site = gateway.providers.site(vacancy.resource.namespace_key().unwrap_or_default(), &vacancy.location)?;
+    let ask = Ask { gateway, site, on_behalf: &vacancy.on_behalf };
+    let status = ask.get(&vacancy.target).await?.status();
+    let is_gone = matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE);
+    if !is_gone && Timestamp::now() < vacancy.doubt_until {
+        // Often, since a resource that is made anew between two looks would keep the old one's roles.
+        return Ok(unhurried(vacancy.started).min(Duration::from_secs(2)));
+    }
+    let finish = move |tx: &mut Tx<'_>| {
+        if is_gone {
+            tx.detach_all(&vacancy.resource)?;
+        }
+        Ok(tx.remove_job(&id).map(|()| Duration::ZERO)?)
+    };
+    gateway.store.write(finish).await
+}

@@ -1,0 +1,212 @@
+//! Custom roles, and what is attached to a scope: role assignments and locks.
+//!
+//! An attachment's key lies beneath that of its scope, so one range of keys goes when the scope does.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::cache::Change;
+use super::sql::{Beneath, StoreError, Tx, params, to_doc};
+use crate::arm::ArmPath;
+use crate::arm::clock::Timestamp;
+use crate::arm::lock::{Lock, Locks};
+use crate::arm::name::fold;
+use crate::arm::path::subscription_key;
+use crate::arm::role::{BUILT_IN, Grants, Role};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Attachment {
+    Assignment(Assignment),
+    Lock(Lock),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Assignment {
+    pub id: ArmPath,
+    pub principal: String,
+    pub principal_type: Option<String>,
+    pub role: Uuid,
+    pub description: Option<String>,
+    /// Absent for one that the file declares.
+    pub created: Option<Stamp>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stamp {
+    pub on: Timestamp,
+    pub by: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CustomRole {
+    pub role: Role,
+    pub assignable_scopes: Vec<ArmPath>,
+    pub created: Stamp,
+    pub updated: Stamp,
+}
+
+impl Attachment {
+    pub fn id(&self) -> &ArmPath {
+        match self {
+            Self::Assignment(Assignment { id, .. }) | Self::Lock(Lock { id, .. }) => id,
+        }
+    }
+
+    pub fn into_assignment(self) -> Option<Assignment> {
+        if let Self::Assignment(assignment) = self { Some(assignment) } else { None }
+    }
+}
+
+impl Assignment {
+    pub fn scope_key(&self) -> &str {
+        self.id.key_to(self.id.scope_depth())
+    }
+}
+
+/// Each tenant has a root of its own.
+fn root_key(tenant: Uuid) -> String {
+    format!("/tenants/{tenant}")
+}
+
+fn key_of(tenant: Uuid, id: &ArmPath) -> String {
+    if id.subscription().is_some() { id.key().to_owned() } else { root_key(tenant) + id.key() }
+}
+
+fn change_to(id: &ArmPath) -> Change {
+    id.subscription().map_or(Change::Roles, Change::Subscription)
+}
+
+impl Tx<'_> {
+    pub fn attachment(&mut self, tenant: Uuid, id: &ArmPath) -> Result<Option<Attachment>, StoreError> {
+        self.doc("SELECT doc FROM attachments WHERE key = ?1", params![key_of(tenant, id)])
+    }
+
+    pub fn attach(&mut self, tenant: Uuid, attachment: &Attachment) -> Result<(), StoreError> {
+        let role = match attachment {
+            Attachment::Assignment(assignment) => format!("{tenant}/{}", assignment.role),
+            Attachment::Lock(_) => String::new(),
+        };
+        self.changes.push(change_to(attachment.id()));
+        self.execute(
+            "INSERT INTO attachments (key, role, doc) VALUES (?1, ?2, ?3) ON CONFLICT (key) DO UPDATE SET doc = ?3",
+            params![key_of(tenant, attachment.id()), role, to_doc(attachment)?],
+        )
+    }
+
+    pub fn detach(&mut self, tenant: Uuid, id: &ArmPath) -> Result<(), StoreError> {
+        self.changes.push(change_to(id));
+        self.execute("DELETE FROM attachments WHERE key = ?1", params![key_of(tenant, id)])
+    }
+
+    /// For a scope that is gone, so that whatever takes its name inherits nothing.
+    pub fn detach_all(&mut self, scope: &ArmPath) -> Result<(), StoreError> {
+        let keys = Beneath::scope(scope.key());
+        if self.exists(
+            "DELETE FROM attachments WHERE key > ?1 AND key < ?2 RETURNING key",
+            params![keys.after, keys.before],
+        )? {
+            self.changes.push(change_to(scope));
+        }
+        Ok(())
+    }
+
+    fn attachments(&mut self, scope: &str) -> Result<Vec<Attachment>, StoreError> {
+        let keys = Beneath::scope(scope);
+        self.docs("SELECT doc FROM attachments WHERE key > ?1 AND key < ?2", params![keys.after, keys.before])
+    }
+
+    pub fn count_attachments(&mut self, tenant: Uuid, subscription: Option<Uuid>) -> Result<usize, StoreError> {
+        let keys = Beneath::scope(&subscription.map_or_else(|| root_key(tenant), subscription_key));
+        self.count("SELECT COUNT(*) FROM attachments WHERE key > ?1 AND key < ?2", params![keys.after, keys.before])
+    }
+
+    /// Those at the tenant's root, and all of one subscription.
+    pub fn attachments_in_force(
+        &mut self,
+        tenant: Uuid,
+        subscription: Option<Uuid>,
+    ) -> Result<Vec<Attachment>, StoreError> {
+        let mut attachments = self.attachments(&root_key(tenant))?;
+        if let Some(id) = subscription {
+            attachments.extend(self.attachments(&subscription_key(id))?);
+        }
+        Ok(attachments)
+    }
+
+    /// The assignments at the same scope as the one with this id.
+    pub fn assignments_beside(&mut self, tenant: Uuid, id: &ArmPath) -> Result<Vec<Assignment>, StoreError> {
+        let key = key_of(tenant, id);
+        let attachments = self.attachments(key.rsplit_once('/').map_or("", |(collection, _)| collection))?;
+        Ok(attachments.into_iter().filter_map(Attachment::into_assignment).collect())
+    }
+
+    pub fn assignments_of(&mut self, tenant: Uuid, role: Uuid) -> Result<Vec<Assignment>, StoreError> {
+        let attachments =
+            self.docs("SELECT doc FROM attachments WHERE role = ?1", params![format!("{tenant}/{role}")])?;
+        Ok(attachments.into_iter().filter_map(Attachment::into_assignment).collect())
+    }
+
+    /// Those in force, in the form that requests are checked against.
+    pub fn grants_and_locks(
+        &mut self,
+        tenant: Uuid,
+        subscription: Option<Uuid>,
+    ) -> Result<(Grants, Locks), StoreError> {
+        let mut roles: HashMap<_, _> = BUILT_IN.iter().map(|role| (role.id, Arc::clone(role))).collect();
+        let (mut grants, mut locks) = (Grants::default(), Locks::default());
+        for attachment in self.attachments_in_force(tenant, subscription)? {
+            match attachment {
+                Attachment::Lock(lock) => locks.add(lock),
+                Attachment::Assignment(assignment) => {
+                    if !roles.contains_key(&assignment.role) {
+                        roles.extend(
+                            self.custom_role(tenant, assignment.role)?
+                                .map(|custom| (assignment.role, Arc::new(custom.role))),
+                        );
+                    }
+                    if let Some(role) = roles.get(&assignment.role) {
+                        grants.add(&fold(&assignment.principal), assignment.scope_key(), Arc::clone(role));
+                    }
+                }
+            }
+        }
+        Ok((grants, locks))
+    }
+
+    /// The locks as they are now, whatever the cache says.
+    pub fn locks(&mut self, subscription: Uuid) -> Result<Locks, StoreError> {
+        let keys = Beneath::scope(&subscription_key(subscription));
+        let select = "SELECT doc FROM attachments WHERE role = '' AND key > ?1 AND key < ?2";
+        let mut locks = Locks::default();
+        for attachment in self.docs(select, params![keys.after, keys.before])? {
+            if let Attachment::Lock(lock) = attachment {
+                locks.add(lock);
+            }
+        }
+        Ok(locks)
+    }
+
+    pub fn custom_role(&mut self, tenant: Uuid, id: Uuid) -> Result<Option<CustomRole>, StoreError> {
+        self.doc("SELECT doc FROM custom_roles WHERE tenant = ?1 AND id = ?2", params![tenant, id])
+    }
+
+    pub fn custom_roles(&mut self, tenant: Uuid) -> Result<Vec<CustomRole>, StoreError> {
+        self.docs("SELECT doc FROM custom_roles WHERE tenant = ?1", params![tenant])
+    }
+
+    pub fn put_custom_role(&mut self, tenant: Uuid, custom: &CustomRole) -> Result<(), StoreError> {
+        self.changes.push(Change::Roles);
+        self.execute(
+            "INSERT INTO custom_roles (tenant, id, doc) VALUES (?1, ?2, ?3) ON CONFLICT (tenant, id) DO UPDATE SET doc = ?3",
+            params![tenant, custom.role.id, to_doc(custom)?],
+        )
+    }
+
+    /// For a role that nobody is assigned, which no cache can therefore hold.
+    pub fn remove_custom_role(&mut self, tenant: Uuid, id: Uuid) -> Result<(), StoreError> {
+        self.execute("DELETE FROM custom_roles WHERE tenant = ?1 AND id = ?2", params![tenant, id])
+    }
+}

@@ -1,0 +1,130 @@
+//! Every route refuses those whom it should. A new route fails this until it is listed here.
+
+use std::collections::BTreeSet;
+
+use crate::support::*;
+
+/// What a valid token of the tenant, with no role at all, gets.
+#[derive(Clone, Copy, PartialEq)]
+enum NoRole {
+    Refused,
+    /// An answer that holds nothing of any subscription.
+    Discovery,
+}
+use NoRole::{Discovery, Refused};
+
+const OWN_ROUTES: &[(&str, &str, NoRole)] = &[
+    ("/tenants", "Read", Discovery),
+    ("/providers", "Read", Discovery),
+    ("/providers/{namespace}", "Read", Discovery),
+    ("/providers/Microsoft.Authorization/roleDefinitions", "Read", Discovery),
+    ("/subscriptions", "Read", Discovery),
+    ("/subscriptions/{subscription}", "Read", Refused),
+    ("/subscriptions/{subscription}/locations", "Read", Refused),
+    ("/subscriptions/{subscription}/operationResults/{operation}", "Read", Refused),
+    ("/subscriptions/{subscription}/providers", "Read", Refused),
+    ("/subscriptions/{subscription}/providers/{namespace}", "Read", Refused),
+    ("/subscriptions/{subscription}/providers/{namespace}/register", "Post", Refused),
+    ("/subscriptions/{subscription}/providers/{namespace}/unregister", "Post", Refused),
+    ("/subscriptions/{subscription}/providers/{namespace}/skus", "Read", Refused),
+    ("/subscriptions/{subscription}/resources", "Read", Refused),
+    ("/subscriptions/{subscription}/tagNames", "Read", Refused),
+    ("/subscriptions/{subscription}/tagNames/{name}", "Put Delete", Refused),
+    ("/subscriptions/{subscription}/tagNames/{name}/tagValues/{value}", "Put Delete", Refused),
+    ("/subscriptions/{subscription}/resourceGroups", "Read", Refused),
+    ("/subscriptions/{subscription}/resourceGroups/{group}", "Read Put Patch Delete", Refused),
+    ("/subscriptions/{subscription}/resourceGroups/{group}/resources", "Read", Refused),
+    ("/subscriptions/{subscription}/resourceGroups/{group}/moveResources", "Post", Refused),
+    ("/subscriptions/{subscription}/resourceGroups/{group}/validateMoveResources", "Post", Refused),
+    ("{scope}/providers/Microsoft.Resources/tags/default", "Read Put Patch Delete", Refused),
+    ("{scope}/providers/Microsoft.Authorization/permissions", "Read", Refused),
+    ("{scope}/providers/Microsoft.Authorization/roleDefinitions", "Read", Refused),
+    ("{scope}/providers/Microsoft.Authorization/roleDefinitions/{role}", "Read Put Delete", Refused),
+    ("{scope}/providers/Microsoft.Authorization/roleAssignments", "Read", Refused),
+    ("{scope}/providers/Microsoft.Authorization/roleAssignments/{assignment}", "Read Put Delete", Refused),
+    ("{scope}/providers/Microsoft.Authorization/locks", "Read", Refused),
+    ("{scope}/providers/Microsoft.Authorization/locks/{lock}", "Read Put Delete", Refused),
+];
+
+/// One path of each shape that goes on to a provider, or that nobody serves.
+const OTHER_PATHS: &[&str] = &[
+    "{scope}/providers/Contoso.Widgets/labels/{name}",
+    "{scope}/providers/Fabrikam.Gadgets/gadgets/{name}",
+    "{scope}/providers/Contoso.Widgets/widgets",
+    "{scope}/providers/Contoso.Widgets/widgets/w",
+    "{scope}/providers/Contoso.Widgets/widgets/w/restart",
+    "{scope}/providers/Contoso.Widgets/widgets/w/parts",
+    "{scope}/providers/Contoso.Widgets/widgets/w/gears/{name}",
+    "{scope}/providers/Contoso.Widgets/locations/westus/checkNameAvailability",
+    "{scope}/providers/Microsoft.Resources/deployments/{name}",
+    "{scope}/providers/No.Such/things/{name}",
+    "/subscriptions/{subscription}/nothing",
+];
+
+#[test]
+fn every_route_of_the_gateway_is_listed_here() {
+    let table = include_str!("../../src/api/routes.rs").split_once("\nroutes! {").unwrap().1;
+    let (mut declared, mut pattern) = (BTreeSet::new(), "");
+    for line in table.lines().map(str::trim) {
+        if let Some(quoted) = line.strip_prefix('"') {
+            pattern = quoted.split('"').next().unwrap();
+        } else if let Some((verb, _)) = line.split_once(" for ").filter(|_| !line.starts_with("//")) {
+            declared.insert((pattern, verb));
+        }
+    }
+    assert_eq!(declared.len(), table.matches("=>").count(), "the table is no longer one route to a line");
+    let listed = OWN_ROUTES.iter().flat_map(|(pattern, verbs, _)| verbs.split(' ').map(move |verb| (*pattern, verb)));
+    assert_eq!(declared, listed.collect());
+}
+
+#[tokio::test]
+async fn no_route_serves_a_caller_without_a_token_of_another_tenant_or_without_a_role() {
+    let gate = Gate::with(|config| config.set("providers.0.types.0.skus", json!([{ "name": "S1" }]))).await;
+    gate.create(widget("w"), "westus").await;
+    let (client, forwarded) = (gate.connected().await, gate.forwarded());
+    let others = OTHER_PATHS.iter().map(|&pattern| (pattern, "Read Put Patch Post Delete", Refused));
+    for (pattern, verbs, no_role) in OWN_ROUTES.iter().copied().chain(others) {
+        let methods = verbs.replace("Read", "Get Head").to_uppercase();
+        for (path, method) in
+            paths_of(pattern).iter().flat_map(|path| methods.split(' ').map(move |method| (path, method)))
+        {
+            let call = || client.call(method, path);
+            call().anonymous().await.assert_status(401);
+            // The owner's object id has a role at the root, which must count for nothing abroad.
+            let tenant = if path.starts_with(SUBSCRIPTION) { FOREIGN_TENANT } else { name_of(UNKNOWN_SUBSCRIPTION) };
+            call().token(Token::owner().tenant(tenant)).await.assert_status(401);
+
+            let reply = call().token(Token::of(ALICE)).await;
+            let is_discovery =
+                no_role == Discovery || OWN_ROUTES.iter().any(|route| route.0 == path && route.2 == Discovery);
+            assert!(!is_discovery || !reply.text().contains("/subscriptions/"), "{reply:?}");
+            reply.assert_status(if is_discovery { 200 } else { 403 });
+        }
+    }
+    assert_eq!(gate.forwarded(), forwarded);
+}
+
+#[tokio::test]
+async fn template_deployments_are_refused_as_unsupported_whatever_their_body() {
+    let gate = Gate::start().await;
+    for scope in [SUBSCRIPTION, GROUP] {
+        for (method, rest) in [("PUT", "/d"), ("POST", "/d/validate"), ("POST", "/d/whatIf"), ("GET", "")] {
+            let call = gate.call(method, format!("{scope}/providers/Microsoft.Resources/deployments{rest}"));
+            let refusal = call.body("{properties: {template: {}}}").await.assert_error(400, "DeploymentsNotSupported");
+            assert!(refusal.error_message().contains("not supported"));
+        }
+    }
+}
+
+fn paths_of(pattern: &str) -> BTreeSet<String> {
+    let fill = |segment| match segment {
+        "{subscription}" => name_of(SUBSCRIPTION),
+        "{group}" => name_of(GROUP),
+        "{namespace}" => "Contoso.Widgets",
+        "{scope}" => segment,
+        _ if segment.starts_with('{') => READER_ROLE,
+        _ => segment,
+    };
+    let path = pattern.split('/').map(fill).collect::<Vec<_>>().join("/");
+    ["", SUBSCRIPTION, GROUP, &widget("w")].iter().map(|scope| path.replace("{scope}", scope)).collect()
+}

@@ -1,0 +1,109 @@
+//! Built-in and custom roles.
+
+use crate::support::*;
+
+const ROLE: &str = "c0570300-0000-0000-0000-000000000000";
+
+fn definition(name: &str, permission: Value, scopes: &[&str]) -> Value {
+    json!({ "properties": { "roleName": name, "permissions": [permission], "assignableScopes": scopes } })
+}
+
+fn path_at(scope: &str) -> String {
+    format!("{scope}{AUTHORIZATION}/roleDefinitions/{ROLE}")
+}
+
+fn reading(name: &str, scopes: &[&str]) -> Value {
+    definition(name, json!({ "actions": ["*/read"] }), scopes)
+}
+
+async fn role_names(client: &Client, scope: &str, filter: &str) -> Vec<String> {
+    let list =
+        client.get(format!("{scope}{AUTHORIZATION}/roleDefinitions?api-version=2022-05-01-preview&$filter={filter}"));
+    let items = list.await.assert_status(200).json()["value"].take();
+    items.as_array().unwrap().iter().map(|item| item["properties"]["roleName"].as_str().unwrap().to_owned()).collect()
+}
+
+#[tokio::test]
+async fn the_built_in_roles_are_listed_and_cannot_change() {
+    let gate = Gate::start().await;
+    for scope in ["", SUBSCRIPTION, GROUP] {
+        assert_eq!(role_names(&gate, scope, "").await.len(), 4);
+        assert_eq!(role_names(&gate, scope, "roleName%20eq%20'reader'").await, ["Reader"]);
+    }
+    let path = format!("{SUBSCRIPTION}{AUTHORIZATION}/roleDefinitions/{READER_ROLE}");
+    assert_eq!(gate.get(path.replace(SUBSCRIPTION, GROUP)).await.id(), path);
+    gate.put(&path, reading("Mine", &[SUBSCRIPTION])).await.assert_error(400, "InvalidRoleDefinitionId");
+    gate.delete(&path).await.assert_error(400, "InvalidRoleDefinitionId");
+}
+
+#[tokio::test]
+async fn a_custom_role_grants_its_actions_less_its_not_actions_and_a_change_applies_at_once() {
+    let gate = Gate::start().await;
+    let permission =
+        json!({ "Actions": ["contoso.widgets/*"], "NotActions": ["*/delete", "Contoso.Widgets/*/restart/action"] });
+    gate.put(path_at(SUBSCRIPTION), definition("Maker", permission, &[SUBSCRIPTION])).await.assert_status(201);
+    gate.grant(ALICE, ROLE, GROUP).await.assert_status(201);
+    let alice = gate.with_token(Token::of(ALICE));
+    alice.put(widget("w"), located("westus")).await.assert_status(201);
+    alice.post(widget("w/stop")).await.assert_status(200);
+    for denied in [alice.post(widget("w/RESTART")), alice.delete(widget("w")), alice.get(GROUP)] {
+        denied.await.assert_error(403, "AuthorizationFailed");
+    }
+    gate.put(path_at(SUBSCRIPTION), reading("Maker", &[SUBSCRIPTION])).await.assert_status(201);
+    alice.get(GROUP).await.assert_status(200);
+    alice.post(widget("w/stop")).await.assert_status(403);
+    assert_eq!(role_names(&alice, GROUP, "type%20eq%20'CustomRole'").await, ["Maker"]);
+}
+
+#[tokio::test]
+async fn a_role_is_written_only_by_whoever_governs_all_of_its_scopes() {
+    let gate = Gate::with(|config| config.assign(ALICE, "Owner", GROUP)).await;
+    let alice = gate.with_token(Token::of(ALICE));
+    for beyond in [SUBSCRIPTION, SECOND_SUBSCRIPTION, FOREIGN_SUBSCRIPTION, "/"] {
+        alice
+            .put(path_at(GROUP), reading("Wide", &[GROUP, beyond]))
+            .await
+            .assert_error(403, "LinkedAuthorizationFailed");
+    }
+    gate.put(path_at(SUBSCRIPTION), reading("Wide", &[SUBSCRIPTION])).await.assert_status(201);
+    alice.put(path_at(GROUP), definition("Wide", json!({ "actions": ["*"] }), &[GROUP])).await.assert_status(403);
+    alice.delete(path_at(GROUP)).await.assert_status(403);
+}
+
+#[tokio::test]
+async fn a_role_exists_only_within_its_assignable_scopes_and_its_tenant() {
+    let gate = Gate::start().await;
+    gate.put(path_at(GROUP), reading("Narrow", &[GROUP, FOREIGN_SUBSCRIPTION])).await.assert_status(201);
+    gate.grant(ALICE, ROLE, SUBSCRIPTION).await.assert_error(400, "RoleDefinitionDoesNotExist");
+    gate.get(path_at(SECOND_SUBSCRIPTION)).await.assert_error(404, "RoleDefinitionDoesNotExist");
+    let abroad = gate.with_token(Token::owner().tenant(FOREIGN_TENANT));
+    abroad.grant(ALICE, ROLE, FOREIGN_SUBSCRIPTION).await.assert_error(400, "RoleDefinitionDoesNotExist");
+    assert_eq!(role_names(&gate.with_token(Token::of(BOB)), "", "").await.len(), 4);
+}
+
+#[tokio::test]
+async fn a_role_in_use_can_be_neither_deleted_nor_narrowed_past_its_assignments() {
+    let gate = Gate::start().await;
+    gate.put(path_at(SUBSCRIPTION), reading("Used", &[SUBSCRIPTION])).await.assert_status(201);
+    let assignment = gate.grant(ALICE, ROLE, SUBSCRIPTION).await.id();
+    gate.put(path_at(SUBSCRIPTION), reading("Used", &[GROUP])).await.assert_error(409, "RoleDefinitionHasAssignments");
+    gate.delete(path_at(SUBSCRIPTION)).await.assert_error(409, "RoleDefinitionHasAssignments");
+    gate.delete(assignment).await.assert_status(200);
+    gate.delete(path_at(SUBSCRIPTION)).await.assert_status(200);
+    gate.delete(path_at(SUBSCRIPTION)).await.assert_status(204);
+}
+
+#[tokio::test]
+async fn bad_definitions_are_refused_with_their_cause() {
+    let gate = Gate::start().await;
+    for (body, status, code) in [
+        (reading("OWNER", &[GROUP]), 409, "RoleDefinitionWithSameNameExists"),
+        (reading("", &[GROUP]), 400, "InvalidRequestContent"),
+        (reading("Mine", &[]), 400, "InvalidRequestContent"),
+        (reading("Mine", &["rg"]), 400, "InvalidScope"),
+        (definition("Mine", json!({ "notActions": ["delete "] }), &[GROUP]), 400, "InvalidActionOrNotAction"),
+        (definition("Mine", json!({ "actions": vec!["*"; 3000] }), &[GROUP]), 400, "InvalidRequestContent"),
+    ] {
+        gate.put(path_at(GROUP), body).await.assert_error(status, code);
+    }
+}
