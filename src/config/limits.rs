@@ -1,5 +1,6 @@
 //! `[limits]`. A key that is left out takes its value from the profile.
 
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -48,6 +49,17 @@ pub struct Limits {
     pub send_timeout: Duration,
     #[serde(deserialize_with = "duration")]
     pub drain_timeout: Duration,
+    #[serde(deserialize_with = "size")]
+    pub max_url: usize,
+    pub max_in_flight: NonZeroUsize,
+    pub max_endpoint_calls: NonZeroUsize,
+    /// Connection failures and timeouts in a row that open an endpoint's circuit.
+    pub breaker_failures: NonZeroUsize,
+    #[serde(deserialize_with = "duration")]
+    pub breaker_cooldown: Duration,
+    /// A new connection looks its host up again, so this is also how soon a DNS change is seen.
+    #[serde(deserialize_with = "duration")]
+    pub endpoint_connection_age: Duration,
 }
 
 impl Default for Limits {
@@ -68,6 +80,12 @@ impl Default for Limits {
             token_cache: 32 * MIB,
             send_timeout: Duration::from_secs(60),
             drain_timeout: Duration::from_secs(70),
+            max_url: 16 * 1024,
+            max_in_flight: count(16_384),
+            max_endpoint_calls: count(2048),
+            breaker_failures: count(10),
+            breaker_cooldown: Duration::from_secs(1),
+            endpoint_connection_age: Duration::from_secs(30),
         }
     }
 }
@@ -100,4 +118,8 @@ impl Limits {
             Profile::Azure => azure,
         }
     }
+}
+
+fn count(number: usize) -> NonZeroUsize {
+    NonZeroUsize::new(number).unwrap_or(NonZeroUsize::MIN)
 }
