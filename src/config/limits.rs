@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
 use super::value::{duration, optional_duration, optional_size, size};
 use crate::arm::envelope::TagRules;
@@ -28,6 +28,11 @@ pub struct Limits {
     max_response: Option<usize>,
     #[serde(deserialize_with = "size")]
     pub max_request: usize,
+    #[serde(deserialize_with = "optional_size")]
+    max_decompressed: Option<usize>,
+    pub max_json_depth: NonZeroUsize,
+    #[serde(deserialize_with = "optional_duration")]
+    handshake_timeout: Option<Duration>,
     #[serde(deserialize_with = "duration")]
     pub header_timeout: Duration,
     #[serde(deserialize_with = "duration")]
@@ -42,6 +47,16 @@ pub struct Limits {
     pub body_budget: usize,
     #[serde(deserialize_with = "size")]
     pub max_header_size: usize,
+    #[serde(deserialize_with = "header_count")]
+    pub max_headers: usize,
+    /// If absent, it follows from the limit on file descriptors.
+    pub max_connections: Option<NonZeroUsize>,
+    pub max_h2_streams: NonZeroUsize,
+    pub max_h2_resets: NonZeroUsize,
+    #[serde(deserialize_with = "duration")]
+    pub h2_ping_interval: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub h2_ping_timeout: Duration,
     pub cached_resources: usize,
     #[serde(deserialize_with = "size")]
     pub token_cache: usize,
@@ -69,6 +84,9 @@ impl Default for Limits {
             provider_timeout: Duration::from_secs(60),
             max_response: None,
             max_request: 4 * MIB,
+            max_decompressed: None,
+            max_json_depth: count(128),
+            handshake_timeout: None,
             header_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(120),
@@ -76,6 +94,12 @@ impl Default for Limits {
             settle_window: None,
             body_budget: 256 * MIB,
             max_header_size: 64 * 1024,
+            max_headers: 512,
+            max_connections: None,
+            max_h2_streams: count(100),
+            max_h2_resets: count(1000),
+            h2_ping_interval: Duration::from_secs(60),
+            h2_ping_timeout: Duration::from_secs(20),
             cached_resources: 100_000,
             token_cache: 32 * MIB,
             send_timeout: Duration::from_secs(60),
@@ -93,6 +117,16 @@ impl Default for Limits {
 impl Limits {
     pub fn max_response(&self) -> usize {
         self.max_response.unwrap_or(self.by_profile(4 * MIB, 8 * MIB))
+    }
+
+    /// For a request body that the gateway reads, once its `Content-Encoding` is undone.
+    pub fn max_decompressed(&self) -> usize {
+        self.max_decompressed.unwrap_or(self.max_request)
+    }
+
+    /// For the TLS handshake or, without TLS, for the bytes that tell HTTP/1.1 from h2.
+    pub fn handshake_timeout(&self) -> Duration {
+        self.handshake_timeout.unwrap_or(self.header_timeout)
     }
 
     /// How long after a write's deadline the provider might still carry it out.
@@ -122,4 +156,13 @@ impl Limits {
 
 fn count(number: usize) -> NonZeroUsize {
     NonZeroUsize::new(number).unwrap_or(NonZeroUsize::MIN)
+}
+
+fn header_count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
+    // A `HeaderMap` panics when asked to hold some 24,000.
+    const MOST: usize = 10_000;
+    match usize::deserialize(deserializer)? {
+        count @ 1..=MOST => Ok(count),
+        count => Err(de::Error::custom(format!("{count} is out of range; use 1 to {MOST}"))),
+    }
 }
