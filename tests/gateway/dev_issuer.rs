@@ -10,6 +10,7 @@ const SECRET: &str = "s3cret +%/&:é";
 const FOREIGN_CLIENT: &str = "c2222222-0000-0000-0000-000000000000";
 const SCOPE: &str = "https://management.azure.com/.default";
 const ALIAS: &str = "alias.test:1";
+const PRINCIPALS: &str = "/graph/v1.0/servicePrincipals";
 const GET_BY_IDS: &str = "/graph/v1.0/directoryObjects/getByIds";
 
 async fn start() -> Dev {
@@ -178,6 +179,18 @@ async fn graph_names_the_principals_of_the_callers_tenant_for_a_dev_token_only()
 }
 
 #[tokio::test]
+async fn graph_finds_a_service_principal_by_its_name_or_client_id() {
+    let dev = start().await;
+    let named = |name| dev.get(format!("{PRINCIPALS}?$filter=servicePrincipalNames/any(c:c%20eq%20'{name}')"));
+    for (name, found) in [("Owner", json!(OWNER)), (CLIENT, json!(OWNER)), (FOREIGN_CLIENT, Value::Null)] {
+        assert_eq!(named(name).await.assert_status(200).json()["value"][0]["id"], found, "{name}");
+    }
+    named("owner").anonymous().await.assert_error(401, "AuthenticationFailed");
+    dev.get(format!("{PRINCIPALS}?$filter=other")).await.assert_error(400, "InvalidFilterInQueryString");
+    dev.get("/graph/v1.0/users").await.assert_error(404, "NotFound");
+}
+
+#[tokio::test]
 async fn env_prints_the_credentials_of_the_named_principal() {
     let dev = Dev::start().await;
     let exports = dev.run(&["env", "--principal", "reader"]).await.stdout;
@@ -195,7 +208,15 @@ async fn env_prints_the_credentials_of_the_named_principal() {
 async fn serve_has_none_of_these_routes() {
     let gate = Gate::start().await;
     let keys = format!("/{TENANT}/discovery/v2.0/keys");
-    let calls = || [gate.get(discovery(TENANT)), gate.get(&keys), ask(&gate, TENANT, &[]), gate.post(GET_BY_IDS)];
+    let calls = || {
+        [
+            gate.get(discovery(TENANT)),
+            gate.get(&keys),
+            ask(&gate, TENANT, &[]),
+            gate.post(GET_BY_IDS),
+            gate.get(PRINCIPALS),
+        ]
+    };
     for call in calls() {
         call.anonymous().await.assert_error(401, "AuthenticationFailed");
     }

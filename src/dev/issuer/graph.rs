@@ -1,4 +1,4 @@
-//! The one Graph route, by which `az role assignment` turns object ids into names.
+//! The two Graph routes by which `az role assignment` turns object ids into names, and back.
 
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -13,6 +13,8 @@ use crate::gateway::reply;
 use crate::pipeline::OpenCall;
 use crate::upstream::Reply;
 
+const BY_NAME: &str = "servicePrincipalNames/any(c:c eq '";
+
 #[derive(Deserialize)]
 struct Bearer {
     tid: Uuid,
@@ -21,17 +23,33 @@ struct Bearer {
 
 /// Like Graph, leaves out the ids that the caller's tenant does not have.
 pub fn get_by_ids(directory: &Directory, call: &OpenCall) -> Result<Reply, ArmError> {
-    let tenant = tenant_of_caller(directory, call)?;
+    let visible = visible_to_caller(directory, call)?;
     let ids: Vec<String> = Envelope::parse(&call.body)?.required("ids")?;
-    let is_wanted = |identity: &&Identity| {
-        identity.tenant == tenant && ids.iter().any(|id| parse_guid(id) == Some(identity.object_id))
-    };
-    let found: Vec<_> = directory.profile.identities.iter().filter(is_wanted).map(service_principal).collect();
-    Ok(reply::ok(&json!({ "value": found })))
+    Ok(list(visible.filter(|identity| ids.iter().any(|id| parse_guid(id) == Some(identity.object_id)))))
 }
 
-/// Any token of this issuer will do, whatever its audience.
-fn tenant_of_caller(directory: &Directory, call: &OpenCall) -> Result<Uuid, ArmError> {
+/// Without it, `az --assignee` would take a client id for an object id, and grant a role to nobody.
+pub fn service_principals(directory: &Directory, call: &OpenCall) -> Result<Reply, ArmError> {
+    let visible = visible_to_caller(directory, call)?;
+    let Some(filter) = call.exchange.query().single("$filter")? else { return Ok(list(visible)) };
+    let name = filter.strip_prefix(BY_NAME).and_then(|rest| rest.strip_suffix("')")).ok_or_else(|| {
+        Code::InvalidFilterInQueryString.because(format!("The only $filter supported is {BY_NAME}NAME')."))
+    })?;
+    let client_id = parse_guid(name);
+    Ok(list(
+        visible.filter(|identity| identity.name.eq_ignore_ascii_case(name) || client_id == Some(identity.client_id)),
+    ))
+}
+
+pub fn unsupported(_: &Directory, _: &OpenCall) -> Result<Reply, ArmError> {
+    Err(Code::NotFound.because("`armgate dev` has only what `az role` needs of Graph. Declare principals in [dev]."))
+}
+
+/// The principals of the caller's tenant. Any token of this issuer will do, whatever its audience.
+fn visible_to_caller<'a>(
+    directory: &'a Directory,
+    call: &OpenCall,
+) -> Result<impl Iterator<Item = &'a Identity>, ArmError> {
     let token = credentials(call, "Bearer")
         .ok_or_else(|| Code::AuthenticationFailed.because("Authentication failed: there is no Bearer token."))?;
     let bearer: Bearer = directory.key.verify(token).ok_or_else(|| {
@@ -40,7 +58,11 @@ fn tenant_of_caller(directory: &Directory, call: &OpenCall) -> Result<Uuid, ArmE
     if bearer.exp <= call.exchange.arrived.seconds() {
         return Err(Code::ExpiredAuthenticationToken.because("The access token has expired."));
     }
-    Ok(bearer.tid)
+    Ok(directory.profile.identities.iter().filter(move |identity| identity.tenant == bearer.tid))
+}
+
+fn list<'a>(identities: impl Iterator<Item = &'a Identity>) -> Reply {
+    reply::ok(&json!({ "value": Vec::from_iter(identities.map(service_principal)) }))
 }
 
 fn service_principal(identity: &Identity) -> Value {

@@ -50,8 +50,13 @@ impl TokenIssuer {
 impl OpenRoutes for TokenIssuer {
     fn find(&self, verb: Verb, path: &ArmPath) -> Option<OpenHandler> {
         let directory = self.0.load_full();
-        if verb == Verb::Post && path.key() == "/graph/v1.0/directoryobjects/getbyids" {
-            return Some(Box::new(move |call| graph::get_by_ids(&directory, call)));
+        if path.folded(0) == "graph" {
+            let handler = match (verb, path.key()) {
+                (Verb::Post, "/graph/v1.0/directoryobjects/getbyids") => graph::get_by_ids,
+                (Verb::Read, "/graph/v1.0/serviceprincipals") => graph::service_principals,
+                _ => graph::unsupported,
+            };
+            return Some(Box::new(move |call| handler(&directory, call)));
         }
         let handler: Handler = match (verb, path.key().strip_prefix(path.key_to(1))?) {
             (Verb::Read, "/v2.0/.well-known/openid-configuration") => discovery::configuration,
