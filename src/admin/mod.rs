@@ -1,6 +1,7 @@
 //! The operator's listener.
 
 mod guard;
+mod metrics;
 mod subscriptions;
 
 use std::convert::Infallible;
@@ -9,6 +10,7 @@ use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use serde_json::json;
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tower::ServiceBuilder;
 use tower_http::set_header::SetResponseHeaderLayer;
@@ -18,12 +20,17 @@ use crate::gateway::exchange::Peer;
 use crate::gateway::{Current, audit, reply};
 use crate::server::{Arrival, Handler};
 use crate::upstream::Reply;
+use crate::upstream::share::Party;
 
 #[derive(Clone)]
 pub struct Admin {
     pub gateway: Current,
-    pub draining: CancellationToken,
+    pub stopping: CancellationToken,
+    pub reload: mpsc::Sender<ReloadRequest>,
 }
+
+/// Gets the reload's warnings, or why it was refused.
+pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, String>>;
 
 impl Admin {
     pub fn stack(self) -> impl Handler {
@@ -72,16 +79,26 @@ impl Admin {
         match (method, &segments[..]) {
             (&Method::GET, ["healthz"]) => Ok(reply::ok(&json!({ "status": "ok" }))),
             (&Method::GET, ["readyz"]) => Ok(self.readiness()),
+            (&Method::GET, ["metrics"]) => metrics::scrape(gateway).await,
+            (&Method::POST, ["admin", "reload"]) => self.reload().await,
             (&Method::GET, ["admin", "subscriptions", id]) => subscriptions::get(&gateway, id).await,
             (&Method::PUT, ["admin", "subscriptions", id]) => {
-                subscriptions::put(&gateway, id, &gateway.read_request_body(body).await?).await
+                subscriptions::put(&gateway, id, &gateway.read_request_body(Party::default(), body).await?).await
             }
             _ => Err(Code::NotFound.because(format!("The admin listener has no route {method} {path}."))),
         }
     }
 
+    async fn reload(&self) -> Result<Reply, ArmError> {
+        let (request, outcome) = oneshot::channel();
+        self.reload.send(request).await.map_err(ArmError::internal)?;
+        let warnings =
+            outcome.await.map_err(ArmError::internal)?.map_err(|cause| Code::InvalidConfiguration.because(cause))?;
+        Ok(reply::ok(&json!({ "status": "reloaded", "warnings": warnings })))
+    }
+
     fn readiness(&self) -> Reply {
-        let obstacle = if self.draining.is_cancelled() {
+        let obstacle = if self.stopping.is_cancelled() {
             "draining"
         } else if !self.gateway.load().authenticator.has_keys() {
             "no signing keys"

@@ -13,11 +13,13 @@ macro_rules! codes {
         pub enum Code { $($($code,)+)+ }
 
         impl Code {
+            pub const ALL: &[Self] = &[$($(Self::$code,)+)+];
+
             pub fn as_str(self) -> &'static str {
                 match self { $($(Self::$code => stringify!($code),)+)+ }
             }
 
-            fn status(self) -> StatusCode {
+            pub fn status(self) -> StatusCode {
                 match self { $($(Self::$code)|+ => StatusCode::$status,)+ }
             }
         }
@@ -34,7 +36,7 @@ codes! {
         InvalidFilterInQueryString, TagsNotSupported,
         InvalidScope, InvalidPrincipalId, InvalidRoleAssignmentId, InvalidRoleDefinitionId,
         InvalidActionOrNotAction, RoleAssignmentLimitExceeded, RoleDefinitionLimitExceeded,
-        DeploymentsNotSupported,
+        DeploymentsNotSupported, InvalidConfiguration,
         InvalidResourceMoveRequest, ResourceNotTopLevel, ResourceMoveNotSupported;
     UNAUTHORIZED:
         AuthenticationFailed, AuthenticationFailedMissingToken, InvalidAuthenticationToken,
@@ -62,6 +64,8 @@ codes! {
         TagInUse, TagsNotApplied, AnotherOperationInProgress;
     PAYLOAD_TOO_LARGE:
         RequestContentTooLarge;
+    URI_TOO_LONG:
+        RequestUriTooLong;
     TOO_MANY_REQUESTS:
         SubscriptionRequestsThrottled, TenantRequestsThrottled;
     INTERNAL_SERVER_ERROR:

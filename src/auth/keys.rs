@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, header};
+use http::Method;
 use serde::Deserialize;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
@@ -14,11 +14,8 @@ use crate::arm::envelope::without_bom;
 use crate::arm::jwks::KeySet;
 use crate::config::auth::{Issuer, KeySource, read_key_set};
 use crate::config::value::HttpUrl;
-use crate::upstream::body::{Allowance, Budget};
-use crate::upstream::{Bounds, Outbound, Upstream};
+use crate::upstream::document;
 
-const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_DOCUMENT: usize = 1 << 20;
 const FILE_POLL: Duration = Duration::from_secs(1);
 const RETRY_WITHOUT_KEYS: Duration = Duration::from_secs(1);
 
@@ -117,19 +114,6 @@ impl Keys {
     }
 
     async fn get(&self, url: &HttpUrl) -> Result<Bytes, String> {
-        let path = url[url::Position::BeforePath..].parse().map_err(|error| format!("{error}"))?;
-        let headers = || HeaderMap::from_iter([(header::ACCEPT, HeaderValue::from_static("application/json"))]);
-        let request = Outbound { method: Method::GET, path, headers: &headers, body: Bytes::new() };
-        let budget = Budget::default();
-        let reply = Allowance { max_size: MAX_DOCUMENT, budget: &budget, budget_size: MAX_DOCUMENT };
-        let bounds = Bounds { timeout: FETCH_TIMEOUT, connect_timeout: FETCH_TIMEOUT, reply };
-
-        let upstream =
-            Upstream::new(&[url.origin_url()], self.issuer.roots.as_ref()).map_err(|error| error.to_string())?;
-        let reply = upstream.send(&request, bounds).await.map_err(|failure| failure.to_string())?;
-        if !reply.status().is_success() {
-            return Err(format!("{}{} answered {}", url.origin_text(), url.path(), reply.status()));
-        }
-        Ok(reply.into_body())
+        document::fetch(Method::GET, url, self.issuer.roots.as_ref(), &[], Bytes::new()).await
     }
 }

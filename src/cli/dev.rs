@@ -2,7 +2,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::StateDir;
-use crate::app::{App, Fallible};
+use crate::app::{App, ConfigSource, Fallible};
 use crate::config::{Config, Mode};
 use crate::{dev, telemetry};
 
@@ -22,17 +22,36 @@ pub struct Dev {
 impl Dev {
     pub fn run(self) -> Fallible {
         let state_dir = &self.state.state_dir;
-        let mut config =
-            self.config.as_deref().map_or_else(Config::local, |file| Config::load(file, Some(Mode::Dev)))?;
-        telemetry::init_diagnostics();
+        let mut config = load(self.config.as_deref())?;
+        telemetry::init_diagnostics(config.log.format);
         let app = App::bind(&mut config)?;
         if self.reset {
             dev::reset(state_dir)?;
         }
         let local = dev::prepare(&mut config, state_dir)?;
-        app.with_issuer(local.issuer())
-            .run(config, |config| drop(writeln!(std::io::stderr(), "{}", welcome(config, state_dir))))
+        app.with_issuer(local.issuer()).run(config, Running { file: self.config, local }, |config| {
+            drop(writeln!(std::io::stderr(), "{}", welcome(config, state_dir)))
+        })
     }
+}
+
+struct Running {
+    file: Option<PathBuf>,
+    local: dev::Local,
+}
+
+impl ConfigSource for Running {
+    fn load(&mut self) -> Fallible<Config> {
+        load(self.file.as_deref())
+    }
+
+    fn complete(&mut self, config: &mut Config) -> Fallible {
+        Ok(self.local.apply(config)?)
+    }
+}
+
+fn load(file: Option<&Path>) -> Fallible<Config> {
+    Ok(file.map_or_else(Config::local, |file| Config::load(file, Some(Mode::Dev)))?)
 }
 
 fn welcome(config: &Config, state_dir: &Path) -> String {

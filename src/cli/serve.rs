@@ -1,5 +1,5 @@
 use super::ConfigFile;
-use crate::app::{App, Fallible};
+use crate::app::{App, ConfigSource, Fallible};
 use crate::config::{Config, Mode};
 use crate::telemetry;
 
@@ -11,9 +11,15 @@ pub struct Serve {
 }
 
 impl Serve {
-    pub fn run(self) -> Fallible {
-        let mut config = Config::load(&self.file.config, Some(Mode::Serve))?;
-        telemetry::init_diagnostics();
-        App::bind(&mut config)?.run(config, |_| {})
+    pub fn run(mut self) -> Fallible {
+        let mut config = self.load()?;
+        telemetry::init_diagnostics(config.log.format);
+        App::bind(&mut config)?.run(config, self, |_| {})
+    }
+}
+
+impl ConfigSource for Serve {
+    fn load(&mut self) -> Fallible<Config> {
+        Ok(Config::load(&self.file.config, Some(Mode::Serve))?)
     }
 }

@@ -4,6 +4,7 @@
 
 pub mod access_keys;
 pub mod auth;
+pub mod credentials;
 pub mod dev;
 pub mod limits;
 pub mod registry;
@@ -11,6 +12,7 @@ pub mod server;
 pub mod skus;
 mod source;
 pub mod subscriptions;
+pub mod telemetry;
 pub mod throttle;
 pub mod tls;
 pub mod value;
@@ -40,7 +42,8 @@ pub struct Config {
     pub admin: server::Admin,
     /// Absent only under `dev`.
     pub store: Option<StoreUrl>,
-    pub log: Log,
+    pub log: telemetry::Log,
+    pub tracing: Option<telemetry::Tracing>,
     pub auth: auth::Auth,
     pub limits: limits::Limits,
     pub throttle: throttle::Throttle,
@@ -55,19 +58,14 @@ pub enum StoreUrl {
     Sqlite(PathBuf),
 }
 
-#[derive(Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Log {
-    pub access: bool,
-}
-
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct File {
     server: Option<Spanned<server::ServerSection>>,
     admin: server::AdminSection,
     store: StoreSection,
-    log: Log,
+    log: telemetry::Log,
+    tracing: Option<telemetry::TracingSection>,
     auth: Option<Spanned<auth::AuthSection>>,
     limits: limits::Limits,
     throttle: throttle::Throttle,
@@ -128,6 +126,7 @@ impl File {
             admin: self.admin.check(&server, context)?,
             store: self.store.check(context)?,
             log: self.log,
+            tracing: self.tracing.map(|section| section.check(context)).transpose()?,
             auth: auth::Auth::check(self.auth, context)?,
             limits: self.limits,
             throttle: self.throttle,
@@ -171,11 +170,5 @@ impl std::fmt::Display for StoreUrl {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Self::Sqlite(path) = self;
         path.display().fmt(f)
-    }
-}
-
-impl Default for Log {
-    fn default() -> Self {
-        Self { access: true }
     }
 }

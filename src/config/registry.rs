@@ -2,15 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::Arc;
 
-use rustls::RootCertStore;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::credentials::{CredentialsEntry, Transport};
 use super::dev::{FakeEndpoint, FakeSwitch, FakeType};
 use super::skus::{self, Reach, Sku, SkuEntry};
-use super::tls::check_roots;
 use super::value::HttpUrl;
 use super::{Checked, Context, Mode, Problem};
 use crate::arm::name::{fold, is_namespace, is_type_name, keyword_enum};
@@ -35,7 +33,7 @@ pub struct Provider {
     pub endpoints: Vec<Endpoint>,
     /// Empty accepts any.
     pub types: Vec<ResourceType>,
-    pub roots: Option<Arc<RootCertStore>>,
+    pub transport: Transport,
 }
 
 #[derive(Clone, Debug)]
@@ -104,6 +102,7 @@ pub(super) struct ProviderEntry {
     #[serde(default)]
     types: Vec<TypeEntry>,
     ca_file: Option<Spanned<PathBuf>>,
+    credentials: Option<Spanned<CredentialsEntry>>,
 }
 
 #[derive(Deserialize)]
@@ -111,6 +110,9 @@ pub(super) struct ProviderEntry {
 struct EndpointEntry {
     location: Spanned<String>,
     url: Option<HttpUrl>,
+    /// Tried in order, after `url`.
+    #[serde(default)]
+    urls: Vec<HttpUrl>,
     #[serde(default)]
     fake: FakeSwitch,
 }
@@ -218,15 +220,16 @@ impl ProviderEntry {
         }
         let api_versions = check_versions(&self.api_versions)?;
         let endpoints = check_endpoints(&self.endpoints, context)?;
+        let urls: Vec<_> = endpoints.iter().flat_map(|endpoint| &endpoint.urls).collect();
         Ok(Provider {
             first_party: self.first_party,
             notify_subscriptions: self.notify_subscriptions.unwrap_or(true),
             // So that a developer's own provider works as soon as it is declared.
             auto_register: self.auto_register.unwrap_or(context.mode == Mode::Dev && !self.has_fakes()),
             types: check_types(&self.types, Reach { endpoints: &endpoints, api_versions: &api_versions })?,
-            roots: check_roots(self.ca_file.as_ref(), context)?,
-            api_versions,
+            transport: Transport::check(self.ca_file.as_ref(), self.credentials.as_ref(), &urls, context)?,
             endpoints,
+            api_versions,
             namespace,
             key,
         })
@@ -263,7 +266,7 @@ fn check_endpoints(entries: &[EndpointEntry], context: &Context<'_>) -> Checked<
         if endpoints.iter().any(|other| other.location == location) {
             return Err(problem("is a duplicate (case and spaces are ignored)", "give each location one endpoint"));
         }
-        let urls: Vec<_> = entry.url.iter().cloned().collect();
+        let urls: Vec<_> = entry.url.iter().chain(&entry.urls).cloned().collect();
         match (urls.is_empty(), entry.fake.0.is_some()) {
             (true, false) => return Err(problem("has no url", "add url = \"https://...\"")),
             (false, true) => return Err(problem("has both url and fake", "keep one of them")),

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::uri::Authority;
 use ipnet::IpNet;
@@ -11,7 +12,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::tls::KeyPairFiles;
-use super::value::{Address, HttpUrl, Secret};
+use super::value::{Address, HttpUrl, Secret, optional_duration};
 use super::{Checked, Context, Mode, Problem};
 use crate::arm::Location;
 
@@ -30,6 +31,8 @@ pub struct Server {
     pub plain_http: bool,
     pub trusted_proxies: Vec<IpNet>,
     pub keep_correlation_id: bool,
+    /// How long it goes on accepting after `/readyz` has begun to fail.
+    pub drain_delay: Duration,
 }
 
 #[derive(Debug)]
@@ -52,6 +55,8 @@ pub(super) struct ServerSection {
     plain_http: bool,
     trusted_proxies: Vec<Spanned<String>>,
     keep_correlation_id: bool,
+    #[serde(deserialize_with = "optional_duration")]
+    drain_delay: Option<Duration>,
 }
 
 #[derive(Default, Deserialize)]
@@ -94,6 +99,7 @@ impl Server {
             plain_http,
             trusted_proxies: section.trusted_proxies.iter().map(check_network).collect::<Checked<_>>()?,
             keep_correlation_id: section.keep_correlation_id,
+            drain_delay: section.drain_delay.unwrap_or_default(),
         })
     }
 }

@@ -17,14 +17,13 @@ use super::{Checked, Context, Problem};
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct KeyPairFiles {
-    cert: Spanned<PathBuf>,
-    key: Spanned<PathBuf>,
+    pub cert: Spanned<PathBuf>,
+    pub key: Spanned<PathBuf>,
 }
 
 impl KeyPairFiles {
     pub(super) fn check(&self, context: &Context<'_>) -> Checked<Arc<CertifiedKey>> {
-        let chain = read_certificates(&context.folder.join(self.cert.get_ref()))
-            .map_err(|cause| Problem::at(&self.cert, cause, "give a PEM file with the certificate, then its chain"))?;
+        let chain = check_certificates(&self.cert, context)?;
         read_key(chain, &context.folder.join(self.key.get_ref())).map_err(|cause| {
             Problem::at(&self.key, cause, "give the certificate's unencrypted PEM key, in PKCS#8, PKCS#1 or SEC1")
         })
@@ -33,6 +32,15 @@ impl KeyPairFiles {
 
 pub fn crypto() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+/// Never empty.
+pub(super) fn check_certificates(
+    file: &Spanned<PathBuf>,
+    context: &Context<'_>,
+) -> Checked<Vec<CertificateDer<'static>>> {
+    read_certificates(&context.folder.join(file.get_ref()))
+        .map_err(|cause| Problem::at(file, cause, "give a PEM file with the certificate, then its chain"))
 }
 
 /// The roots in a `ca_file`, which replace the system's.

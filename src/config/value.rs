@@ -115,6 +115,11 @@ impl HttpUrl {
         Self(url)
     }
 
+    pub fn with_path(mut self, path: &str) -> Self {
+        self.0.set_path(path);
+        self
+    }
+
     /// The path without a trailing slash, so "" at the root.
     pub fn base_path(&self) -> &str {
         self.0.path().trim_end_matches('/')

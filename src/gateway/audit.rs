@@ -6,7 +6,7 @@ use super::Gateway;
 use crate::arm::ArmPath;
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
-use crate::telemetry::json_line::JsonLine;
+use crate::telemetry::line::Line;
 
 #[derive(Default)]
 pub struct Record<'a> {
@@ -50,7 +50,7 @@ impl Record<'_> {
         let is_expendable =
             outcome == "denied" || self.status == StatusCode::TOO_MANY_REQUESTS || self.principal.is_empty();
         let write = |buffer: &mut Vec<u8>| {
-            let mut line = JsonLine::start(buffer, Timestamp::now());
+            let mut line = Line::start(buffer, gateway.config.log.format, Timestamp::now());
             line.text("log", "audit");
             line.text("principal", self.principal);
             line.text("principal_name", self.principal_name);

@@ -15,7 +15,9 @@ use crate::arm::role::Grants;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
 use crate::store::subscriptions::{self, SubscriptionView};
-use crate::upstream::body::BodyError;
+use crate::upstream::Bounds;
+use crate::upstream::body::{Allowance, BodyError};
+use crate::upstream::share::Party;
 
 pub struct Call {
     pub exchange: Arc<Exchange>,
@@ -40,6 +42,19 @@ impl Call {
         Rights { caller: &self.caller, sources: [Some(&self.gateway.grants), stored] }
     }
 
+    /// Whose share of memory and of an endpoint's calls this one uses.
+    pub fn party(&self) -> Party {
+        Party::of(self.path.subscription().unwrap_or(self.caller.tenant))
+    }
+
+    pub fn bounds(&self) -> Bounds<'_> {
+        self.gateway.bounds(self.party())
+    }
+
+    pub fn allowance(&self, max_size: usize) -> Allowance<'_> {
+        self.gateway.allowance(self.party(), max_size)
+    }
+
     /// The subscription of a route that lies in one.
     pub fn view(&self) -> Result<&Arc<SubscriptionView>, ArmError> {
         self.subscription.as_ref().ok_or_else(subscriptions::missing)
@@ -58,10 +73,7 @@ impl Call {
     /// The body without its `Content-Encoding`.
     pub fn readable_body(&self) -> Result<Bytes, ArmError> {
         let max_size = self.gateway.config.limits.max_request;
-        self.gateway
-            .allowance(max_size)
-            .decode(&self.head.headers, &self.body)
-            .map_err(|error| refuse_body(error, max_size))
+        self.allowance(max_size).decode(&self.head.headers, &self.body).map_err(|error| refuse_body(error, max_size))
     }
 }
 

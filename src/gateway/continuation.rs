@@ -94,7 +94,7 @@ impl<'a> PageWriter<'a> {
             Some(state) => format!(r#"],"nextLink":{}}}"#, serde_json::Value::from(self.next_link(state).await?)),
             None => "]}".to_owned(),
         };
-        let body = self.call.gateway.allowance(usize::MAX).join(&[br#"{"value":["#, &self.items, ending.as_bytes()]);
+        let body = self.call.allowance(usize::MAX).join(&[br#"{"value":["#, &self.items, ending.as_bytes()]);
         Ok(reply::json_bytes(
             StatusCode::OK,
             body.map_err(|_| ArmError::overloaded("is holding too many large bodies"))?,

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::net::IpAddr;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use bytes::Bytes;
@@ -21,6 +21,7 @@ use crate::arm::query::Query;
 use crate::auth::Caller;
 use crate::config::server::Server;
 use crate::sync::lock;
+use crate::telemetry::trace::{Span, TraceContext};
 use crate::throttle::Balance;
 
 const MAX_KEPT_CORRELATION_ID: usize = 128;
@@ -35,6 +36,10 @@ pub struct Exchange {
     pub activity_id: HeaderValue,
     pub correlation_id: HeaderValue,
     pub routing_id: HeaderValue,
+    /// Present only if spans are exported.
+    pub span: Option<Box<Span>>,
+    /// How many requests were in flight when it arrived.
+    pub crowd: usize,
     pub(super) is_recorded: AtomicBool,
     notes: Mutex<Notes>,
 }
@@ -69,6 +74,12 @@ impl Exchange {
             correlation_id: kept.unwrap_or(&activity_id).clone(),
             client: client_behind(peer, &head.headers, server),
             started: Instant::now(),
+            span: gateway
+                .config
+                .tracing
+                .as_ref()
+                .map(|tracing| Box::new(Span::start(&head.headers, tracing.sample_ratio))),
+            crowd: gateway.counters.in_flight.fetch_add(1, Relaxed),
             is_recorded: AtomicBool::new(false),
             notes: Mutex::default(),
             gateway,
@@ -91,11 +102,22 @@ impl Exchange {
         Query(self.head.uri.query().unwrap_or_default())
     }
 
+    /// The trace that work for this request belongs to.
+    pub fn trace(&self) -> Option<TraceContext> {
+        self.span.as_ref().map(|span| span.context).or_else(|| TraceContext::of(&self.head.headers))
+    }
+
     /// Where links for this caller point.
     pub fn origin(&self) -> &str {
         let in_target = self.head.uri.authority().map(|authority| authority.as_str().as_bytes());
         let host = in_target.or_else(|| self.head.headers.get(HOST).map(HeaderValue::as_bytes));
         self.gateway.origin_for(host.unwrap_or_default())
+    }
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        self.gateway.counters.in_flight.fetch_sub(1, Relaxed);
     }
 }
 

@@ -23,9 +23,12 @@ use crate::config::Config;
 use crate::config::value::HttpUrl;
 use crate::store::Store;
 use crate::sync::Turns;
+use crate::telemetry::counters::Counters;
 use crate::telemetry::log_sink::LogSink;
+use crate::telemetry::trace::SpanQueue;
 use crate::throttle::Throttler;
 use crate::upstream::body::{Allowance, Budget};
+use crate::upstream::share::Party;
 use crate::upstream::{Bounds, Reply};
 use providers::Providers;
 
@@ -41,7 +44,7 @@ pub struct Gateway {
     /// The file's role assignments.
     pub grants: Grants,
     pub providers: Providers,
-    shared: Arc<Shared>,
+    pub shared: Arc<Shared>,
 }
 
 /// What outlives any one configuration.
@@ -49,6 +52,8 @@ pub struct Shared {
     pub store: Store,
     pub throttler: Throttler,
     pub log: LogSink,
+    pub counters: Counters,
+    pub spans: SpanQueue,
     pub budget: Budget,
     /// By job id: notices of one subscription go to an endpoint one at a time.
     pub notices: Turns,
@@ -74,7 +79,7 @@ impl Gateway {
         Ok(Self {
             origins: std::iter::once(public_url.authority()).chain(aliases).map(origin).collect(),
             authenticator: Authenticator::new(&config, earlier.map(|earlier| &earlier.authenticator)),
-            providers: Providers::new(&config.registry)?,
+            providers: Providers::new(&config.registry, &shared.counters, earlier.map(|earlier| &earlier.providers))?,
             grants,
             config,
             shared,
@@ -95,19 +100,19 @@ impl Gateway {
         self.origins.iter().map(|(_, origin)| origin.as_str())
     }
 
-    pub fn bounds(&self) -> Bounds<'_> {
+    /// For a call to a provider.
+    pub fn bounds(&self, party: Party) -> Bounds<'_> {
         let limits = &self.config.limits;
-        let reply = self.allowance(limits.max_response());
-        Bounds { timeout: limits.provider_timeout, connect_timeout: limits.connect_timeout, reply }
+        Bounds { limits, reply: self.allowance(party, limits.max_response()) }
     }
 
-    pub fn allowance(&self, max_size: usize) -> Allowance<'_> {
-        Allowance { max_size, budget: &self.budget, budget_size: self.config.limits.body_budget }
+    pub fn allowance(&self, party: Party, max_size: usize) -> Allowance<'_> {
+        Allowance { max_size, party, budget: &self.budget, budget_size: self.config.limits.body_budget }
     }
 
-    pub async fn read_request_body(&self, body: Incoming) -> Result<Bytes, ArmError> {
+    pub async fn read_request_body(&self, party: Party, body: Incoming) -> Result<Bytes, ArmError> {
         let limits = &self.config.limits;
-        match tokio::time::timeout(limits.body_timeout, self.allowance(limits.max_request).collect(body)).await {
+        match tokio::time::timeout(limits.body_timeout, self.allowance(party, limits.max_request).collect(body)).await {
             Ok(collected) => collected.map_err(|error| call::refuse_body(error, limits.max_request)),
             Err(_) => Err(Code::RequestTimeout.because(format!(
                 "The request content did not arrive within {}.",
@@ -118,7 +123,7 @@ impl Gateway {
 
     /// A reply's body without its `Content-Encoding`; empty if that cannot be undone.
     pub fn readable_body(&self, reply: &Reply) -> Bytes {
-        self.bounds().reply.decode(reply.headers(), reply.body()).unwrap_or_default()
+        self.bounds(Party::default()).reply.decode(reply.headers(), reply.body()).unwrap_or_default()
     }
 }
 

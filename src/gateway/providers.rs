@@ -11,7 +11,9 @@ use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::config::registry::{Kind, Provider, Registry};
 use crate::config::value::HttpUrl;
+use crate::telemetry::counters::{Counters, Requests};
 use crate::upstream::Upstream;
+use crate::upstream::bearer::Bearer;
 
 /// Background calls that one endpoint may have open, so that a hung one holds up no other's jobs.
 const JOB_CALLS_PER_SITE: usize = 32;
@@ -20,6 +22,7 @@ pub struct Providers(HashMap<String, Hosted>);
 
 pub struct Hosted {
     provider: Arc<Provider>,
+    bearer: Option<Arc<Bearer>>,
     pub sites: Vec<Arc<Site>>,
 }
 
@@ -32,13 +35,23 @@ pub struct Site {
     pub upstream: Arc<Upstream>,
     /// Made from the URLs, so it is shared likewise.
     pub endpoint_id: Uuid,
-    pub job_calls: Semaphore,
+    pub job_calls: Arc<Semaphore>,
+    pub requests: Arc<Requests>,
 }
 
 impl Providers {
-    pub fn new(registry: &Registry) -> Result<Self, rustls::Error> {
-        let host = |provider: &Provider| Ok((provider.key.clone(), Hosted::new(Arc::new(provider.clone()))?));
+    /// An endpoint that has not changed since `earlier` keeps its connections, its health and its token.
+    pub fn new(registry: &Registry, counters: &Counters, earlier: Option<&Self>) -> Result<Self, rustls::Error> {
+        let host = |provider: &Provider| {
+            let earlier = earlier.and_then(|earlier| earlier.get(&provider.key));
+            let unchanged = earlier.filter(|earlier| earlier.transport.is_same(&provider.transport));
+            Ok((provider.key.clone(), Hosted::new(Arc::new(provider.clone()), counters, unchanged)?))
+        };
         registry.providers().map(host).collect::<Result<_, _>>().map(Self)
+    }
+
+    pub fn sites(&self) -> impl Iterator<Item = &Arc<Site>> {
+        self.0.values().flat_map(|provider| &provider.sites)
     }
 
     pub fn get(&self, namespace_key: &str) -> Option<&Hosted> {
@@ -75,12 +88,18 @@ impl Providers {
 }
 
 impl Hosted {
-    fn new(provider: Arc<Provider>) -> Result<Self, rustls::Error> {
+    fn new(provider: Arc<Provider>, counters: &Counters, earlier: Option<&Self>) -> Result<Self, rustls::Error> {
+        let fresh_bearer = || provider.transport.token.clone().map(|source| Arc::new(Bearer::new(source)));
+        let bearer = earlier.map_or_else(fresh_bearer, |earlier| earlier.bearer.clone());
         let mut sites: Vec<Arc<Site>> = Vec::new();
         for endpoint in &provider.endpoints {
-            let upstream = match sites.iter().find(|site| site.urls == endpoint.urls) {
-                Some(twin) => Arc::clone(&twin.upstream),
-                None => Arc::new(Upstream::new(&endpoint.urls, provider.roots.as_ref())?),
+            let mut known = sites.iter().chain(earlier.iter().flat_map(|earlier| &earlier.sites));
+            let (upstream, job_calls) = match known.find(|site| site.urls == endpoint.urls) {
+                Some(twin) => (Arc::clone(&twin.upstream), Arc::clone(&twin.job_calls)),
+                None => (
+                    Arc::new(Upstream::new(&endpoint.urls, &provider.transport, bearer.clone())?),
+                    Arc::new(Semaphore::new(JOB_CALLS_PER_SITE)),
+                ),
             };
             sites.push(Arc::new(Site {
                 provider: Arc::clone(&provider),
@@ -88,10 +107,11 @@ impl Hosted {
                 urls: endpoint.urls.clone(),
                 upstream,
                 endpoint_id: digest(&endpoint.urls.iter().map(|url| url.as_str()).collect::<Vec<_>>()),
-                job_calls: Semaphore::new(JOB_CALLS_PER_SITE),
+                requests: counters.requests_to(&provider.namespace, endpoint.location.as_str()),
+                job_calls,
             }));
         }
-        Ok(Self { provider, sites })
+        Ok(Self { provider, bearer, sites })
     }
 
     pub fn site(&self, location: &Location) -> Option<&Arc<Site>> {

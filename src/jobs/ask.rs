@@ -19,6 +19,8 @@ use crate::gateway::Gateway;
 use crate::gateway::audit::{self, Record};
 use crate::gateway::call::Call;
 use crate::gateway::providers::Site;
+use crate::telemetry::trace::TRACEPARENT;
+use crate::upstream::share::Party;
 use crate::upstream::{Failure, Outbound, Reply};
 
 const WAIT_FOR_TURN: Duration = Duration::from_secs(1);
@@ -28,6 +30,8 @@ const WAIT_FOR_TURN: Duration = Duration::from_secs(1);
 pub struct OnBehalf {
     pub correlation_id: String,
     client_ip: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    traceparent: Option<String>,
     /// Headers for first-party providers.
     identity: BTreeMap<String, String>,
 }
@@ -40,7 +44,8 @@ pub struct Ask<'a> {
 
 impl OnBehalf {
     pub fn of(call: &Call) -> Self {
-        Self::new(text(&call.correlation_id), text(&call.client.text), &call.caller)
+        let traceparent = call.trace().map(|context| text(&context.header()));
+        Self { traceparent, ..Self::new(text(&call.correlation_id), text(&call.client.text), &call.caller) }
     }
 
     /// For work that writes in the caller's name.
@@ -76,7 +81,7 @@ impl OnBehalf {
     fn new(correlation_id: String, client_ip: String, caller: &Caller) -> Self {
         let headers = caller.headers.iter().map(|(name, value)| (name.to_string(), text(value)));
         let identity = headers.chain([(HOME_TENANT_ID.to_string(), caller.tenant.to_string())]).collect();
-        Self { correlation_id, client_ip, identity }
+        Self { correlation_id, client_ip, traceparent: None, identity }
     }
 }
 
@@ -95,7 +100,7 @@ impl Ask<'_> {
             headers: &|| self.headers(target, body.is_some()),
             body: body.map(|body| Bytes::from(body.to_string())).unwrap_or_default(),
         };
-        self.site.upstream.send(&request, self.gateway.bounds()).await
+        self.site.upstream.deliver(&request, None, self.gateway.bounds(Party::default())).await
     }
 
     /// An error for a reply that was not the one hoped for, with the provider's own as its detail.
@@ -116,6 +121,7 @@ impl Ask<'_> {
             (CORRELATION_ID, text_value(&self.on_behalf.correlation_id)),
             (CLIENT_IP, text_value(&self.on_behalf.client_ip)),
         ]);
+        headers.extend(self.on_behalf.traceparent.as_ref().map(|context| (TRACEPARENT, text_value(context))));
         headers.extend(has_body.then_some((CONTENT_TYPE, JSON)));
         if self.site.provider.first_party {
             let identity = self.on_behalf.identity.iter();

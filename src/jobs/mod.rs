@@ -27,6 +27,9 @@ use crate::gateway::Gateway;
 use crate::store::Store;
 use crate::store::jobs::{Job, JobState, LEASE, Lease};
 
+pub const KINDS: [&str; 5] =
+    [settle::Intent::KIND, notify::Notice::KIND, purge::Purge::KIND, relocate::Move::KIND, vacate::Vacancy::KIND];
+
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
 /// When a job's next step is due. A step that finishes its job removes it along with its last change.

@@ -29,6 +29,7 @@ use crate::upstream::Failure;
 
 /// How often a waiting write offers the notice before it gives up.
 const ATTEMPTS_FOR_A_WRITE: usize = 3;
+const ATTEMPTS_AT_UNKNOWN_ENDPOINT: usize = 16;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Notice {
@@ -113,6 +114,10 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let provider = gateway.providers.get(&notice.namespace_key).filter(|provider| provider.notify_subscriptions);
     match provider.and_then(|provider| provider.endpoint(notice.endpoint)) {
         Some(site) => notice.deliver(gateway, site).await?.map_or(Ok(Duration::ZERO), Err),
+        // The configuration that has this endpoint may be just about to come into force.
+        None if job.failures < ATTEMPTS_AT_UNKNOWN_ENDPOINT => {
+            Err(Code::NotFound.because("The endpoint is not in the registry."))
+        }
         None => gateway.store.write(move |tx| Ok(tx.remove_job(&notice.job_id())?)).await.map(|()| Duration::ZERO),
     }
 }

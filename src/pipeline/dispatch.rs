@@ -11,7 +11,7 @@ pub async fn dispatch(Admitted(request): Admitted) -> Result<Reply, ArmError> {
     let Authorised { mut call, body, answerer, .. } = request;
     // A read's body is never passed on: a provider that ignored it could take it for a second request.
     if call.verb != Verb::Read {
-        call.body = Box::pin(call.gateway.read_request_body(body)).await?;
+        call.body = Box::pin(call.gateway.read_request_body(call.party(), body)).await?;
     }
     match answerer {
         Answerer::Provider => proxy::handle(&call).await,

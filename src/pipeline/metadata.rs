@@ -1,5 +1,8 @@
-//! `/metadata`: what a client must know before it can get a token.
+//! `/metadata`: what a client must know to get a token, and a provider to recognise the gateway.
 
+use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
 
 use super::open::{OpenCall, OpenHandler, OpenRoutes};
@@ -17,6 +20,7 @@ impl OpenRoutes for Metadata {
     fn find(&self, verb: Verb, path: &ArmPath) -> Option<OpenHandler> {
         match (verb, path.key()) {
             (Verb::Read, "/metadata/endpoints") => Some(Box::new(endpoints)),
+            (Verb::Read, "/metadata/authentication") => Some(Box::new(authentication)),
             _ => None,
         }
     }
@@ -46,4 +50,22 @@ fn endpoints(OpenCall { exchange, .. }: &OpenCall) -> Result<Reply, ArmError> {
         cloud["microsoftGraphResourceId"] = format!("{}/", for_caller(graph.as_str().trim_end_matches('/'))).into();
     }
     Ok(reply::ok(&cloud))
+}
+
+/// The certificates that the gateway shows to providers, or is about to.
+fn authentication(OpenCall { exchange, .. }: &OpenCall) -> Result<Reply, ArmError> {
+    let mut published: Vec<_> =
+        exchange.gateway.config.registry.providers().flat_map(|provider| &provider.transport.published).collect();
+    published.sort_by_key(|certificate| (certificate.not_before, certificate.der.as_ref()));
+    published.dedup();
+    let certificates = published.iter().map(|certificate| {
+        let thumbprint = digest(&SHA1_FOR_LEGACY_USE_ONLY, &certificate.der);
+        json!({
+            "thumbprint": thumbprint.as_ref().iter().map(|byte| format!("{byte:02X}")).collect::<String>(),
+            "notBefore": certificate.not_before.rfc3339(),
+            "notAfter": certificate.not_after.rfc3339(),
+            "certificate": BASE64_STANDARD.encode(&certificate.der),
+        })
+    });
+    Ok(reply::ok(&json!({ "clientCertificates": certificates.collect::<Vec<_>>() })))
 }

@@ -17,6 +17,7 @@ use crate::gateway::Gateway;
 use crate::gateway::call::refuse_body;
 use crate::gateway::exchange::Exchange;
 use crate::upstream::Reply;
+use crate::upstream::share::Party;
 
 /// Anybody can send one, so it is far below `limits.max_request`.
 const MAX_BODY: usize = 64 * 1024;
@@ -77,8 +78,11 @@ async fn answer(Parsed { received, verb, path }: Parsed, handler: OpenHandler) -
 }
 
 async fn read_small(gateway: &Gateway, body: Incoming) -> Result<Bytes, ArmError> {
-    tokio::time::timeout(gateway.config.limits.body_timeout, gateway.allowance(MAX_BODY).collect(body))
-        .await
-        .map_err(|_| Code::RequestTimeout.because("The request content did not arrive in time."))?
-        .map_err(|error| refuse_body(error, MAX_BODY))
+    tokio::time::timeout(
+        gateway.config.limits.body_timeout,
+        gateway.allowance(Party::default(), MAX_BODY).collect(body),
+    )
+    .await
+    .map_err(|_| Code::RequestTimeout.because("The request content did not arrive in time."))?
+    .map_err(|error| refuse_body(error, MAX_BODY))
 }

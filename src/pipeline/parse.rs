@@ -1,8 +1,8 @@
-//! Reads the method and the path, once.
+//! Reads the method and the path, once, unless there is no room for the request.
 
 use super::observe::Received;
 use crate::arm::action::Verb;
-use crate::arm::{ArmError, ArmPath};
+use crate::arm::{ArmError, ArmPath, Code};
 
 pub struct Parsed {
     pub received: Received,
@@ -11,6 +11,12 @@ pub struct Parsed {
 }
 
 pub async fn parse(received: Received) -> Result<Parsed, ArmError> {
-    let head = &received.exchange.head;
+    let (head, limits) = (&received.exchange.head, &received.exchange.gateway.config.limits);
+    if received.exchange.crowd >= limits.max_in_flight.get() {
+        return Err(ArmError::overloaded("has too many requests in flight"));
+    }
+    if head.uri.path_and_query().is_some_and(|target| target.as_str().len() > limits.max_url) {
+        return Err(Code::RequestUriTooLong.because(format!("The URL is longer than {} bytes.", limits.max_url)));
+    }
     Ok(Parsed { verb: Verb::of(&head.method)?, path: ArmPath::parse(head.uri.path())?, received })
 }

@@ -25,7 +25,7 @@ pub async fn send(call: &Call, site: &Arc<Site>) -> Result<Reply, Failure> {
         headers: &|| headers::for_provider(call, &site.provider, &referer),
         body: call.body.clone(),
     };
-    accept(site.upstream.send(&request, call.gateway.bounds()).await?)
+    accept(site.upstream.send(&request, call.bounds()).await?)
 }
 
 /// GETs the caller's path with another query, for a reply that the gateway reads rather than relays.
@@ -34,7 +34,7 @@ pub async fn get_page(call: &Call, site: &Site, query: &str) -> Result<Reply, Fa
     let referer = referer(call, &path)?;
     let headers = &|| headers::for_whole_reply(call, &site.provider, &referer);
     let request = Outbound { method: Method::GET, path, headers, body: Bytes::new() };
-    accept(site.upstream.send(&request, call.gateway.bounds()).await?)
+    accept(site.upstream.send(&request, call.bounds()).await?)
 }
 
 fn accept(mut reply: Reply) -> Result<Reply, Failure> {

@@ -12,6 +12,7 @@ use crate::arm::header::{
 };
 use crate::config::registry::Provider;
 use crate::gateway::call::Call;
+use crate::telemetry::trace::{TRACEPARENT, TRACESTATE};
 
 pub fn for_provider(call: &Call, provider: &Provider, referer: &HeaderValue) -> HeaderMap {
     let received = &call.head.headers;
@@ -26,6 +27,12 @@ pub fn for_provider(call: &Call, provider: &Provider, referer: &HeaderValue) -> 
         }
     }
 
+    if let Some(span) = &call.span {
+        headers.insert(TRACEPARENT, span.context.header());
+        if span.parent_id.is_none() {
+            headers.remove(TRACESTATE);
+        }
+    }
     headers.insert(REFERER, referer.clone());
     headers.insert(CORRELATION_ID, call.correlation_id.clone());
     headers.insert(CLIENT_IP, call.client.text.clone());

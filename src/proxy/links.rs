@@ -46,7 +46,7 @@ pub fn rebase_next_link(call: &Call, site: &Site, mut reply: Reply) -> Result<Re
     if !reply.status().is_success() || reply.status() == StatusCode::PARTIAL_CONTENT || reply.body().is_empty() {
         return Ok(reply);
     }
-    let allowance = call.gateway.bounds().reply;
+    let allowance = call.bounds().reply;
     let explain = |error| Failure::Body { error, max_size: allowance.max_size }.explain(&site.label());
     let body = match allowance.decode(reply.headers(), reply.body()) {
         Ok(body) => body,
@@ -83,7 +83,7 @@ pub fn rebase_next_link(call: &Call, site: &Site, mut reply: Reply) -> Result<Re
         copied = range.end;
     }
     pieces.push(&body[copied..]);
-    *reply.body_mut() = call.gateway.allowance(usize::MAX).join(&pieces).map_err(explain)?;
+    *reply.body_mut() = call.allowance(usize::MAX).join(&pieces).map_err(explain)?;
     reply.headers_mut().remove(CONTENT_LENGTH);
     reply.headers_mut().remove(CONTENT_ENCODING);
     Ok(reply)

@@ -35,6 +35,13 @@ pub struct Job {
     state: String,
 }
 
+/// The jobs of one kind.
+pub struct Backlog {
+    pub kind: String,
+    pub open: u64,
+    pub failing: u64,
+}
+
 impl Job {
     pub fn state<S: JobState>(&self) -> Result<S, StoreError> {
         serde_json::from_str(&self.state).map_err(StoreError::new)
@@ -90,6 +97,18 @@ impl Tx<'_> {
             "SELECT id FROM jobs WHERE subject > ?1 AND subject < ?2 AND kind = ?3 AND failures < ?4 LIMIT 1",
             params![keys.after, keys.before, S::KIND, failures],
         )
+    }
+
+    pub fn backlog(&mut self) -> Result<Vec<Backlog>, StoreError> {
+        let rows = self.query("SELECT kind, COUNT(*), COUNT(NULLIF(failures, 0)) FROM jobs GROUP BY kind", &[])?;
+        let read = |row: &Row| {
+            Ok(Backlog {
+                kind: row.text(0)?.to_owned(),
+                open: row.int(1)?.unsigned_abs(),
+                failing: row.int(2)?.unsigned_abs(),
+            })
+        };
+        rows.iter().map(read).collect()
     }
 
     pub fn next_due(&mut self) -> Result<Option<Timestamp>, StoreError> {

@@ -1,20 +1,25 @@
 //! What the gateway tells its operator.
 
-pub mod json_line;
+pub mod counters;
+pub mod line;
 pub mod log_sink;
+pub mod trace;
 
 use std::io::IsTerminal;
 
 use tracing_subscriber::EnvFilter;
 
+use crate::config::telemetry::Format;
+
 /// Sends the process's own messages to stderr. `ARMGATE_LOG` filters them.
-pub fn init_diagnostics() {
+pub fn init_diagnostics(format: Format) {
     let filter = EnvFilter::try_from_env("ARMGATE_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
-    let _ = tracing_subscriber::fmt()
+    let subscriber = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal())
         .with_target(false)
-        .log_internal_errors(false)
-        .try_init();
+        .log_internal_errors(false);
+    let _ =
+        if format == Format::Json { subscriber.json().flatten_event(true).try_init() } else { subscriber.try_init() };
 }

@@ -2,7 +2,6 @@
 
 use std::io::Read;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
@@ -11,12 +10,22 @@ use http::header::CONTENT_ENCODING;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 
+use super::share::{Party, Shares};
+
 /// Bodies up to this size are not counted, so that small calls still work when the budget is spent.
 pub const SMALL_BODY: usize = 32 * 1024;
 
 /// Counts the bytes of large bodies that are held at once.
-#[derive(Clone, Debug, Default)]
-pub struct Budget(Arc<AtomicUsize>);
+#[derive(Clone, Default)]
+pub struct Budget(Arc<Accounts>);
+
+#[derive(Default)]
+struct Accounts {
+    /// By the subscription that a body is for.
+    held: Shares,
+    /// By the endpoint that is still sending it.
+    arriving: Shares,
+}
 
 /// The bounds on one body.
 #[derive(Clone, Copy)]
@@ -24,6 +33,7 @@ pub struct Allowance<'a> {
     pub max_size: usize,
     pub budget: &'a Budget,
     pub budget_size: usize,
+    pub party: Party,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -41,16 +51,22 @@ struct Held {
     bytes: Vec<u8>,
     charged: usize,
     budget: Budget,
+    party: Party,
+    sender: Option<Party>,
 }
 
 impl Budget {
     pub fn held(&self) -> usize {
-        self.0.load(Relaxed)
+        self.0.held.total()
     }
 }
 
 impl Allowance<'_> {
-    pub async fn collect(self, mut body: Incoming) -> Result<Bytes, BodyError> {
+    pub async fn collect(self, body: Incoming) -> Result<Bytes, BodyError> {
+        self.collect_from(None, body).await
+    }
+
+    pub(super) async fn collect_from(self, sender: Option<Party>, mut body: Incoming) -> Result<Bytes, BodyError> {
         let expected = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
         if expected > self.max_size {
             return Err(BodyError::TooLarge);
@@ -63,8 +79,9 @@ impl Allowance<'_> {
             if held.is_none() && data.len() == expected && expected <= SMALL_BODY && body.is_end_stream() {
                 return Ok(data);
             }
-            held.get_or_insert_with(|| self.buffer()).append(&data, expected, self)?;
+            held.get_or_insert_with(|| self.buffer(sender)).append(&data, expected, self)?;
         }
+        held.iter_mut().for_each(Held::release_sender);
         Ok(held.map(Bytes::from_owner).unwrap_or_default())
     }
 
@@ -79,7 +96,7 @@ impl Allowance<'_> {
             b"deflate" => Box::new(ZlibDecoder::new(body.as_ref())),
             _ => return Err(BodyError::Broken("its Content-Encoding is neither gzip nor deflate".to_owned())),
         };
-        let (mut held, mut chunk) = (self.buffer(), vec![0; 16 * 1024]);
+        let (mut held, mut chunk) = (self.buffer(None), vec![0; 16 * 1024]);
         loop {
             match decoder.read(&mut chunk).map_err(|error| BodyError::Broken(error.to_string()))? {
                 0 => return Ok(Bytes::from_owner(held)),
@@ -90,13 +107,13 @@ impl Allowance<'_> {
 
     /// Joins pieces into one body that counts against the budget.
     pub fn join(self, pieces: &[&[u8]]) -> Result<Bytes, BodyError> {
-        let (mut held, size) = (self.buffer(), pieces.iter().map(|piece| piece.len()).sum());
+        let (mut held, size) = (self.buffer(None), pieces.iter().map(|piece| piece.len()).sum());
         pieces.iter().try_for_each(|piece| held.append(piece, size, self))?;
         Ok(Bytes::from_owner(held))
     }
 
-    fn buffer(self) -> Held {
-        Held { bytes: Vec::new(), charged: 0, budget: self.budget.clone() }
+    fn buffer(self, sender: Option<Party>) -> Held {
+        Held { bytes: Vec::new(), charged: 0, budget: self.budget.clone(), party: self.party, sender }
     }
 }
 
@@ -121,13 +138,25 @@ impl Held {
     }
 
     fn charge(&mut self, capacity: usize, budget_size: usize) -> Result<(), BodyError> {
-        if capacity > SMALL_BODY {
-            let more = capacity - self.charged;
-            let take = |held: usize| Some(held + more).filter(|&total| total <= budget_size);
-            self.budget.0.fetch_update(Relaxed, Relaxed, take).map_err(|_| BodyError::OverBudget)?;
-            self.charged = capacity;
+        if capacity <= SMALL_BODY {
+            return Ok(());
         }
+        let (Accounts { held, arriving }, more) = (self.budget.0.as_ref(), capacity - self.charged);
+        if !held.take(self.party, self.charged, more, budget_size) {
+            return Err(BodyError::OverBudget);
+        }
+        if self.sender.is_some_and(|sender| !arriving.take(sender, self.charged, more, budget_size)) {
+            held.give_back(self.party, more);
+            return Err(BodyError::OverBudget);
+        }
+        self.charged = capacity;
         Ok(())
+    }
+
+    fn release_sender(&mut self) {
+        if let Some(sender) = self.sender.take() {
+            self.budget.0.arriving.give_back(sender, self.charged);
+        }
     }
 }
 
@@ -139,6 +168,7 @@ impl AsRef<[u8]> for Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        self.budget.0.fetch_sub(self.charged, Relaxed);
+        self.release_sender();
+        self.budget.0.held.give_back(self.party, self.charged);
     }
 }

@@ -15,12 +15,18 @@ pub enum Failure {
     Unanswered(String),
     #[error("{error}")]
     Body { error: BodyError, max_size: usize },
+    #[error("it has too many calls open")]
+    Saturated,
+    #[error("its circuit is open")]
+    CircuitOpen { wait: Duration, was_unreachable: bool },
+    #[error("no token: {0}")]
+    NoCredential(String),
 }
 
 impl Failure {
     /// Whether the upstream might have acted on the request.
     pub fn was_sent(&self) -> bool {
-        !matches!(self, Self::Unreachable(_) | Self::TimedOut { sent: false, .. })
+        matches!(self, Self::TimedOut { sent: true, .. } | Self::Unanswered(_) | Self::Body { .. })
     }
 
     /// What a caller is told. `provider` says which, without its address.
@@ -37,6 +43,14 @@ impl Failure {
             Self::Body { error: BodyError::TooLarge, max_size } => Code::ResponseSizeTooLarge
                 .because(format!("The reply of the provider {provider} is over the limit of {max_size} bytes.")),
             Self::Body { error: BodyError::OverBudget, .. } => ArmError::overloaded("is holding too many large bodies"),
+            Self::Saturated => ArmError::overloaded(&format!("has too many calls open to the provider {provider}")),
+            Self::CircuitOpen { wait, was_unreachable } => {
+                let code = if *was_unreachable { Code::BadGateway } else { Code::ServiceUnavailable };
+                code.because(format!("The provider {provider} has stopped answering. Try again shortly."))
+                    .retry_after(*wait)
+            }
+            Self::NoCredential(_) => Code::BadGateway
+                .because(format!("The gateway could not get its own token for the provider {provider}.")),
         };
         error.with_cause(self)
     }

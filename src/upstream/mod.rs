@@ -1,28 +1,35 @@
 //! Calls to providers and issuers: pooled, timed, capped, and never sent twice when that could matter.
 
+pub mod bearer;
 pub mod body;
+mod breaker;
+pub mod document;
 mod failure;
 mod pool;
+pub mod share;
 mod target;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::HOST;
+use http::header::{AUTHORIZATION, HOST};
 use http::uri::PathAndQuery;
-use http::{HeaderMap, Method, Request, Response};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
-use rustls::RootCertStore;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
+use crate::config::credentials::Transport;
+use crate::config::limits::Limits;
 use crate::config::value::HttpUrl;
+use bearer::Bearer;
 use body::Allowance;
+use breaker::{Breaker, Tolerance};
 pub use failure::Failure;
 use failure::with_causes;
 use pool::Connection;
-use target::Target;
+use share::{Party, Shares};
+use target::{ConnectionCounts, Target};
 
 /// A complete response.
 pub type Reply = Response<Bytes>;
@@ -31,6 +38,11 @@ pub type Reply = Response<Bytes>;
 pub struct Upstream {
     pool: u64,
     targets: Vec<Target>,
+    bearer: Option<Arc<Bearer>>,
+    /// Callers' calls that are open, by subscription.
+    calls: Shares,
+    breaker: Breaker,
+    pub connections: Arc<ConnectionCounts>,
 }
 
 pub struct Outbound<'a> {
@@ -43,23 +55,61 @@ pub struct Outbound<'a> {
 
 #[derive(Clone, Copy)]
 pub struct Bounds<'a> {
-    /// From the start of connecting to the last byte of the reply.
-    pub timeout: Duration,
-    pub connect_timeout: Duration,
+    pub limits: &'a Limits,
     pub reply: Allowance<'a>,
 }
 
+/// A place among an upstream's open calls.
+struct Slot<'a>(&'a Shares, Party);
+
 impl Upstream {
-    pub fn new(urls: &[HttpUrl], roots: Option<&Arc<RootCertStore>>) -> Result<Self, rustls::Error> {
+    pub fn new(urls: &[HttpUrl], transport: &Transport, bearer: Option<Arc<Bearer>>) -> Result<Self, rustls::Error> {
         static NEXT_POOL: AtomicU64 = AtomicU64::new(0);
-        let targets = urls.iter().map(|url| Target::new(url.clone(), roots)).collect::<Result<_, _>>()?;
-        Ok(Self { pool: NEXT_POOL.fetch_add(1, Ordering::Relaxed), targets })
+        Ok(Self {
+            pool: NEXT_POOL.fetch_add(1, Ordering::Relaxed),
+            targets: urls.iter().map(|url| Target::new(url.clone(), transport)).collect::<Result<_, _>>()?,
+            calls: Shares::default(),
+            breaker: Breaker::default(),
+            connections: Arc::default(),
+            bearer,
+        })
     }
 
+    /// For a caller's request, which is refused at once if the upstream is saturated or has stopped answering.
     pub async fn send(&self, request: &Outbound<'_>, bounds: Bounds<'_>) -> Result<Reply, Failure> {
-        let (started, mut sent) = (Instant::now(), false);
-        let outcome = timeout_at(started + bounds.timeout, self.exchange(request, bounds, started, &mut sent)).await;
-        outcome.unwrap_or(Err(Failure::TimedOut { after: bounds.timeout, sent }))
+        let (started, party) = (Instant::now(), bounds.reply.party);
+        self.breaker.admit(tolerance(bounds.limits), started)?;
+        if !self.calls.take(party, 0, 1, bounds.limits.max_endpoint_calls.get()) {
+            return Err(Failure::Saturated);
+        }
+        let _slot = Slot(&self.calls, party);
+        let outcome = self.deliver(request, Some(started), bounds).await;
+        outcome.inspect_err(|failure| self.breaker.note_failure(failure, tolerance(bounds.limits)))
+    }
+
+    /// For the gateway's own calls, which bound themselves and back off themselves.
+    pub async fn deliver(
+        &self,
+        request: &Outbound<'_>,
+        started: Option<Instant>,
+        bounds: Bounds<'_>,
+    ) -> Result<Reply, Failure> {
+        let (started, after, mut sent) = (started.unwrap_or_else(Instant::now), bounds.limits.provider_timeout, false);
+        let outcome = timeout_at(started + after, self.exchange(request, bounds, started, &mut sent)).await;
+        let reply = outcome.unwrap_or(Err(Failure::TimedOut { after, sent }))?;
+        self.breaker.note_reply();
+        if let (Some(bearer), StatusCode::UNAUTHORIZED) = (&self.bearer, reply.status()) {
+            bearer.note_refusal();
+        }
+        Ok(reply)
+    }
+
+    pub fn open_calls(&self) -> usize {
+        self.calls.total()
+    }
+
+    pub fn is_tripped(&self, limits: &Limits) -> bool {
+        self.breaker.is_open(tolerance(limits))
     }
 
     async fn exchange(
@@ -69,23 +119,31 @@ impl Upstream {
         started: Instant,
         sent: &mut bool,
     ) -> Result<Reply, Failure> {
+        let credential = match &self.bearer {
+            Some(bearer) => Some(Box::pin(bearer.header(started)).await?),
+            None => None,
+        };
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
         let mut pooled = pool::take(self.pool, started, is_read);
         loop {
             let is_reused = pooled.is_some();
             let mut connection = match pooled.take() {
                 Some(connection) => connection,
-                None => Box::pin(self.connect(bounds.connect_timeout)).await?,
+                None => Box::pin(self.connect(bounds.limits)).await?,
             };
             // A connection that has closed reports it below, with the request unsent.
             let _ = connection.sender.ready().await;
-            let message = self.message(request, &connection)?;
+            let message = self.message(request, &connection, credential.as_ref())?;
             *sent = true;
             match connection.sender.try_send_request(message).await {
                 Ok(response) => {
                     let (head, body) = response.into_parts();
                     let max_size = bounds.reply.max_size;
-                    let body = bounds.reply.collect(body).await.map_err(|error| Failure::Body { error, max_size })?;
+                    let body = bounds
+                        .reply
+                        .collect_from(Some(Party::of(self.pool)), body)
+                        .await
+                        .map_err(|error| Failure::Body { error, max_size })?;
                     pool::put(self.pool, connection, started);
                     return Ok(Response::from_parts(head, body));
                 }
@@ -102,13 +160,19 @@ impl Upstream {
         }
     }
 
-    fn message(&self, request: &Outbound<'_>, connection: &Connection) -> Result<Request<Full<Bytes>>, Failure> {
+    fn message(
+        &self,
+        request: &Outbound<'_>,
+        connection: &Connection,
+        credential: Option<&HeaderValue>,
+    ) -> Result<Request<Full<Bytes>>, Failure> {
         let target = &self.targets[connection.target];
         let mut message = Request::new(Full::new(request.body.clone()));
         *message.method_mut() = request.method.clone();
         *message.uri_mut() = target.uri(&request.path).map_err(|error| Failure::Unreachable(error.to_string()))?;
         *message.headers_mut() = (request.headers)();
         message.headers_mut().insert(HOST, target.host_header.clone());
+        message.headers_mut().extend(credential.map(|credential| (AUTHORIZATION, credential.clone())));
         // hyper leaves the length of an empty body out, and some servers answer that with 411.
         if request.body.is_empty() && matches!(request.method, Method::PUT | Method::PATCH | Method::POST) {
             message.headers_mut().insert(http::header::CONTENT_LENGTH, 0.into());
@@ -116,16 +180,28 @@ impl Upstream {
         Ok(message)
     }
 
-    async fn connect(&self, patience: Duration) -> Result<Connection, Failure> {
+    /// Tries the URLs in order, except that one which has just failed comes last.
+    async fn connect(&self, limits: &Limits) -> Result<Connection, Failure> {
+        let mut targets: Vec<_> = self.targets.iter().enumerate().collect();
+        targets.sort_by_cached_key(|(_, target)| target.has_just_failed());
         let mut causes = Vec::new();
-        for (position, target) in self.targets.iter().enumerate() {
-            match timeout(patience, target.connect()).await {
-                Ok(Ok(sender)) => return Ok(Connection::new(sender, position)),
-                Ok(Err(error)) => causes.push(format!("{}: {}", target.url, with_causes(&error))),
-                Err(_) => causes.push(format!("{}: timed out", target.url)),
+        for (position, target) in targets {
+            match target.connect(limits, &self.connections).await {
+                Ok(sender) => return Ok(Connection::new(sender, position, limits.endpoint_connection_age)),
+                Err(error) => causes.push(format!("{}: {}", target.url, with_causes(&error))),
             }
         }
         Err(Failure::Unreachable(causes.join("; ")))
+    }
+}
+
+fn tolerance(limits: &Limits) -> Tolerance {
+    Tolerance { failures: limits.breaker_failures.get(), cooldown: limits.breaker_cooldown }
+}
+
+impl Drop for Slot<'_> {
+    fn drop(&mut self) {
+        self.0.give_back(self.1, 1);
     }
 }
 
@@ -134,7 +210,6 @@ mod tests {
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
     use super::*;
-    use crate::config::limits::Limits;
 
     #[tokio::test]
     async fn the_default_timeout_is_sixty_seconds_and_covers_the_body() {
@@ -148,8 +223,8 @@ mod tests {
             std::future::pending::<()>().await;
         });
         let (limits, budget) = (Limits::default(), body::Budget::default());
-        let reply = Allowance { max_size: 100, budget: &budget, budget_size: 100 };
-        let bounds = Bounds { timeout: limits.provider_timeout, connect_timeout: limits.connect_timeout, reply };
+        let reply = Allowance { max_size: 100, budget: &budget, budget_size: 100, party: Party::default() };
+        let bounds = Bounds { limits: &limits, reply };
         let request = Outbound {
             method: Method::GET,
             path: PathAndQuery::from_static("/"),
@@ -158,7 +233,8 @@ mod tests {
         };
 
         let started = Instant::now();
-        let failure = Upstream::new(&[url], None).unwrap().send(&request, bounds).await.unwrap_err();
+        let failure =
+            Upstream::new(&[url], &Transport::default(), None).unwrap().send(&request, bounds).await.unwrap_err();
         assert_eq!(started.elapsed().as_secs(), 60);
         assert!(failure.was_sent());
         assert_eq!(failure.explain("'A.B'").status, 504);

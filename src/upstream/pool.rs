@@ -11,8 +11,7 @@ use tokio::time::Instant;
 
 const MAX_IDLE_PER_UPSTREAM: usize = 256;
 
-/// A new connection looks its host up again, so this is also how soon a DNS change is seen.
-const MAX_AGE: Duration = Duration::from_secs(30);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 /// A write cannot be sent twice, so it avoids connections that a server may be about to close as
 /// idle. Common servers wait two seconds or more.
@@ -22,7 +21,7 @@ pub struct Connection {
     pub sender: SendRequest<Full<Bytes>>,
     /// Which of the upstream's URLs it leads to.
     pub target: usize,
-    opened: Instant,
+    retires: Instant,
     last_used: Instant,
 }
 
@@ -31,13 +30,13 @@ thread_local! {
 }
 
 impl Connection {
-    pub fn new(sender: SendRequest<Full<Bytes>>, target: usize) -> Self {
+    pub fn new(sender: SendRequest<Full<Bytes>>, target: usize, max_age: Duration) -> Self {
         let now = Instant::now();
-        Self { sender, target, opened: now, last_used: now }
+        Self { sender, target, retires: now + max_age, last_used: now }
     }
 
     fn is_usable(&self, now: Instant) -> bool {
-        now < self.opened + MAX_AGE && !self.sender.is_closed()
+        now < self.retires && !self.sender.is_closed()
     }
 }
 
@@ -50,6 +49,9 @@ pub fn take(upstream: u64, now: Instant, can_resend: bool) -> Option<Connection>
 }
 
 pub fn put(upstream: u64, mut connection: Connection, used: Instant) {
+    if used >= connection.retires {
+        return;
+    }
     connection.last_used = used;
     IDLE.with_borrow_mut(|idle| {
         if idle.is_empty() {
@@ -73,7 +75,7 @@ async fn close_old_connections() {
         idle.is_empty()
     };
     loop {
-        tokio::time::sleep(MAX_AGE / 6).await;
+        tokio::time::sleep(SWEEP_INTERVAL).await;
         if IDLE.with_borrow_mut(sweep) {
             return;
         }

@@ -1,23 +1,37 @@
 //! One URL of an upstream, and how to connect to it.
 
 use std::io;
-use std::sync::{Arc, LazyLock};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Uri};
 use http_body_util::Full;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
+use rustls::sign::SingleCertAndKey;
 use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
 use crate::arm::header::text_value;
+use crate::config::credentials::Transport;
+use crate::config::limits::Limits;
 use crate::config::tls::crypto;
 use crate::config::value::HttpUrl;
+use crate::sync::lock;
+
+/// How long a URL that could not be connected to stays the last resort.
+const DISFAVOUR: Duration = Duration::from_secs(10);
+/// hyper parses this many without allocating.
+const INLINE_HEADERS: usize = 100;
+const MIN_READ_BUFFER: usize = 64 * 1024;
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
@@ -30,12 +44,24 @@ pub struct Target {
     pub host_header: HeaderValue,
     has_base_path: bool,
     tls: Option<TlsConnector>,
+    failed: Mutex<Option<Instant>>,
+}
+
+#[derive(Default)]
+pub struct ConnectionCounts {
+    pub open: AtomicUsize,
+    pub made: AtomicUsize,
 }
 
 impl Target {
-    pub fn new(url: HttpUrl, roots: Option<&Arc<RootCertStore>>) -> Result<Self, rustls::Error> {
-        let tls = url.is_https().then(|| client_config(roots)).transpose()?.map(|config| Arc::new(config).into());
-        Ok(Self { host_header: text_value(url.authority()), has_base_path: !url.base_path().is_empty(), url, tls })
+    pub fn new(url: HttpUrl, transport: &Transport) -> Result<Self, rustls::Error> {
+        Ok(Self {
+            tls: url.is_https().then(|| client_config(transport)).transpose()?.map(|config| Arc::new(config).into()),
+            host_header: text_value(url.authority()),
+            has_base_path: !url.base_path().is_empty(),
+            failed: Mutex::default(),
+            url,
+        })
     }
 
     pub fn uri(&self, path: &PathAndQuery) -> io::Result<Uri> {
@@ -45,34 +71,63 @@ impl Target {
         format!("{}{path}", self.url.base_path()).parse().map_err(io::Error::other)
     }
 
-    pub async fn connect(&self) -> io::Result<SendRequest<Full<Bytes>>> {
+    pub fn has_just_failed(&self) -> bool {
+        lock(&self.failed).is_some_and(|when| when.elapsed() < DISFAVOUR)
+    }
+
+    pub async fn connect(
+        &self,
+        limits: &Limits,
+        counts: &Arc<ConnectionCounts>,
+    ) -> io::Result<SendRequest<Full<Bytes>>> {
+        let connected = tokio::time::timeout(limits.connect_timeout, self.handshake(limits, counts)).await;
+        let connected = connected.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+        *lock(&self.failed) = connected.is_err().then(Instant::now);
+        connected
+    }
+
+    async fn handshake(&self, limits: &Limits, counts: &Arc<ConnectionCounts>) -> io::Result<SendRequest<Full<Bytes>>> {
         let host = self.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let stream = TcpStream::connect((host, self.url.port_or_known_default().unwrap_or_default())).await?;
         stream.set_nodelay(true)?;
         match &self.tls {
-            None => speak_http(stream).await,
+            None => speak_http(stream, limits, counts).await,
             Some(tls) => {
                 let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-                speak_http(tls.connect(name, stream).await?).await
+                speak_http(tls.connect(name, stream).await?, limits, counts).await
             }
         }
     }
 }
 
-fn client_config(roots: Option<&Arc<RootCertStore>>) -> Result<ClientConfig, rustls::Error> {
-    let mut config = ClientConfig::builder_with_provider(crypto())
+fn client_config(transport: &Transport) -> Result<ClientConfig, rustls::Error> {
+    let builder = ClientConfig::builder_with_provider(crypto())
         .with_safe_default_protocol_versions()?
-        .with_root_certificates(Arc::clone(roots.unwrap_or_else(|| &SYSTEM_ROOTS)))
-        .with_no_client_auth();
+        .with_root_certificates(Arc::clone(transport.roots.as_ref().unwrap_or_else(|| &SYSTEM_ROOTS)));
+    let mut config = match &transport.certificate {
+        Some(pair) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(pair)))),
+        None => builder.with_no_client_auth(),
+    };
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(config)
 }
 
 async fn speak_http(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    limits: &Limits,
+    counts: &Arc<ConnectionCounts>,
 ) -> io::Result<SendRequest<Full<Bytes>>> {
-    let (sender, connection) = Builder::new().handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+    let mut settings = Builder::new();
+    // This bounds a reply's head, and with it what a connection holds outside the body budget.
+    settings.max_buf_size(limits.max_header_size.max(MIN_READ_BUFFER));
+    if limits.max_headers > INLINE_HEADERS {
+        settings.max_headers(limits.max_headers);
+    }
+    let (sender, connection) = settings.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+    let counts = Arc::clone(counts);
+    counts.made.fetch_add(1, Relaxed);
+    counts.open.fetch_add(1, Relaxed);
     // Its errors reach whoever is waiting for a reply.
-    tokio::spawn(connection);
+    tokio::spawn(connection.map(move |_| counts.open.fetch_sub(1, Relaxed)));
     Ok(sender)
 }

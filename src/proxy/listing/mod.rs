@@ -17,6 +17,7 @@ use crate::gateway::Gateway;
 use crate::gateway::link::{ProviderLink, split_target};
 use crate::gateway::providers::Site;
 use crate::jobs::ask::provider_error;
+use crate::upstream::share::Party;
 use crate::upstream::{Failure, Reply};
 pub use trail::{Mark, Trail, mark};
 
@@ -52,7 +53,7 @@ impl Listing<'_> {
     /// The body of a reply that should be a page. There is none where the first page of a top-level
     /// list is a 404, which the contract allows for a subscription that the endpoint does not know.
     pub fn body(self, reply: &Reply, is_first: bool) -> Result<Option<Bytes>, ArmError> {
-        let allowance = self.gateway.bounds().reply;
+        let allowance = self.gateway.bounds(Party::default()).reply;
         match reply.status() {
             StatusCode::OK => allowance
                 .decode(reply.headers(), reply.body())

@@ -159,7 +159,8 @@ impl Client {
     async fn connect(&self) -> Result<Connection, Failure> {
         let io = TokioIo::new(self.stream().await?);
         if self.h2 {
-            let (sender, connection) = http2::handshake(TokioExecutor::new(), io).await?;
+            let (sender, connection) =
+                http2::Builder::new(TokioExecutor::new()).max_header_list_size(1 << 20).handshake(io).await?;
             tokio::spawn(connection);
             Ok(Connection::H2(sender))
         } else {

@@ -120,6 +120,13 @@ impl Server {
         self.follow(self.delete(path).await).await
     }
 
+    /// The value of one series, named as `/metrics` writes it.
+    pub async fn metric(&self, series: &str) -> f64 {
+        let page = self.admin.get("/metrics").await.assert_status(200).text();
+        let value = page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
+        value.unwrap_or_else(|| panic!("no {series} in {page}")).parse().unwrap()
+    }
+
     /// The access-log line of the request that got this reply.
     pub async fn logged(&self, reply: &Reply) -> Value {
         let id = reply.header("x-ms-correlation-request-id");

@@ -6,6 +6,8 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
@@ -30,18 +32,22 @@ impl Pki {
     }
 
     pub fn acceptor(&self) -> TlsAcceptor {
+        self.acceptor_with(WebPkiClientVerifier::no_client_auth())
+    }
+
+    /// Admits only clients with a certificate from that other CA.
+    pub fn acceptor_of_clients(&self, clients: &Self) -> TlsAcceptor {
+        self.acceptor_with(
+            WebPkiClientVerifier::builder_with_provider(roots(&clients.ca), default_provider().into()).build().unwrap(),
+        )
+    }
+
+    fn acceptor_with(&self, verifier: Arc<dyn ClientCertVerifier>) -> TlsAcceptor {
         let chain = vec![CertificateDer::from_pem_slice(self.cert.as_bytes()).unwrap()];
         let key = PrivateKeyDer::from_pem_slice(self.key.as_bytes()).unwrap();
         let builder = ServerConfig::builder_with_provider(default_provider().into());
-        Arc::new(
-            builder
-                .with_safe_default_protocol_versions()
-                .unwrap()
-                .with_no_client_auth()
-                .with_single_cert(chain, key)
-                .unwrap(),
-        )
-        .into()
+        let builder = builder.with_safe_default_protocol_versions().unwrap().with_client_cert_verifier(verifier);
+        Arc::new(builder.with_single_cert(chain, key).unwrap()).into()
     }
 }
 

@@ -50,7 +50,11 @@ impl Mock {
     }
 
     pub fn https(pki: &Pki) -> Self {
-        Self::start(Some(pki.acceptor()))
+        Self::with_tls(pki.acceptor())
+    }
+
+    pub fn with_tls(acceptor: TlsAcceptor) -> Self {
+        Self::start(Some(acceptor))
     }
 
     fn start(tls: Option<TlsAcceptor>) -> Self {

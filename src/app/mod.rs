@@ -1,8 +1,11 @@
 //! Wires the process together, runs it, and stops it.
 
+mod reload;
+mod spans;
+
 use std::error::Error;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -19,10 +22,14 @@ use crate::pipeline::OpenRoutes;
 use crate::server::{Edge, Listener, Workers};
 use crate::store::{Opener, Store};
 use crate::sync::Turns;
+use crate::telemetry::counters::Counters;
 use crate::telemetry::log_sink::LogSink;
+use crate::telemetry::trace::SpanQueue;
 use crate::throttle::Throttler;
 use crate::upstream::body::Budget;
 use crate::{jobs, pipeline, server};
+pub use reload::ConfigSource;
+use reload::Reloader;
 
 pub type Fallible<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
 
@@ -54,11 +61,13 @@ impl App {
     }
 
     /// Serves until SIGTERM or SIGINT, then finishes what is in flight.
-    pub fn run(self, config: Config, on_ready: impl FnOnce(&Config)) -> Fallible {
+    pub fn run(self, config: Config, source: impl ConfigSource, on_ready: impl FnOnce(&Config)) -> Fallible {
         let Self { control, public, admin, issuer } = self;
         let workers = Workers::start(config.server.workers)?;
         let gateway = open_gateway(config, Opener::Gateway)?;
-        let outcome = control.block_on(serve(gateway, [public, admin], issuer, &workers, on_ready));
+        // Kept to the end, since it may own what the gateway fronts.
+        let source = Arc::new(Mutex::new(source));
+        let outcome = control.block_on(serve(gateway, [public, admin], issuer, source.clone(), &workers, on_ready));
         control.shutdown_background();
         outcome
     }
@@ -74,6 +83,8 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
         store: Store::open(store_url, opener, config.limits.cached_resources)?,
         throttler: Throttler::new(),
         log: LogSink::start()?,
+        counters: Counters::new(),
+        spans: SpanQueue::default(),
         budget: Budget::default(),
         notices: Turns::default(),
         tag_edits: Turns::default(),
@@ -87,58 +98,71 @@ async fn serve(
     gateway: Arc<Gateway>,
     [public, admin]: [TcpListener; 2],
     issuer: Option<Arc<dyn OpenRoutes>>,
+    source: Arc<Mutex<dyn ConfigSource>>,
     workers: &Workers,
     on_ready: impl FnOnce(&Config),
 ) -> Fallible {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let hangup = signal(SignalKind::hangup())?;
     if gateway.store.is_ours_alone() {
         gateway.store.write(|tx| Ok(tx.end_all_leases()?)).await?;
     }
     jobs::lifecycle::apply_file(&gateway).await?;
 
-    let config = &gateway.config;
-    let (current, draining): (Current, _) = (Arc::new(ArcSwap::new(Arc::clone(&gateway))), CancellationToken::new());
+    let (config, shared) = (&gateway.config, Arc::clone(&gateway.shared));
+    let current: Current = Arc::new(ArcSwap::new(Arc::clone(&gateway)));
+    let (stopping, draining) = (CancellationToken::new(), CancellationToken::new());
+    let (reload, reload_requests) = tokio::sync::mpsc::channel(1);
     let public = Listener {
         socket: public,
         edge: Arc::new(ArcSwap::from_pointee(Edge::new(config.server.tls.as_ref(), &config.limits)?)),
         handler: pipeline::stack(Arc::clone(&current), issuer),
-        tasks: gateway.tasks.clone(),
+        tasks: shared.tasks.clone(),
         draining: draining.clone(),
     };
     // It answers to the very end, so that probes can see the drain.
     let admin = Listener {
         socket: admin,
         edge: Arc::new(ArcSwap::from_pointee(Edge::new(None, &config.limits)?)),
-        handler: Admin { gateway: Arc::clone(&current), draining: draining.clone() }.stack(),
+        handler: Admin { gateway: Arc::clone(&current), stopping: stopping.clone(), reload }.stack(),
         tasks: TaskTracker::new(),
         draining: CancellationToken::new(),
     };
+    let reloader = Reloader { source, current: Arc::clone(&current), edge: Arc::clone(&public.edge) };
     tokio::spawn(async move { admin.accept(&Workers::here()).await });
+    tokio::spawn(reloader.run_forever(hangup, reload_requests));
     tokio::spawn(jobs::run_forever(Arc::clone(&current)));
-    let upkeep = Arc::clone(&gateway);
-    tokio::spawn(async move {
-        tokio::join!(upkeep.throttler.evict_idle_forever(), upkeep.authenticator.refresh_keys_forever())
-    });
+    tokio::spawn(spans::export_forever(Arc::clone(&current)));
+    tokio::spawn(async move { shared.throttler.evict_idle_forever().await });
 
     config.warnings().for_each(|warning| tracing::warn!("{warning}"));
     tracing::info!(address = %config.server.listen, admin = %config.admin.listen, "listening");
     on_ready(config);
+    drop(gateway);
+
     let mut stop_signal = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     tokio::join!(public.accept(workers), async {
         stop_signal().await;
         tracing::info!("draining");
+        stopping.cancel();
+        let delay = current.load().config.server.drain_delay;
+        let _ = tokio::time::timeout(delay, stop_signal()).await;
         draining.cancel();
     });
+    drain(&current.load_full(), stop_signal()).await;
+    Ok(())
+}
 
+async fn drain(gateway: &Gateway, impatience: impl Future<Output = ()>) {
     gateway.tasks.close();
     tokio::select! {
         () = gateway.tasks.wait() => {}
-        () = stop_signal() => {}
-        () = tokio::time::sleep(config.limits.drain_timeout) => tracing::warn!(tasks = gateway.tasks.len(), "the drain timed out"),
+        () = impatience => {}
+        () = tokio::time::sleep(gateway.config.limits.drain_timeout) => tracing::warn!(tasks = gateway.tasks.len(), "the drain timed out"),
     }
     let log = gateway.log.clone();
-    let _ = tokio::time::timeout(LAST_FLUSH_PATIENCE, tokio::task::spawn_blocking(move || log.flush())).await;
-    Ok(())
+    let flushes = async { tokio::join!(tokio::task::spawn_blocking(move || log.flush()), spans::export(gateway)) };
+    let _ = tokio::time::timeout(LAST_FLUSH_PATIENCE, flushes).await;
 }
 
 fn listen(address: SocketAddr) -> Fallible<TcpListener> {
