@@ -47,6 +47,11 @@ impl Poll {
         }
     }
 
+    /// Whether an answer that [`Self::read`] cannot judge is also how a failed operation answers.
+    pub fn may_mean_failure(self, status: StatusCode) -> bool {
+        self == Self::Result && status == StatusCode::INTERNAL_SERVER_ERROR
+    }
+
     /// What the answer to a poll says of the operation; nothing if the poll itself may have failed.
     pub fn read(self, status: StatusCode, body: &[u8]) -> Option<Progress> {
         match (self, status.as_u16()) {

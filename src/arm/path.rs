@@ -70,7 +70,7 @@ impl ArmPath {
         if !raw.starts_with('/') {
             return Err(invalid("it does not start with '/'"));
         }
-        let has_escapes = raw.contains('%');
+        let has_escapes = memchr::memchr2(b'%', b';', raw.as_bytes()).is_some();
         if has_escapes && let Some(path) = Self::parse_encoded_scope(raw)? {
             return Ok(path);
         }
@@ -81,7 +81,8 @@ impl ArmPath {
                 None => path.push(segment)?,
                 Some(escaped) => {
                     path.push(&decode(segment)?)?;
-                    escaped.extend(["/", segment]);
+                    // Some servers take a bare ';' for the end of the name.
+                    escaped.extend(["/", &segment.replace(';', "%3B")]);
                 }
             }
         }

@@ -35,11 +35,15 @@ impl Operation {
     /// operation, in the subscription that was called, does not count as one.
     pub fn linked_from(gateway: &Gateway, site: &Site, request: &ArmPath, reply: &Reply, poll: Poll) -> Option<Self> {
         // Elsewhere, `Location` names what was created.
-        let is_running = reply.status() == StatusCode::ACCEPTED || reply.headers().contains_key(Poll::Status.header());
+        let is_running = reply.status() == StatusCode::ACCEPTED || poll == Poll::Status;
         let header = reply.headers().get(poll.header()).filter(|_| reply.status().is_success() && is_running)?;
         let link = ProviderLink::read(header.to_str().ok()?, request.escaped(), gateway, site)
             .filter(|link| link.leads_back(site))?;
-        let (path, _) = split_target(&link.target)?;
+        let (path, query) = split_target(&link.target)?;
+        // What an empty header resolves to.
+        if path.key() == request.key() && query.0.is_empty() {
+            return None;
+        }
 
         let is_own = match path.namespace_key() {
             Some(namespace) if namespace == site.provider.key => matches!(site.provider.shape(&path), Shape::Other),

@@ -44,7 +44,7 @@ pub async fn around(
     deleting: impl Future<Output = Result<Reply, Failure>>,
 ) -> Result<Result<Reply, Failure>, ArmError> {
     let (store, limits, started) = (&call.gateway.store, &call.gateway.config.limits, Timestamp::now());
-    if call.subscription.as_ref().is_none_or(|view| !view.grants.any_within(call.path.key())) {
+    if !has_assignments(call) {
         return Ok(deleting.await);
     }
     let mut vacancy = Vacancy {
@@ -74,6 +74,26 @@ pub async fn around(
     store.write(record).await.map(|()| outcome)
 }
 
+/// A resource has been made anew, so a deletion that was being watched did happen.
+pub async fn notice_creation(call: &Call) -> Result<(), ArmError> {
+    if !has_assignments(call) {
+        return Ok(());
+    }
+    let resource = call.path.clone();
+    let finish = move |tx: &mut Tx<'_>| {
+        for job in tx.jobs_about::<Vacancy>(resource.key())? {
+            tx.detach_all(&resource)?;
+            tx.remove_job(&job.lease.id)?;
+        }
+        Ok(())
+    };
+    call.gateway.store.write(finish).await
+}
+
+fn has_assignments(call: &Call) -> bool {
+    call.subscription.as_ref().is_some_and(|view| view.grants.any_within(call.path.key()))
+}
+
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let (vacancy, id): (Vacancy, _) = (job.state()?, job.lease.id.clone());
     let site = gateway.providers.site(vacancy.resource.namespace_key().unwrap_or_default(), &vacancy.location)?;
@@ -81,7 +101,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let status = ask.get(&vacancy.target).await?.status();
     let is_gone = matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE);
     if !is_gone && Timestamp::now() < vacancy.doubt_until {
-        // Often, since a resource that is made anew between two looks would keep the old one's roles.
+        // Often, since a resource that a 202 makes anew between two looks would keep the old one's roles.
         return Ok(unhurried(vacancy.started).min(Duration::from_secs(2)));
     }
     let finish = move |tx: &mut Tx<'_>| {

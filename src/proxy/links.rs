@@ -26,7 +26,8 @@ pub async fn publish(call: &Call, site: &Site, mut reply: Reply, job: Option<&st
     if !has_link_header(&reply) {
         return Ok(reply);
     }
-    for poll in [Poll::Status, Poll::Result] {
+    // Where both name one URL, the last ticket stands, and SDKs read it as a status.
+    for poll in [Poll::Result, Poll::Status] {
         if let Some(operation) = Operation::linked_from(&call.gateway, site, &call.path, &reply, poll) {
             remember(call, site, &operation, job).await?;
         }

@@ -10,7 +10,7 @@ pub mod tracked;
 
 use std::sync::Arc;
 
-use http::Method;
+use http::{Method, StatusCode};
 
 use crate::arm::action::Verb;
 use crate::arm::operation::Progress;
@@ -35,10 +35,10 @@ pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
     }
 
     match route::choose(call, provider).await? {
-        Destination::Resource { site, awaited } => {
+        Destination::Resource { site, is_awaited } => {
             let reply = forward::send(call, site).await.map_err(|failure| failure.explain(&site.label()))?;
-            if let Some(generation) = awaited.filter(|_| call.head.method == Method::GET) {
-                Box::pin(settle::notice_read(&call.gateway, &call.path, generation, &reply)).await?;
+            if is_awaited && call.head.method == Method::GET {
+                Box::pin(settle::notice_read(&call.gateway, &call.path, &reply)).await?;
             }
             if links::has_link_header(&reply) {
                 Box::pin(links::publish(call, site, reply, None)).await
@@ -76,6 +76,9 @@ async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply
     let sending = forward::send(call, site);
     let outcome = if call.verb == Verb::Delete { vacate::around(call, site, sending).await? } else { sending.await };
     let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
+    if call.verb == Verb::Put && reply.status() == StatusCode::CREATED {
+        vacate::notice_creation(call).await?;
+    }
     links::rebase_next_link(call, site, links::publish(call, site, reply, job).await?)
 }
 

@@ -13,10 +13,10 @@ use crate::store::resources::Placement;
 use crate::store::{groups, resources, subscriptions};
 
 pub enum Destination<'a> {
-    /// A read of a tracked resource. `awaited` is its generation, if a job wants news of it.
+    /// A read of a tracked resource. It is awaited if a job wants news of it.
     Resource {
         site: &'a Arc<Site>,
-        awaited: Option<u64>,
+        is_awaited: bool,
     },
     TrackedWrite(&'a ResourceType),
     TrackedList(&'a ResourceType),
@@ -27,10 +27,10 @@ pub async fn choose<'a>(call: &'a Call, provider: &'a Hosted) -> Result<Destinat
     let (path, store) = (&call.path, &call.gateway.store);
     let shape = provider.shape(path);
     if let (Shape::TrackedResource(_), Verb::Read) = (shape, call.verb)
-        && let Some(Placement { location, awaited, .. }) = store.placement(path.key()).await?
+        && let Some(Placement { location, is_awaited, .. }) = store.placement(path.key()).await?
     {
         // A resource in the index proves its group and its name, so the commonest call stops here.
-        return Ok(Destination::Resource { site: provider.require_site(&location)?, awaited });
+        return Ok(Destination::Resource { site: provider.require_site(&location)?, is_awaited });
     }
     Box::pin(choose_with_checks(call, provider, shape)).await
 }

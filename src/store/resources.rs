@@ -65,8 +65,8 @@ pub struct Summary {
 pub struct Placement {
     pub location: Location,
     pub listed: bool,
-    /// The row's generation, while a job is waiting for news of it.
-    pub awaited: Option<u64>,
+    /// Whether a job is waiting for news of it.
+    pub is_awaited: bool,
 }
 
 impl Resource {
@@ -113,7 +113,7 @@ impl Placement {
     pub(super) fn of(resource: Resource) -> Option<Self> {
         (resource.presence != Presence::Doomed).then(|| Self {
             listed: resource.presence == Presence::Listed,
-            awaited: resource.followed.then_some(resource.generation),
+            is_awaited: resource.followed,
             location: resource.location,
         })
     }

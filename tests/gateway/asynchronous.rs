@@ -155,3 +155,90 @@ async fn only_a_first_party_may_send_callers_to_another_origin() {
     let (reply, rebased) = (gate.post(gadget("g/start")).await, format!("{}/results/1?x=%2F", gate.origin()));
     assert_eq!((reply.header("location"), reply.next_link().unwrap()), (rebased.as_str(), rebased.clone()));
 }
+
+#[tokio::test]
+async fn one_url_in_both_headers_is_read_as_a_status() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    let link = format!("{RESULT}?api-version={VERSION}");
+    gate.east.on("DELETE", accepted(&gate.east, "azure-asyncoperation", "600").header("location", &link));
+    gate.east.on("GET /results/1", status("Deleting"));
+    gate.delete(widget("w")).await.assert_status(202);
+    gate.get(link).await.assert_status(200);
+    assert_eq!(listed(&gate).await.len(), 1);
+}
+
+#[tokio::test]
+async fn the_location_of_a_201_is_no_polling_link() {
+    let gate = Gate::with(|config| config.assign(ALICE, "Contributor", &gadget("g"))).await;
+    let other = format!("{}?api-version={VERSION}", gadget("other"));
+    gate.gadgets
+        .once("PUT", Answer::status(201).header("azure-asyncoperation", "/results/1").header("location", &other));
+    gate.put(gadget("g"), json!({})).token(Token::of(ALICE)).await.assert_status(201);
+    gate.get(other).token(Token::of(ALICE)).await.assert_error(403, "AuthorizationFailed");
+}
+
+#[tokio::test]
+async fn a_throttled_poll_is_repeated_for_as_long_as_it_takes() {
+    let gate = Gate::start().await;
+    gate.east.on("PUT", accepted(&gate.east, "location", "1"));
+    gate.east.on("GET /results/1", Answer::error(429, "SlowDown").header("retry-after", "1"));
+    gate.put(widget("w"), located("eastus")).await.assert_status(202);
+    eventually("it is polled again and again", async || gate.east.matching("GET /results/1").len() > 5).await;
+}
+
+#[tokio::test]
+async fn a_creation_by_202_without_a_link_is_unlisted_while_it_provisions() {
+    let gate = Gate::start().await;
+    let in_state = |state| json!({ "location": "eastus", "properties": { "provisioningState": state } });
+    gate.east.on("PUT", Answer::status(202));
+    gate.east.insert(&widget("w"), in_state("Creating"));
+    gate.put(widget("w"), located("eastus")).await.assert_status(202);
+    gate.get(widget("w")).await.assert_status(200);
+    assert_eq!(listed(&gate).await, []);
+    gate.east.insert(&widget("w"), in_state("Succeeded"));
+    eventually("it is listed", async || listed(&gate).await.len() == 1).await;
+}
+
+#[tokio::test]
+async fn deleting_what_is_still_provisioning_frees_its_name() {
+    let gate = Gate::start().await;
+    let creating = json!({ "location": "eastus", "properties": { "provisioningState": "Creating" } });
+    gate.east.on(
+        "PUT",
+        Answer::status(201).json(creating).header("azure-asyncoperation", RESULT).header("retry-after", "600"),
+    );
+    gate.east.on("GET /results/1", status("Creating"));
+    gate.put(widget("w"), located("eastus")).await.assert_status(201);
+    gate.delete(widget("w")).await.assert_status(204);
+    eventually("the name is free", async || gate.put(widget("w"), located("westus")).await.status == 201).await;
+}
+
+#[tokio::test]
+async fn a_404_for_another_api_version_removes_nothing() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    let preview = format!("{}?api-version=2024-06-01-preview", widget("w"));
+    gate.east.on("PATCH", accepted(&gate.east, "location", "600"));
+    gate.east.script(|seen| seen.header("referer").ends_with("-preview").then(|| Answer::error(404, "NoSuchType")));
+    gate.patch(widget("w"), json!({})).await.assert_status(202);
+    for method in ["GET", "DELETE"] {
+        assert_eq!(gate.call(method, &preview).await.error_code(), "NoSuchType");
+        assert_eq!(listed(&gate).await.len(), 1);
+    }
+}
+
+#[tokio::test]
+async fn what_is_made_anew_before_its_deletion_was_seen_to_end_inherits_no_role() {
+    let gate = Gate::start().await;
+    for (mock, path) in [(&gate.east, widget("w")), (&gate.gadgets, gadget("g"))] {
+        gate.create(&path, "eastus").await;
+        gate.grant(ALICE, READER_ROLE, &path).await.assert_status(201);
+        mock.on("DELETE", accepted(mock, "location", "600"));
+        mock.on("PUT", Answer::status(201).json(located("eastus")));
+        gate.delete(&path).await.assert_status(202);
+        gate.get(&path).token(Token::of(ALICE)).await.assert_status(200);
+        gate.create(&path, "eastus").await;
+        gate.get(&path).token(Token::of(ALICE)).await.assert_status(403);
+    }
+}

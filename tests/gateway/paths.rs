@@ -113,3 +113,10 @@ async fn an_absolute_target_does_not_choose_where_the_call_goes() {
     assert!(reply.starts_with("HTTP/1.1 4") && bystander.requests().is_empty(), "{reply}");
     assert!(gate.gadgets.requests().iter().all(|seen| seen.header("referer").starts_with(&gate.origin())));
 }
+
+#[tokio::test]
+async fn a_semicolon_reaches_the_provider_as_part_of_the_name() {
+    let gate = Gate::start().await;
+    gate.get(gadget("g;x")).await.assert_status(404);
+    assert_eq!(gate.gadgets.last().path, gadget("g%3Bx"));
+}

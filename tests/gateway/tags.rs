@@ -254,3 +254,12 @@ async fn names_and_values_are_predefined_and_deleted_once_unused() {
     gate.delete(&name).await.assert_status(204);
     assert!(census(&gate).await.is_empty());
 }
+
+#[tokio::test]
+async fn a_patch_that_names_no_tags_and_returns_none_keeps_them() {
+    let gate = Gate::start().await;
+    gate.put(widget("w"), json!({ "location": "eastus", "tags": { "a": "1" } })).await.assert_status(201);
+    gate.east.once("PATCH", Answer::ok(json!({ "properties": {} })));
+    gate.patch(widget("w"), json!({ "properties": {} })).await.assert_status(200);
+    assert_eq!(gate.get(format!("{GROUP}/resources")).await.json()["value"][0]["tags"], json!({ "a": "1" }));
+}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use http::Method;
+use http::{Method, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -214,13 +214,18 @@ impl Turn<'_> {
                 let wait = retry_after(reply.headers()).unwrap_or(unhurried(self.work.started));
                 self.batch.next(Phase::Poll { operation, bad_polls: 0 }, wait);
             }
+            (None, Ok(reply)) if reply.status() == StatusCode::TOO_MANY_REQUESTS && !self.is_overdue() => {
+                let wait = retry_after(reply.headers()).unwrap_or(unhurried(self.work.started));
+                self.batch.next(Phase::Poll { operation: operation.clone(), bad_polls }, wait);
+            }
             _ if bad_polls < MAX_BAD_POLLS => {
                 self.batch
                     .next(Phase::Poll { operation: operation.clone(), bad_polls: bad_polls + 1 }, backoff(bad_polls));
             }
-            // The operation may be running still, or a 500 may be its answer.
             (_, reply) => {
-                self.batch.doubt_until = Timestamp::now() + UNFOLLOWABLE_DOUBT;
+                let has_failed = reply.as_ref().is_ok_and(|reply| operation.poll.may_mean_failure(reply.status()));
+                let doubt = if has_failed { self.gateway.config.limits.settle_window() } else { UNFOLLOWABLE_DOUBT };
+                self.batch.doubt_until = Timestamp::now() + doubt;
                 self.batch.fail(&reply.as_ref().map_or_else(Clone::clone, |reply| ask.refusal(reply)), Then::GiveUp);
             }
         }

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::StatusCode;
+
 use super::follow::UNFOLLOWABLE_DOUBT;
 use super::ledger::Ledger;
 use super::{Author, Change, Intent};
@@ -55,8 +57,13 @@ enum Start {
 
 enum Answer {
     /// With the resource, if the reply could be read.
-    Written(Option<Summary>),
+    Written {
+        summary: Option<Summary>,
+        is_new: bool,
+    },
     Deleted,
+    /// To a DELETE. It may mean only that the type does not exist in the version that was asked for.
+    NotFound,
     Refused,
     Accepted,
     /// The provider has finished, but has not said with what result.
@@ -174,10 +181,12 @@ impl Pending {
         match (reply.status().as_u16(), self.intent.change) {
             (202, _) => Answer::Accepted,
             (200..300, Change::Delete) if has_operation => Answer::Accepted,
-            (200..300 | 404, Change::Delete) => Answer::Deleted,
+            (200..300, Change::Delete) => Answer::Deleted,
+            (404, Change::Delete) => Answer::NotFound,
             (200..300, _) => {
                 let body = self.gateway.readable_body(reply);
-                Answer::Written(Envelope::parse(&body).ok().map(|body| Summary::of(&body)))
+                let summary = Envelope::parse(&body).ok().map(|body| Summary::of(&body));
+                Answer::Written { summary, is_new: reply.status() == StatusCode::CREATED }
             }
             // These usually come from a proxy that has given up on the provider behind it.
             (408 | 502 | 504, _) => Answer::Lost,
@@ -200,25 +209,34 @@ impl Pending {
         };
         let (now, may_still_act) = (Timestamp::now(), matches!(answer, Answer::Accepted | Answer::Lost));
         let is_final = match answer {
-            Answer::Written(summary) => {
+            Answer::Written { summary, is_new } => {
                 intent.provisioning = summary.as_ref().is_some_and(Summary::is_provisioning);
                 let is_final = summary.is_some() && !intent.provisioning && operation.is_none();
+                if is_new {
+                    ledger.made_anew()?;
+                }
+                let tags = tags.or_else(|| (intent.change == Change::Patch).then(|| ledger.row.summary.tags.clone()));
                 ledger.written(&intent, summary);
                 if let Some(tags) = tags.filter(|_| ledger.row.summary.tags.is_empty()) {
                     ledger.row.summary.tags = tags;
                 }
                 is_final
             }
-            Answer::Deleted => ledger.absent().map(|()| true)?,
+            Answer::NotFound if intent.api_version != ledger.row.api_version => false,
+            Answer::Deleted | Answer::NotFound => ledger.deleted().map(|()| true)?,
             Answer::Refused => true,
-            Answer::Accepted if intent.change == Change::Put && ledger.row.presence == Presence::Reserved => {
-                match operation {
-                    Some(_) => ledger.row.presence = Presence::Accepted,
-                    None => intent.doubt_until = now + UNFOLLOWABLE_DOUBT,
+            Answer::Accepted => {
+                if intent.change == Change::Put && ledger.row.presence == Presence::Reserved {
+                    ledger.row.presence = Presence::Accepted;
+                    ledger.row.api_version.clone_from(&intent.api_version);
+                }
+                if operation.is_none() && (ledger.row.presence == Presence::Accepted || intent.change == Change::Delete)
+                {
+                    intent.doubt_until = now + UNFOLLOWABLE_DOUBT;
                 }
                 false
             }
-            Answer::Accepted | Answer::Unclear | Answer::Lost => false,
+            Answer::Unclear | Answer::Lost => false,
         };
         if !(is_final && ledger.close_by_reply(&lease.id)?) {
             let is_running = operation.is_some() || intent.provisioning;

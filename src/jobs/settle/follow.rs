@@ -9,7 +9,7 @@ use super::ledger::Ledger;
 use super::{Change, Intent, Sighting};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::Envelope;
-use crate::arm::operation::{Progress, retry_after};
+use crate::arm::operation::{Progress, is_transient, retry_after};
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath};
 use crate::gateway::Gateway;
@@ -17,7 +17,7 @@ use crate::jobs::ask::{self, Ask};
 use crate::jobs::operation::Operation;
 use crate::jobs::{NextStep, require_lease, unhurried};
 use crate::store::jobs::Job;
-use crate::store::resources::{Resource, Summary};
+use crate::store::resources::{Presence, Resource, Summary};
 use crate::upstream::Reply;
 
 /// How long a creation is waited for when it was accepted but its progress cannot be seen.
@@ -47,7 +47,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     };
     let asked_wait = match &intent.operation {
         Some(operation) => poll(gateway, job, &intent, &row, operation).await?,
-        None => probe(gateway, &intent, &row).await?,
+        None => probe(gateway, &intent, &row).await?.1,
     };
     let unhurried = unhurried(intent.started);
     let doubt_left = Some(intent.doubt_until.since(Timestamp::now())).filter(|left| !left.is_zero());
@@ -88,13 +88,21 @@ async fn poll(
         Some(Progress::Succeeded) => end_operation(gateway, &job.lease.id, Ending::Succeeded).await?,
         Some(Progress::Failed) => end_operation(gateway, &job.lease.id, Ending::Failed(ask.failure(&reply))).await?,
         Some(Progress::Running) => end_operation(gateway, &job.lease.id, Ending::Unknown(Duration::ZERO)).await?,
-        None if job.failures < MAX_BAD_POLLS => {
-            probe(gateway, intent, row).await?;
-            return Err(ask.refusal(&reply));
+        None if reply.status() == StatusCode::TOO_MANY_REQUESTS && !intent.is_overdue(Timestamp::now()) => {
+            return Ok(retry_after(reply.headers()));
         }
         None => {
-            // A 500 is also how a failed operation answers; the other errors say nothing of it.
-            let may_be_running = intent.creates && reply.status() != StatusCode::INTERNAL_SERVER_ERROR;
+            let may_be_running = intent.changes_existence() && !operation.poll.may_mean_failure(reply.status());
+            let may_recover = may_be_running && is_transient(reply.status()) && !intent.is_overdue(Timestamp::now());
+            let is_patient = job.failures < MAX_BAD_POLLS;
+            if is_patient || may_recover {
+                let (sighting, _) = probe(gateway, intent, row).await?;
+                let is_created =
+                    matches!(sighting, Sighting::Present(seen) if intent.creates && !seen.is_provisioning());
+                if is_patient || !is_created {
+                    return Err(ask.refusal(&reply));
+                }
+            }
             let doubt = if may_be_running { UNFOLLOWABLE_DOUBT } else { gateway.config.limits.settle_window() };
             stop_polling(gateway, &job.lease.id, Ending::Unknown(doubt)).await?;
         }
@@ -102,22 +110,36 @@ async fn poll(
     Ok(None)
 }
 
-/// Asks the provider for the resource, and returns how long it wants to be left alone.
-async fn probe(gateway: &Arc<Gateway>, intent: &Intent, row: &Resource) -> Result<Option<Duration>, ArmError> {
+/// Asks the provider for the resource. Also returns how long it wants to be left alone.
+async fn probe(
+    gateway: &Arc<Gateway>,
+    intent: &Intent,
+    row: &Resource,
+) -> Result<(Sighting, Option<Duration>), ArmError> {
     let ask = ask_about(gateway, intent, row)?;
-    let reply = ask.get(&ask::target(&intent.resource, ask.site.provider.usable_version(&intent.api_version))).await?;
+    // Not the intent's version, in which the provider may not know the type at all.
+    let reply = ask.get(&ask::target(&intent.resource, ask.site.provider.usable_version(&row.api_version))).await?;
     let sighting = sighting_in(gateway, &reply, row).ok_or_else(|| ask.refusal(&reply))?;
-    witness(gateway, row.id.key(), row.generation, sighting).await?;
-    Ok(retry_after(reply.headers()))
+    witness(gateway, row.id.key(), row.generation, sighting.clone()).await?;
+    Ok((sighting, retry_after(reply.headers())))
 }
 
-/// A caller has read a resource that a job is waiting for. `generation` is from before that read.
-pub async fn notice_read(gateway: &Arc<Gateway>, id: &ArmPath, generation: u64, reply: &Reply) -> Result<(), ArmError> {
-    let row = row_of(gateway, id).await?.filter(|row| row.generation == generation);
-    match row.and_then(|row| sighting_in(gateway, reply, &row)) {
-        Some(sighting) => witness(gateway, id.key(), generation, sighting).await,
-        None => Ok(()),
+/// A caller has read a resource that a job is waiting for. The caller chose the query and the headers,
+/// and so can shape the reply: if it holds news, the gateway looks for itself.
+pub async fn notice_read(gateway: &Arc<Gateway>, id: &ArmPath, reply: &Reply) -> Result<(), ArmError> {
+    let key = id.key().to_owned();
+    let (row, jobs) = gateway.store.read(move |tx| Ok((tx.resource(&key)?, tx.jobs_about::<Intent>(&key)?))).await?;
+    let Some((hint, row)) = row.and_then(|row| Some((sighting_in(gateway, reply, &row)?, row))) else { return Ok(()) };
+    let intents = jobs.iter().map(Job::state).collect::<Result<Vec<Intent>, _>>()?;
+    let is_news = intents.iter().any(|intent| intent.is_settled_by(&hint, Timestamp::now()))
+        || match &hint {
+            Sighting::Present(summary) => row.presence == Presence::Reserved || *summary != row.summary,
+            Sighting::Absent => row.presence == Presence::Listed,
+        };
+    if let Some(intent) = intents.first().filter(|_| is_news) {
+        let _ = tokio::time::timeout(INLINE_PROBE_TIMEOUT, probe(gateway, intent, &row)).await;
     }
+    Ok(())
 }
 
 /// A caller's poll has shown an operation to have succeeded. The index agrees when this returns.

@@ -51,14 +51,38 @@ impl<'t, 'c> Ledger<'t, 'c> {
         Ok(())
     }
 
+    /// The provider has answered a DELETE. Operations on the resource need not be waited for.
+    pub fn deleted(&mut self) -> Result<(), ArmError> {
+        if self.row.intents > 1 {
+            for (id, mut intent) in self.intents()?.into_iter().filter(|(_, intent)| intent.answered) {
+                intent.operation.take_if(|_| intent.provisioning);
+                self.tx.start_job(&id, &intent)?;
+            }
+        }
+        self.absent()
+    }
+
+    /// The provider has answered 201, so a deletion that was in doubt did happen.
+    pub fn made_anew(&mut self) -> Result<(), ArmError> {
+        if self.row.intents > 1 && self.intents()?.iter().any(|(_, intent)| intent.change == Change::Delete) {
+            self.absent()?;
+        }
+        Ok(())
+    }
+
+    /// With the ids of their jobs.
+    fn intents(&mut self) -> Result<Vec<(String, Intent)>, ArmError> {
+        let jobs = self.tx.jobs_about::<Intent>(self.row.id.key())?;
+        jobs.into_iter().map(|job| Ok((job.lease.id.clone(), job.state()?))).collect()
+    }
+
     fn bereave_children(&mut self) -> Result<(), ArmError> {
         if !self.tx.has_resources(self.row.id.key())? {
             return Ok(());
         }
-        let jobs = self.tx.jobs_about::<Intent>(self.row.id.key())?;
-        let intents = jobs.iter().map(|job| job.state()).collect::<Result<Vec<Intent>, _>>()?;
+        let intents = self.intents()?.into_iter().map(|(_, intent)| intent);
         // The children of a resource that has moved are not orphans, and each is watched itself.
-        match intents.iter().max_by_key(|intent| (intent.of_move, intent.change == Change::Delete)) {
+        match intents.max_by_key(|intent| (intent.of_move, intent.change == Change::Delete)) {
             Some(intent) if !intent.of_move => {
                 purge::take_children(self.tx, self.gateway, &self.row.id, &intent.on_behalf)
             }
@@ -89,9 +113,13 @@ impl<'t, 'c> Ledger<'t, 'c> {
             Sighting::Present(summary) => self.present(Some(summary.clone())),
             Sighting::Absent => self.absent()?,
         }
-        for job in self.tx.jobs_about::<Intent>(self.row.id.key())? {
-            if job.state::<Intent>()?.is_settled_by(sighting, Timestamp::now()) {
-                self.close(&job.lease.id)?;
+        for (id, intent) in self.intents()? {
+            if intent.is_settled_by(sighting, Timestamp::now()) {
+                if intent.change == Change::Put && matches!(sighting, Sighting::Present(_)) {
+                    self.lift_embargo();
+                    self.present(None);
+                }
+                self.close(&id)?;
             }
         }
         Ok(())

@@ -99,6 +99,10 @@ impl Intent {
             }
     }
 
+    fn changes_existence(&self) -> bool {
+        self.creates || self.change == Change::Delete
+    }
+
     fn is_overdue(&self, now: Timestamp) -> bool {
         now.since(self.started) > crate::store::expiring::OPERATION_LIFETIME
     }
