@@ -13,6 +13,8 @@ mod auth;
 mod cli;
 mod config;
 mod dev;
+#[cfg(test)]
+mod fuzz;
 mod gateway;
 mod jobs;
 mod pipeline;

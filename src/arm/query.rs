@@ -41,6 +41,11 @@ impl<'a> Query<'a> {
         kept.join("&")
     }
 
+    /// What every page of one list has in common. `$top` only sizes a page, and may change.
+    pub fn list_binding(self) -> String {
+        Query(&Query(&self.without(SKIP_TOKEN)).without("$top")).canonical()
+    }
+
     /// A form that is the same however a client reorders or re-encodes the query, or swaps its
     /// `api-version`.
     pub fn canonical(self) -> String {

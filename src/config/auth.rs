@@ -10,7 +10,7 @@ use toml::Spanned;
 use uuid::Uuid;
 
 use super::access_keys::{AccessKey, AccessKeyEntry, check_access_keys};
-use super::source::read_text;
+use super::text::read_text;
 use super::tls::check_roots;
 use super::value::{Guid, HttpUrl, duration};
 use super::{Checked, Context, Mode, Problem};

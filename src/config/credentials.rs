@@ -11,7 +11,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use x509_cert::der::Decode;
 
-use super::source::read_text;
+use super::text::read_text;
 use super::tls::{KeyPairFiles, check_certificates, check_roots};
 use super::value::{HttpUrl, Secret};
 use super::{Checked, Context, Problem};

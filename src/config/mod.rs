@@ -13,6 +13,7 @@ pub mod skus;
 mod source;
 pub mod subscriptions;
 pub mod telemetry;
+pub mod text;
 pub mod throttle;
 pub mod tls;
 pub mod value;
@@ -90,11 +91,12 @@ struct Context<'a> {
 impl Config {
     /// Reads a file. With no `mode`, one that declares fakes or `[dev]` is checked for `dev`.
     pub fn load(path: &Path, mode: Option<Mode>) -> Result<Self, ConfigError> {
-        Self::from_source(&Source::read(path)?, mode)
+        let unreadable = |cause| ConfigError::of_file(path, cause, "give the path of a readable TOML file");
+        Self::from_bytes(path, &text::read_bytes(path).map_err(unreadable)?, mode)
     }
 
     pub fn local() -> Result<Self, ConfigError> {
-        Self::from_source(&Source::new(Path::new("local.toml"), LOCAL.to_owned()), Some(Mode::Dev))
+        Self::from_bytes(Path::new("local.toml"), LOCAL.as_bytes(), Some(Mode::Dev))
     }
 
     /// Settings that are valid, but that this version does not act on.
@@ -105,7 +107,8 @@ impl Config {
         keys.into_iter().chain(redis.then_some("throttle.redis_url has no effect: each gateway keeps its own buckets"))
     }
 
-    fn from_source(source: &Source, mode: Option<Mode>) -> Result<Self, ConfigError> {
+    pub fn from_bytes(path: &Path, bytes: &[u8], mode: Option<Mode>) -> Result<Self, ConfigError> {
+        let source = Source::new(path, bytes)?;
         let checked = source.parse().and_then(|file: File| {
             let is_for_dev = file.dev.is_some() || file.providers.iter().any(registry::ProviderEntry::has_fakes);
             let mode = mode.unwrap_or(if is_for_dev { Mode::Dev } else { Mode::Serve });

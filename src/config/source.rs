@@ -7,6 +7,8 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
+use super::text::decode;
+
 pub struct Source {
     path: PathBuf,
     text: String,
@@ -29,6 +31,12 @@ pub struct ConfigError {
     place: String,
     cause: String,
     remedy: String,
+}
+
+impl ConfigError {
+    pub(super) fn of_file(path: &Path, cause: String, remedy: &str) -> Self {
+        Self { place: path.display().to_string(), cause, remedy: remedy.to_owned() }
+    }
 }
 
 impl Problem {
@@ -58,17 +66,9 @@ impl Problem {
 }
 
 impl Source {
-    pub fn new(path: &Path, text: String) -> Self {
-        Self { path: path.to_owned(), text }
-    }
-
-    pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        let text = read_text(path).map_err(|cause| ConfigError {
-            place: path.display().to_string(),
-            cause,
-            remedy: "give the path of a readable TOML file, saved as UTF-8".to_owned(),
-        })?;
-        Ok(Self::new(path, text))
+    pub fn new(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
+        let text = decode(bytes).map_err(|cause| ConfigError::of_file(path, cause, "save the file as UTF-8"))?;
+        Ok(Self { path: path.to_owned(), text })
     }
 
     pub fn folder(&self) -> &Path {
@@ -87,26 +87,6 @@ impl Source {
         let line = 1 + self.text.bytes().take(problem.offset).filter(|&byte| byte == b'\n').count();
         ConfigError { place: format!("{}:{line}", self.path.display()), cause: problem.cause, remedy: problem.remedy }
     }
-}
-
-/// Reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark.
-pub fn read_text(path: &Path) -> Result<String, String> {
-    let bytes = std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    let from_utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, rest) = bytes.as_chunks();
-        let units: Vec<_> = pairs.iter().copied().map(unit).collect();
-        String::from_utf16(&units).ok().filter(|_| rest.is_empty()).ok_or("it is not valid UTF-16".to_owned())
-    };
-    let text = match bytes.as_slice() {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => from_utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => from_utf16(u16::from_be_bytes),
-        _ => str::from_utf8(&bytes).map(str::to_owned).map_err(|error| {
-            let line = 1 + bytes[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-            format!("line {line} is not valid UTF-8")
-        }),
-    };
-    let text = text.map_err(|cause| format!("cannot decode {}: {cause}", path.display()))?;
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
 /// Expands parsed strings, so that a variable's value can never be read as TOML.

@@ -11,7 +11,7 @@ use rustls::sign::CertifiedKey;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::source::read_text;
+use super::text::read_text;
 use super::{Checked, Context, Problem};
 
 #[derive(Deserialize)]

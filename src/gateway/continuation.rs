@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::call::Call;
 use super::reply;
 use crate::arm::name::digest;
-use crate::arm::query::{Query, SKIP_TOKEN};
+use crate::arm::query::SKIP_TOKEN;
 use crate::arm::{ArmError, Code};
 use crate::upstream::Reply;
 
@@ -138,8 +138,6 @@ fn link(call: &Call, token: &str) -> String {
 }
 
 /// SDKs re-encode a link's query and replace its `api-version`, so the literal URL cannot be bound.
-/// `$top` only sizes a page, and may change between pages.
 fn binding(call: &Call) -> String {
-    let query = Query(&call.query().without(SKIP_TOKEN)).without("$top");
-    format!("{}\n{}\n{}", call.caller.id, call.path.key(), Query(&query).canonical())
+    format!("{}\n{}\n{}", call.caller.id, call.path.key(), call.query().list_binding())
 }

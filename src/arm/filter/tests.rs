@@ -2,6 +2,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::fuzz::filter::written;
 
 fn equals(property: &str, text: &str) -> Filter {
     Filter::Test(Term::Equals { property: property.to_owned(), text: text.to_owned() })
@@ -50,27 +51,6 @@ fn a_refusal_names_its_cause() {
     for (text, cause) in cases {
         let error = Filter::parse(text).unwrap_err();
         assert!(error.code == Code::InvalidFilterInQueryString && error.message.contains(cause), "{text}: {error}");
-    }
-}
-
-fn written(filter: &Filter) -> String {
-    let quoted = |text: &str| format!("'{}'", text.replace('\'', "''"));
-    let joined = |parts: &[Filter], word| format!("({})", parts.iter().map(written).collect::<Vec<_>>().join(word));
-    match filter {
-        Filter::Test(Term::Equals { property, text }) => format!("{property} eq {}", quoted(text)),
-        Filter::Test(Term::Call { function, arguments }) => {
-            let arguments = arguments.iter().map(|argument| match argument {
-                Argument::Property(name) => name.clone(),
-                Argument::Text(text) => quoted(text),
-            });
-            format!("{function}({})", arguments.collect::<Vec<_>>().join(","))
-        }
-        Filter::Not(inner) => match **inner {
-            Filter::Test(Term::Equals { .. }) => written(inner).replacen(" eq ", " ne ", 1),
-            _ => format!("{} eq false", written(inner)),
-        },
-        Filter::All(parts) => joined(parts, " AND "),
-        Filter::Any(parts) => joined(parts, "\tor "),
     }
 }
 
