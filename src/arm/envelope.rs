@@ -27,8 +27,13 @@ pub struct TagRules {
 
 impl<'a> Envelope<'a> {
     pub fn parse(body: &'a [u8]) -> Result<Self, ArmError> {
-        serde_json::from_slice(without_bom(body))
-            .map_err(|error| invalid_content(format!("it is not a JSON object ({error})")))
+        serde_json::from_slice(without_bom(body)).map_err(|error| match str::from_utf8(body) {
+            // UTF-16 without a byte-order mark is valid UTF-8, with a NUL beside its first letter.
+            Ok(text) if !text.bytes().take(2).any(|byte| byte == 0) => {
+                invalid_content(format!("it is not a JSON object ({error})"))
+            }
+            _ => invalid_content("it is not encoded as UTF-8"),
+        })
     }
 
     pub fn all(&self, name: &str) -> impl Iterator<Item = &'a RawValue> {

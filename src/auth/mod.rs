@@ -77,7 +77,8 @@ impl Authenticator {
         // An issuer that is named outright wins over a template that also fits.
         let candidates = self.issuers.iter().filter(|keys| issuer_matches(&keys.issuer.name, token.issuer()));
         let keys = candidates.min_by_key(|keys| keys.issuer.name != token.issuer());
-        let keys = keys.ok_or_else(|| invalid("its issuer is not trusted"))?;
+        let keys =
+            keys.ok_or_else(|| token::untrusted(token.issuer(), self.issuers.iter().map(|keys| &*keys.issuer.name)))?;
 
         let signer = self.find_signer(&token, keys).await?;
         let (caller, expires) = token.accept(&keys.issuer, &self.settings, now)?;

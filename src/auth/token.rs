@@ -14,7 +14,7 @@ use crate::arm::clock::Timestamp;
 use crate::arm::jwks::{Key, KeySet};
 use crate::arm::name::parse_guid;
 use crate::arm::{ArmError, Code};
-use crate::config::auth::{Auth, Issuer, TENANT_PLACEHOLDER, bare_audience};
+use crate::config::auth::{Auth, Issuer, TENANT_PLACEHOLDER};
 
 /// A token that has been taken apart, and is not yet believed.
 pub struct Token<'a> {
@@ -87,9 +87,7 @@ impl<'a> Token<'a> {
         if self.claims.nbf.map(instant).is_some_and(|starts| starts > now + settings.clock_skew) {
             return Err(invalid("it is not valid yet"));
         }
-        let is_ours =
-            |audience: &&str| settings.audiences.iter().any(|ours| bare_audience(ours) == bare_audience(audience));
-        let audience = strings(&self.claims.aud).find(is_ours).ok_or_else(|| {
+        let audience = strings(&self.claims.aud).find(|named| settings.accepts_audience(named)).ok_or_else(|| {
             let message = format!("The access token's audience is not one of: {}.", settings.audiences.join(", "));
             Code::InvalidAuthenticationTokenAudience.because(message)
         })?;
@@ -113,6 +111,17 @@ impl<'a> Token<'a> {
 
 pub fn issuer_matches(pattern: &str, issuer: &str) -> bool {
     if pattern.contains(TENANT_PLACEHOLDER) { templated_tenant(pattern, issuer).is_some() } else { pattern == issuer }
+}
+
+/// An issuer's name must match exactly, so a near miss is most likely a slip in the configuration.
+pub fn untrusted<'a>(issuer: &str, mut patterns: impl Iterator<Item = &'a str>) -> ArmError {
+    let loose = |name: &str| name.trim_end_matches('/').to_ascii_lowercase();
+    let issuer = loose(issuer);
+    invalid(if patterns.any(|pattern| issuer_matches(&loose(pattern), &issuer)) {
+        "its issuer is not trusted, and differs from one that is only in letter case or a final slash"
+    } else {
+        "its issuer is not trusted"
+    })
 }
 
 fn templated_tenant(pattern: &str, issuer: &str) -> Option<Uuid> {

@@ -92,6 +92,13 @@ impl Default for AuthSection {
 }
 
 impl Auth {
+    pub fn accepts_audience(&self, audience: &str) -> bool {
+        let (audience, guid) = (bare_audience(audience), parse_guid(audience));
+        self.audiences
+            .iter()
+            .any(|ours| bare_audience(ours) == audience || (guid.is_some() && parse_guid(ours) == guid))
+    }
+
     /// Where callers get tokens: the part of an authority that comes before the tenant.
     pub fn login_url(&self) -> &str {
         let of_first_issuer = || {
@@ -123,7 +130,9 @@ impl Auth {
             let remedy = "add audiences = [\"...\"] with the aud claim of your tokens";
             return Err(Problem::new(offset, "[auth] has no audiences", remedy));
         }
-        if let Some(empty) = section.audiences.iter().find(|audience| bare_audience(audience.get_ref()).is_empty()) {
+        if let Some(empty) =
+            section.audiences.iter().find(|audience| bare_audience(audience.get_ref().trim()).is_empty())
+        {
             return Err(Problem::at(empty, "an audience is empty", "give the aud claim of your tokens"));
         }
         let mut issuers: Vec<Issuer> = Vec::new();
@@ -139,7 +148,7 @@ impl Auth {
             issuers.push(issuer);
         }
         Ok(Self {
-            audiences: section.audiences.into_iter().map(Spanned::into_inner).collect(),
+            audiences: section.audiences.iter().map(|audience| audience.get_ref().trim().to_owned()).collect(),
             issuers,
             access_keys: check_access_keys(&section.access_keys)?,
             login_url: section.login_url,
@@ -158,7 +167,10 @@ pub fn bare_audience(audience: &str) -> &str {
 
 impl IssuerEntry {
     fn check(&self, context: &Context<'_>) -> Checked<Issuer> {
-        let name = self.issuer.get_ref().trim().replace("{tenantId}", TENANT_PLACEHOLDER);
+        let mut name = self.issuer.get_ref().trim().to_owned();
+        if let Some(start) = name.to_ascii_lowercase().find(TENANT_PLACEHOLDER) {
+            name.replace_range(start..start + TENANT_PLACEHOLDER.len(), TENANT_PLACEHOLDER);
+        }
         if name.is_empty() || name.replacen(TENANT_PLACEHOLDER, "", 1).contains(['{', '}']) {
             let remedy = "give the iss claim of your tokens, with at most one {tenantid}";
             return Err(Problem::at(&self.issuer, format!("'{name}' is not an issuer"), remedy));
@@ -170,8 +182,10 @@ impl IssuerEntry {
                     .map_err(|cause| Problem::at(file, cause, "give a JSON file with the issuer's public keys"))?;
                 KeySource::File(path)
             }
-            (None, Some(url), None) => KeySource::Url(check_key_url(url)?),
-            (None, None, Some(url)) => KeySource::Discovery(check_key_url(url)?),
+            (None, Some(url), None) => KeySource::Url(check_key_url(url)?.without_slash_after(".json")),
+            (None, None, Some(url)) => {
+                KeySource::Discovery(check_key_url(url)?.without_slash_after("/openid-configuration"))
+            }
             _ => {
                 let remedy = "give exactly one of jwks_file, jwks_url and discovery_url";
                 return Err(Problem::at(&self.issuer, format!("the issuer '{name}' needs one source of keys"), remedy));

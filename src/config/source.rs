@@ -76,16 +76,38 @@ impl Source {
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Checked<T> {
-        let mut table =
-            DeTable::parse(&self.text).map_err(|error| Problem::from_toml(&error, "correct the TOML syntax here"))?;
+        let mut table = DeTable::parse(&self.text).map_err(|error| self.syntax_problem(&error))?;
+        if table.get_ref().is_empty() {
+            return Err(Problem::new(0, "the file has no settings", "start from config/production.toml or local.toml"));
+        }
         table.get_mut().iter_mut().try_for_each(|(_, value)| expand_variables(value))?;
         T::deserialize(Deserializer::from(table))
             .map_err(|error| Problem::from_toml(&error, "change the value to what is expected"))
     }
 
     pub fn locate(&self, problem: Problem) -> ConfigError {
-        let line = 1 + self.text.bytes().take(problem.offset).filter(|&byte| byte == b'\n').count();
-        ConfigError { place: format!("{}:{line}", self.path.display()), cause: problem.cause, remedy: problem.remedy }
+        let place = format!("{}:{}", self.path.display(), 1 + self.lines_before(problem.offset));
+        ConfigError { place, cause: problem.cause, remedy: problem.remedy }
+    }
+
+    fn lines_before(&self, offset: usize) -> usize {
+        self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+    }
+
+    /// Text from a web page or a word processor has characters that look right and are not.
+    fn syntax_problem(&self, error: &toml::de::Error) -> Problem {
+        let mut problem = Problem::from_toml(error, "correct the TOML syntax here");
+        let line = self.text.lines().nth(self.lines_before(problem.offset)).unwrap_or_default();
+        let lookalike = line.chars().take_while(|&letter| letter != '#').find_map(|letter| match letter {
+            '\u{a0}' | '\u{202f}' => Some("a no-break space"),
+            '\u{200b}' | '\u{feff}' => Some("a zero-width space"),
+            '‘' | '’' | '“' | '”' => Some("a curly quote"),
+            _ => None,
+        });
+        if let Some(lookalike) = lookalike {
+            problem.remedy = format!("the line has {lookalike}: retype it with plain spaces and quotes");
+        }
+        problem
     }
 }
 

@@ -9,7 +9,7 @@ use super::registry::Registry;
 use super::value::Guid;
 use super::{Checked, Problem};
 use crate::arm::ArmPath;
-use crate::arm::name::fold;
+use crate::arm::name::{fold, parse_guid};
 use crate::arm::role::{BUILT_IN, Role};
 use crate::arm::subscription::{State, Subscription, Terms};
 
@@ -98,7 +98,9 @@ pub(super) fn check_feature(feature: &Spanned<String>) -> Checked<String> {
 
 pub(super) fn check_assignments(entries: Vec<AssignmentEntry>, subscriptions: &[Declared]) -> Checked<Vec<Assignment>> {
     let check = |entry: AssignmentEntry| {
-        let principal = fold(entry.principal.get_ref().trim());
+        let written = entry.principal.get_ref().trim();
+        // Windows tools put a GUID in braces, and tokens never do.
+        let principal = parse_guid(written.trim_matches(['{', '}'])).map_or_else(|| fold(written), |id| id.to_string());
         if principal.is_empty() {
             return Err(Problem::at(&entry.principal, "the principal is empty", "give an object id or a group id"));
         }

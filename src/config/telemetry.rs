@@ -72,7 +72,7 @@ impl TracingSection {
             url: if self.otlp_url.base_path().is_empty() {
                 self.otlp_url.with_path("/v1/traces")
             } else {
-                self.otlp_url
+                self.otlp_url.without_slash_after("/v1/traces")
             },
             sample_ratio: self.sample_ratio.map_or(1.0, Spanned::into_inner),
             headers: self.headers.iter().map(check_header).collect::<Checked<_>>()?,

@@ -11,7 +11,7 @@ use rustls::sign::CertifiedKey;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::text::read_text;
+use super::text::{decode, read_bytes};
 use super::{Checked, Context, Problem};
 
 #[derive(Deserialize)]
@@ -57,13 +57,26 @@ pub(super) fn check_roots(
     Ok(Some(Arc::new(roots)))
 }
 
+/// The PEM reader passes over a block whose first line is indented, or joined to the one before.
+fn read_pem(path: &Path) -> Result<String, String> {
+    let (bytes, shown) = (read_bytes(path)?, path.display());
+    // An ASN.1 sequence with a long length.
+    if matches!(bytes[..], [0x30, 0x80..=0x84, ..]) {
+        return Err(format!("{shown} is binary (DER or PKCS#12), not PEM"));
+    }
+    // What stands around the blocks may be in any code page.
+    let text = decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
+    let text = text.replace('\u{feff}', "").replace("----------BEGIN", "-----\n-----BEGIN");
+    Ok(text.lines().flat_map(|line| [line.trim(), "\n"]).collect())
+}
+
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_text(path)?.as_bytes()).collect();
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect();
     chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| format!("{} holds no PEM certificate", path.display()))
 }
 
 fn read_key(chain: Vec<CertificateDer<'static>>, path: &Path) -> Result<Arc<CertifiedKey>, String> {
-    let (text, shown) = (read_text(path)?, path.display());
+    let (text, shown) = (read_pem(path)?, path.display());
     if text.contains("ENCRYPTED PRIVATE KEY") || text.contains("Proc-Type: 4,ENCRYPTED") {
         return Err(format!("the key in {shown} is encrypted"));
     }

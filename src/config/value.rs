@@ -78,7 +78,7 @@ impl TryFrom<String> for Address {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let address = match text.trim().strip_prefix("localhost:") {
+        let address = match text.trim().to_ascii_lowercase().strip_prefix("localhost:") {
             Some(port) => port.parse().ok().map(|port: u16| (Ipv4Addr::LOCALHOST, port).into()),
             None => text.trim().parse().ok(),
         };
@@ -118,6 +118,12 @@ impl HttpUrl {
     pub fn with_path(mut self, path: &str) -> Self {
         self.0.set_path(path);
         self
+    }
+
+    /// Drops the slash from a path that ends in `known`, where it cannot be meant.
+    pub fn without_slash_after(self, known: &str) -> Self {
+        let path = self.base_path().to_owned();
+        if path.ends_with(known) { self.with_path(&path) } else { self }
     }
 
     /// The path without a trailing slash, so "" at the root.
@@ -166,7 +172,7 @@ impl fmt::Display for HttpUrl {
 }
 
 /// Text that is never printed.
-#[derive(Clone, Deserialize)]
+#[derive(Clone)]
 pub struct Secret(String);
 
 impl Secret {
@@ -177,6 +183,17 @@ impl Secret {
     /// Compares in constant time.
     pub fn matches(&self, offered: &[u8]) -> bool {
         aws_lc_rs::constant_time::verify_slices_are_equal(self.0.as_bytes(), offered).is_ok()
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match toml::Value::deserialize(deserializer)? {
+            // A variable that was filled from a file often keeps its line end.
+            toml::Value::String(text) => Ok(Self(text.trim().to_owned())),
+            // Serde's own message would quote the value.
+            _ => Err(de::Error::custom("the secret is not a string; put it in quotes")),
+        }
     }
 }
 

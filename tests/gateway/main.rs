@@ -11,6 +11,7 @@ mod audit;
 mod authentication;
 mod cascade;
 mod config;
+mod config_forms;
 mod crash;
 mod credentials;
 mod dev;
