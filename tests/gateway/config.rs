@@ -116,6 +116,20 @@ async fn relative_paths_start_at_the_file_not_at_the_working_directory() {
     assert_eq!(elsewhere.path().read_dir().unwrap().count(), 0);
 }
 
+#[tokio::test]
+async fn the_production_example_passes_once_its_files_and_variables_exist() {
+    let setup = Setup::new();
+    setup.write("production.toml", include_str!("../../config/production.toml"));
+    let mut check = armgate(setup.folder(), &["check", "--config", "production.toml"]);
+    check.env("ARMGATE_ADMIN_TOKEN", "0123456789abcdef").env("ARMGATE_TENANT", TENANT).env("ARMGATE_OWNER", OWNER);
+    assert!(run(&mut check).await.stderr.contains("gateway.pem"));
+
+    setup.write("gateway.pem", &PKI.cert);
+    setup.write("gateway.key", &PKI.key);
+    let outcome = run(&mut check).await;
+    assert!(outcome.code == Some(0) && outcome.stdout.starts_with("production.toml is valid. "), "{outcome:?}");
+}
+
 /// Sets one key, and expects `check` to give the line that has the value, this cause and a remedy.
 async fn assert_reported(key: &str, value: &str, cause: &str) {
     let mut setup = Setup::new();
