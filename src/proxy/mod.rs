@@ -1,7 +1,7 @@
 //! Calls that go on to a provider.
 
 mod forward;
-mod headers;
+pub mod headers;
 mod links;
 pub mod listing;
 mod merged;
