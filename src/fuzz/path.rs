@@ -28,9 +28,11 @@ fn reads_back_the_same(path: &ArmPath) {
     assert_eq!(ArmPath::from_id(&fold(path.id())).unwrap().key(), path.key());
 }
 
-/// It decodes twice, splits afterwards, and resolves dots.
+/// It ends each segment at a ';', decodes twice, splits afterwards, and resolves dots.
 fn a_careless_provider_agrees(path: &ArmPath) {
-    let once = percent_decode_str(path.escaped()).decode_utf8_lossy();
+    let cut: Vec<_> = path.escaped().split('/').filter_map(|segment| segment.split(';').next()).collect();
+    let cut = cut.join("/");
+    let once = percent_decode_str(&cut).decode_utf8_lossy();
     let twice = percent_decode_str(&once).decode_utf8_lossy();
     let seen: Vec<_> = twice.split(['/', '\\']).filter(|segment| !matches!(*segment, "" | "." | "..")).collect();
     assert_eq!(seen, (0..path.depth()).map(|position| path.segment(position)).collect::<Vec<_>>());
