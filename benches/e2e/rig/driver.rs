@@ -120,7 +120,9 @@ impl Plan {
             tokio::select! { parts = callers.join_all() => parts, never = run.show_progress() => match never {} };
 
         let mut tally = Tally::new()?;
-        tally.elapsed = run.started.elapsed();
+        // A schedule's last interval counts, though no call ends it.
+        tally.elapsed =
+            self.rate.map_or(Instant::now(), |rate| run.due_at(run.total, rate).max(Instant::now())) - run.started;
         tally.cpu = server.map(Process::cpu).transpose()?.zip(cpu_before).map(|(after, before)| after - before);
         parts.into_iter().try_for_each(|part| tally.absorb(part?))?;
         let unsent = run.total - run.begun.load(Relaxed);
