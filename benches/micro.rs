@@ -12,6 +12,7 @@ mod library {
     pub mod auth;
     pub mod config;
     /// Cargo builds benchmarks with `cfg(test)`, and the unit tests use this.
+    #[cfg(test)]
     pub mod fuzz;
     pub mod gateway;
     pub mod jobs;
