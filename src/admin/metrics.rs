@@ -51,6 +51,7 @@ impl Collector for Scrape {
         let mut page = Page(encoder);
         self.requests(&mut page)?;
         self.refusals(&mut page)?;
+        self.connections(&mut page)?;
         self.endpoints(&mut page)?;
         self.jobs(&mut page)?;
         self.process(&mut page)
@@ -106,6 +107,21 @@ impl Scrape {
             by_code(|_| true).filter(|(_, count)| *count > 0),
         )?;
         page.gauge("throttle_buckets", "Token buckets that are not full.", only(self.gateway.throttler.bucket_count()))
+    }
+
+    fn connections(&self, page: &mut Page<'_>) -> fmt::Result {
+        let connections = &self.gateway.counters.connections;
+        page.gauge("connections", "Callers' connections that are open.", only(connections.open.load(Relaxed)))?;
+        page.counter(
+            "connections_closed",
+            "Callers' connections that have ended or were refused.",
+            connections.closed().map(|(reason, count)| (vec![("reason", reason.to_owned())], count)),
+        )?;
+        page.counter(
+            "accept_failures",
+            "Failures to accept a connection, as when file descriptors run out.",
+            [(Vec::new(), connections.accept_failures.load(Relaxed))],
+        )
     }
 
     fn endpoints(&self, page: &mut Page<'_>) -> fmt::Result {

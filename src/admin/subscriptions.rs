@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::arm::envelope::{invalid_content, without_bom};
+use crate::arm::envelope::{check_depth, invalid_content, without_bom};
 use crate::arm::name::{fold, parse_guid};
 use crate::arm::subscription::{State, Subscription, Terms};
 use crate::arm::{ArmError, Code};
@@ -50,6 +50,7 @@ pub async fn get(gateway: &Gateway, id: &str) -> Result<Reply, ArmError> {
 
 pub async fn put(gateway: &Arc<Gateway>, id: &str, body: &[u8]) -> Result<Reply, ArmError> {
     let (id, shared) = (read_id(id)?, Arc::clone(gateway));
+    check_depth(body, gateway.config.limits.max_json_depth.get())?;
     let wanted: Wanted = serde_json::from_slice(without_bom(body)).map_err(invalid_content)?;
     let put = move |tx: &mut Tx<'_>| {
         let stored = tx.subscription(id)?;

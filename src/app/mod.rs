@@ -48,6 +48,7 @@ impl App {
     /// Binds both listeners, and writes the addresses that they got back into `config`.
     pub fn bind(config: &mut Config) -> Fallible<Self> {
         let control = control_runtime()?;
+        control.block_on(async { server::prepare_process() })?;
         let (public, admin) =
             control.block_on(async { Fallible::Ok((listen(config.server.listen)?, listen(config.admin.listen)?)) })?;
         (config.server.listen, config.admin.listen) = (public.local_addr()?, admin.local_addr()?);
@@ -117,14 +118,16 @@ async fn serve(
         socket: public,
         edge: Arc::new(ArcSwap::from_pointee(Edge::new(config.server.tls.as_ref(), &config.limits)?)),
         handler: pipeline::stack(Arc::clone(&current), issuer),
+        connections: Arc::clone(&shared.counters.connections),
         tasks: shared.tasks.clone(),
         draining: draining.clone(),
     };
     // It answers to the very end, so that probes can see the drain.
     let admin = Listener {
         socket: admin,
-        edge: Arc::new(ArcSwap::from_pointee(Edge::new(None, &config.limits)?)),
+        edge: Arc::new(ArcSwap::from_pointee(Edge::admin(&config.limits))),
         handler: Admin { gateway: Arc::clone(&current), stopping: stopping.clone(), reload }.stack(),
+        connections: Arc::default(),
         tasks: TaskTracker::new(),
         draining: CancellationToken::new(),
     };

@@ -112,6 +112,25 @@ impl TagRules {
     }
 }
 
+/// Refuses JSON with more than `max` arrays and objects inside one another. Whether it is valid is
+/// left to the parser.
+pub fn check_depth(json: &[u8], max: usize) -> Result<(), ArmError> {
+    let (mut bytes, mut depth, mut is_in_string) = (json.iter(), 0_usize, false);
+    while let Some(byte) = bytes.next() {
+        match (byte, is_in_string) {
+            (b'"', _) => is_in_string = !is_in_string,
+            (b'\\', true) => _ = bytes.next(),
+            (b'[' | b'{', false) if depth == max => {
+                return Err(invalid_content(format!("it is nested more than {max} levels deep")));
+            }
+            (b'[' | b'{', false) => depth += 1,
+            (b']' | b'}', false) => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
 pub fn without_bom(body: &[u8]) -> &[u8] {
     body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body)
 }
@@ -150,5 +169,39 @@ impl<'de> Visitor<'de> for Members {
             members.push(member);
         }
         Ok(Envelope(members))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use serde_json::Value;
+
+    use super::check_depth;
+
+    fn documents() -> impl Strategy<Value = Value> {
+        const TEXT: &str = r#"[\[\]{}"\\a]{0,6}"#;
+        TEXT.prop_map(Value::from).prop_recursive(6, 40, 3, |inner| {
+            let members = prop::collection::vec((TEXT, inner.clone()), 0..3);
+            prop_oneof![prop::collection::vec(inner, 0..3).prop_map(Value::from), members.prop_map(Value::from_iter)]
+        })
+    }
+
+    fn depth(value: &Value) -> usize {
+        match value {
+            Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+            Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+            _ => 0,
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn depth_is_exact_whatever_the_strings_hold(document in documents(), max in 0..6_usize) {
+            prop_assert_eq!(check_depth(document.to_string().as_bytes(), max).is_ok(), depth(&document) <= max);
+        }
     }
 }

@@ -68,6 +68,8 @@ codes! {
         RequestUriTooLong;
     TOO_MANY_REQUESTS:
         SubscriptionRequestsThrottled, TenantRequestsThrottled;
+    REQUEST_HEADER_FIELDS_TOO_LARGE:
+        RequestHeadersTooLarge;
     INTERNAL_SERVER_ERROR:
         InternalServerError, ResponseSizeTooLarge;
     BAD_GATEWAY:

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::exchange::Exchange;
 use crate::access::Rights;
 use crate::arm::action::Verb;
-use crate::arm::envelope::invalid_content;
+use crate::arm::envelope::{check_depth, invalid_content};
 use crate::arm::header::json_value;
 use crate::arm::role::Grants;
 use crate::arm::{ArmError, ArmPath, Code};
@@ -70,10 +70,17 @@ impl Call {
         }))
     }
 
-    /// The body without its `Content-Encoding`.
+    /// The body without its `Content-Encoding`, for the gateway to read as JSON.
     pub fn readable_body(&self) -> Result<Bytes, ArmError> {
-        let max_size = self.gateway.config.limits.max_request;
-        self.allowance(max_size).decode(&self.head.headers, &self.body).map_err(|error| refuse_body(error, max_size))
+        let limits = &self.gateway.config.limits;
+        let max_size = limits.max_decompressed();
+        let body = self.allowance(max_size).decode(&self.head.headers, &self.body).map_err(|error| match error {
+            BodyError::TooLarge => Code::RequestContentTooLarge
+                .because(format!("The request content is over the limit of {max_size} bytes once decompressed.")),
+            error => refuse_body(error, max_size),
+        })?;
+        check_depth(&body, limits.max_json_depth.get())?;
+        Ok(body)
     }
 }
 

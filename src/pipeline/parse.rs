@@ -18,5 +18,11 @@ pub async fn parse(received: Received) -> Result<Parsed, ArmError> {
     if head.uri.path_and_query().is_some_and(|target| target.as_str().len() > limits.max_url) {
         return Err(Code::RequestUriTooLong.because(format!("The URL is longer than {} bytes.", limits.max_url)));
     }
+    // The HTTP/1 parser has a limit of its own, but h2 bounds only their size.
+    if head.headers.len() > limits.max_headers {
+        return Err(
+            Code::RequestHeadersTooLarge.because(format!("There are more than {} headers.", limits.max_headers))
+        );
+    }
     Ok(Parsed { verb: Verb::of(&head.method)?, path: ArmPath::parse(head.uri.path())?, received })
 }

@@ -4,21 +4,19 @@
 //! costs no timer of its own.
 
 use std::collections::VecDeque;
-use std::io::{self, IoSlice};
-use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use crate::config::limits::Limits;
 use crate::sync::lock;
+use crate::telemetry::connections::Close;
 
 /// How long a closing connection may stay idle. A request already on its way still gets its answer.
-const CLOSING_GRACE: Duration = Duration::from_secs(1);
+pub const CLOSING_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Activity(Arc<Mutex<State>>);
@@ -30,19 +28,22 @@ struct State {
     head_since: Option<Instant>,
     /// When each reply that is still being sent was begun, oldest first.
     sending: VecDeque<Instant>,
-    /// When the connection was told to close.
-    closing: Option<Instant>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Expiry {
-    /// Nothing is under way, so the connection can be closed politely.
-    Idle,
-    Stalled,
+    /// Since when there has been output that the socket would not take.
+    blocked_since: Option<Instant>,
+    /// Requests that the caller cancelled. Each that is answered makes up for one.
+    resets: usize,
+    max_resets: usize,
+    /// When the connection was told to close, and why.
+    closing: Option<(Instant, Close)>,
+    /// Wakes the connection's task, to look at the deadlines again.
+    alarm: CancellationToken,
 }
 
 /// Counts as a request in flight until dropped.
-pub struct InFlight(Activity);
+pub struct InFlight {
+    activity: Activity,
+    pub is_answered: bool,
+}
 
 struct Sending {
     body: Bytes,
@@ -50,85 +51,111 @@ struct Sending {
     activity: Activity,
 }
 
-/// A stream that reports when a request's head starts to arrive, and closes without a reset.
-pub struct Watched<S> {
-    pub stream: S,
-    /// Absent on h2, where bytes arrive between requests too.
-    pub activity: Option<Activity>,
-}
-
 impl Activity {
-    /// The first request's head is due from the moment of accepting.
-    pub fn new() -> Self {
+    /// The first request's head is due from now.
+    pub fn new(alarm: CancellationToken, limits: &Limits) -> Self {
         let now = Instant::now();
-        let state =
-            State { in_flight: 0, idle_since: now, head_since: Some(now), sending: VecDeque::new(), closing: None };
-        Self(Arc::new(Mutex::new(state)))
+        Self(Arc::new(Mutex::new(State {
+            in_flight: 0,
+            idle_since: now,
+            head_since: Some(now),
+            sending: VecDeque::new(),
+            blocked_since: None,
+            resets: 0,
+            max_resets: limits.max_h2_resets.get(),
+            closing: None,
+            alarm,
+        })))
     }
 
     pub fn begin_request(&self) -> InFlight {
         let mut state = lock(&self.0);
         state.in_flight += 1;
         state.head_since = None;
-        InFlight(self.clone())
+        InFlight { activity: self.clone(), is_answered: false }
     }
 
-    pub fn close(&self) {
-        lock(&self.0).closing.get_or_insert_with(Instant::now);
+    /// HTTP/1 bytes that arrive between requests are the start of a head.
+    pub fn note_input(&self) {
+        let mut state = lock(&self.0);
+        if state.in_flight == 0 {
+            state.head_since.get_or_insert_with(Instant::now);
+        }
     }
 
-    pub fn is_closing(&self) -> bool {
+    pub fn note_blocked(&self, is_blocked: bool) {
+        let (mut state, now) = (lock(&self.0), Instant::now());
+        state.blocked_since = is_blocked.then_some(now);
+        state.idle_since = now;
+    }
+
+    /// Returns the first reason that was given.
+    pub fn close(&self, reason: Close) -> Close {
+        let mut state = lock(&self.0);
+        state.alarm.cancel();
+        state.closing.get_or_insert_with(|| (Instant::now(), reason)).1
+    }
+
+    fn is_closing(&self) -> bool {
         lock(&self.0).closing.is_some()
     }
 
     /// Completes when a deadline has passed.
-    pub async fn expired(&self, limits: &Limits) -> Expiry {
+    pub async fn expired(&self, limits: &Limits) -> Close {
         // No deadline that is set later can fall due sooner than this, so looking this often is exact.
         let shortest = limits.header_timeout.min(limits.idle_timeout).min(limits.send_timeout);
         loop {
             let (now, next) = (Instant::now(), lock(&self.0).deadline(limits));
             let look_again = now + if self.is_closing() { CLOSING_GRACE.min(shortest) } else { shortest };
             match next {
-                Some((deadline, expiry)) if deadline <= now => return expiry,
-                Some((deadline, _)) => tokio::time::sleep_until(deadline.min(look_again)).await,
-                None => tokio::time::sleep_until(look_again).await,
+                Some((deadline, reason)) if deadline <= now => return reason,
+                next => tokio::time::sleep_until(next.map_or(look_again, |(due, _)| due.min(look_again))).await,
             }
         }
     }
 }
 
 impl State {
-    fn deadline(&self, limits: &Limits) -> Option<(Instant, Expiry)> {
-        if let Some(&since) = self.sending.front() {
-            return Some((since + limits.send_timeout, Expiry::Stalled));
+    fn deadline(&self, limits: &Limits) -> Option<(Instant, Close)> {
+        if self.resets > self.max_resets {
+            return Some((self.idle_since, Close::H2Flood));
+        }
+        if let Some(&since) = self.sending.front().into_iter().chain(&self.blocked_since).min() {
+            return Some((since + limits.send_timeout, Close::SendTimeout));
         }
         match (self.head_since, self.closing) {
             _ if self.in_flight > 0 => None,
-            (_, Some(closing)) => Some((closing.max(self.idle_since) + CLOSING_GRACE, Expiry::Stalled)),
-            (Some(since), None) => Some((since + limits.header_timeout, Expiry::Stalled)),
-            (None, None) => Some((self.idle_since + limits.idle_timeout, Expiry::Idle)),
+            (_, Some((since, reason))) => Some((since.max(self.idle_since) + CLOSING_GRACE, reason)),
+            (Some(since), None) => Some((since + limits.header_timeout, Close::HeaderTimeout)),
+            (None, None) => Some((self.idle_since + limits.idle_timeout, Close::IdleTimeout)),
         }
     }
 }
 
 impl InFlight {
     pub fn is_closing(&self) -> bool {
-        self.0.is_closing()
+        self.activity.is_closing()
     }
 
     /// The same body, under the send deadline until its last byte has been written.
     pub fn time_sending(&self, body: Bytes) -> Bytes {
         let since = Instant::now();
-        lock(&self.0.0).sending.push_back(since);
-        Bytes::from_owner(Sending { body, since, activity: self.0.clone() })
+        lock(&self.activity.0).sending.push_back(since);
+        Bytes::from_owner(Sending { body, since, activity: self.activity.clone() })
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        let mut state = lock(&self.0.0);
+        let mut state = lock(&self.activity.0);
         state.in_flight -= 1;
         state.idle_since = Instant::now();
+        if state.resets <= state.max_resets {
+            state.resets = if self.is_answered { state.resets.saturating_sub(1) } else { state.resets + 1 };
+        }
+        if state.resets > state.max_resets {
+            state.alarm.cancel();
+        }
     }
 }
 
@@ -145,60 +172,5 @@ impl Drop for Sending {
             state.sending.remove(position);
         }
         state.idle_since = Instant::now();
-    }
-}
-
-impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_read(context, buffer))?;
-        if let Some(activity) = &self.activity {
-            let mut state = lock(&activity.0);
-            if state.in_flight == 0 {
-                state.head_since.get_or_insert_with(Instant::now);
-            }
-        }
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for Watched<S> {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(context, bytes)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
-    }
-
-    /// Closing with input unread sends a reset, which can destroy a refusal before it is read. So
-    /// input is discarded until the peer closes too, or the grace runs out.
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_shutdown(context))?;
-        self.activity.iter().for_each(Activity::close);
-        let mut scratch = [0; 8192];
-        loop {
-            let mut discarded = ReadBuf::new(&mut scratch);
-            if ready!(Pin::new(&mut self.stream).poll_read(context, &mut discarded)).is_err()
-                || discarded.filled().is_empty()
-            {
-                return Poll::Ready(Ok(()));
-            }
-        }
     }
 }

@@ -1,143 +1,154 @@
 //! One connection, from its TLS handshake to its close.
 
-use std::convert::Infallible;
+use std::error::Error;
 use std::io;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::{CONNECTION, CONTENT_LENGTH};
-use http::{HeaderValue, Method, Request, Response, Version};
-use http_body_util::Full;
-use hyper::body::Incoming;
-use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, AsyncWrite};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use super::activity::{Activity, Expiry, InFlight, Watched};
-use super::{Arrival, Edge, Handler};
-use crate::config::limits::Limits;
+use super::activity::{Activity, CLOSING_GRACE};
+use super::capacity::Seat;
+use super::protocol::{answer, h1_settings, h2_settings, head_timeout_response};
+use super::watched::Watched;
+use super::{Edge, Handler};
 use crate::gateway::exchange::Peer;
-use crate::upstream::Reply;
-use crate::upstream::body::SMALL_BODY;
+use crate::telemetry::connections::Close;
 
-struct Connection<H> {
-    edge: Arc<Edge>,
-    peer: Peer,
-    handler: H,
-    activity: Activity,
-    draining: CancellationToken,
-}
+/// The whole life of a connection that is only there to be refused.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(5);
 
-pub async fn serve(
-    stream: std::net::TcpStream,
-    address: SocketAddr,
-    edge: Arc<Edge>,
-    handler: impl Handler,
-    draining: CancellationToken,
-) {
-    let connection = Connection { edge, peer: Peer::new(address.ip()), handler, activity: Activity::new(), draining };
-    if let Err(error) = connection.run(stream).await {
-        tracing::debug!(peer = %address, %error, "a connection ended with an error");
-    }
+pub struct Connection<H> {
+    pub address: SocketAddr,
+    pub seat: Seat,
+    pub edge: Arc<Edge>,
+    pub handler: H,
+    /// Cancelled by a drain, or by a request that finds a reason to close.
+    pub closing: CancellationToken,
 }
 
 impl<H: Handler> Connection<H> {
-    async fn run(&self, stream: std::net::TcpStream) -> io::Result<()> {
-        stream.set_nonblocking(true)?;
-        stream.set_nodelay(true)?;
-        let stream = TcpStream::from_std(stream)?;
-        let patience = self.edge.limits.header_timeout;
+    pub async fn serve(self, socket: std::net::TcpStream) {
+        let reason = if self.seat.is_surplus {
+            let _ = Box::pin(timeout(REFUSAL_PATIENCE, self.run(socket))).await;
+            Close::Refused
+        } else {
+            self.run(socket).await.unwrap_or_else(|error| self.failed_start(&error))
+        };
+        self.seat.connections.count_close(reason);
+    }
+
+    async fn run(&self, socket: std::net::TcpStream) -> io::Result<Close> {
+        socket.set_nonblocking(true)?;
+        socket.set_nodelay(true)?;
+        let mut socket = TcpStream::from_std(socket)?;
+        let patience = self.edge.limits.handshake_timeout();
         // The futures are boxed so that an idle connection keeps only the one that it needs.
-        match &self.edge.tls {
+        let reason = match &self.edge.tls {
             Some(config) => {
-                let handshake = TlsAcceptor::from(Arc::clone(config)).accept(stream);
-                let stream = Box::pin(tokio::time::timeout(patience, handshake)).await??;
+                let acceptor = TlsAcceptor::from(Arc::clone(config));
+                let mut stream = Box::pin(timeout(patience, acceptor.accept(&mut socket))).await?.map(Box::new)?;
                 let is_h2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-                self.speak(Box::new(stream), is_h2).await
+                self.speak(&mut stream, is_h2).await
             }
             None => {
                 // No HTTP/1 method that the gateway serves starts like h2's preface.
                 let mut start = [0; 2];
-                tokio::time::timeout(patience, stream.peek(&mut start)).await??;
-                self.speak(stream, &start == b"PR").await
+                timeout(patience, socket.peek(&mut start)).await??;
+                self.speak(&mut socket, &start == b"PR").await
             }
+        };
+        if reason == Close::SendTimeout {
+            // Or the kernel would go on holding what the caller did not read.
+            let _ = socket.set_zero_linger();
         }
+        Ok(reason)
     }
 
-    async fn speak(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, is_h2: bool) -> io::Result<()> {
-        let stream = TokioIo::new(Watched { stream, activity: (!is_h2).then(|| self.activity.clone()) });
-        let (handler, peer, activity) = (self.handler.clone(), self.peer.clone(), self.activity.clone());
-        let service = service_fn(move |request: Request<Incoming>| {
-            let (in_flight, version, is_head) =
-                (activity.begin_request(), request.version(), request.method() == Method::HEAD);
-            let answering = handler.clone().call(Arrival { request, peer: peer.clone() });
-            answering.map(move |Ok(reply)| Ok::<_, Infallible>(response(reply, &in_flight, version, is_head)))
-        });
-        let limits = &self.edge.limits;
-        if is_h2 {
-            let serving = Box::pin(h2_settings(limits).serve_connection(stream, service));
-            self.supervise(serving, |serving| serving.as_mut().graceful_shutdown()).await
+    async fn speak(&self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin + Send), is_h2: bool) -> Close {
+        let (limits, is_surplus) = (&self.edge.limits, self.seat.is_surplus);
+        let (activity, peer) = (Activity::new(self.closing.clone(), limits), Peer::new(self.address.ip()));
+        let mut stream = Watched::new(stream, &activity, is_h2);
+        let service = service_fn(|request| answer(request, &peer, &activity, (!is_surplus).then_some(&self.handler)));
+        let io = TokioIo::new(&mut stream);
+        let reason = if is_h2 {
+            let serving = Box::pin(h2_settings(limits).serve_connection(io, service));
+            self.supervise(&activity, serving, |serving| serving.as_mut().graceful_shutdown()).await
         } else {
             // HTTP/1 cannot announce a close without losing a race with the next request. Instead the
             // next reply carries `Connection: close`, or the grace runs out.
-            self.supervise(Box::pin(h1_settings(limits).serve_connection(stream, service)), |_| {}).await
-        }
+            self.supervise(&activity, Box::pin(h1_settings(limits).serve_connection(io, service)), |_| {}).await
+        };
+        let is_head_unfinished = reason == Close::HeaderTimeout && !is_h2 && stream.has_spoken;
+        let _ = Box::pin(timeout(CLOSING_GRACE, take_leave(&mut stream, is_head_unfinished))).await;
+        reason
     }
 
-    async fn supervise<F>(&self, mut serving: F, announce_close: impl FnOnce(&mut F)) -> io::Result<()>
+    async fn supervise<F>(&self, activity: &Activity, mut serving: F, announce_close: impl FnOnce(&mut F)) -> Close
     where
         F: Future<Output = hyper::Result<()>> + Unpin,
     {
-        let expired = || self.activity.expired(&self.edge.limits);
-        let expiry = tokio::select! {
+        let reason = tokio::select! {
             biased;
-            ended = &mut serving => return ended.map_err(io::Error::other),
-            expiry = expired() => expiry,
-            () = self.draining.cancelled() => Expiry::Idle,
+            ended = &mut serving => return self.fault(ended).unwrap_or_else(|| activity.close(Close::Done)),
+            reason = activity.expired(&self.edge.limits) => reason,
+            () = self.closing.cancelled() => Close::Drain,
         };
-        if expiry == Expiry::Stalled {
-            return Err(io::ErrorKind::TimedOut.into());
+        if !matches!(reason, Close::IdleTimeout | Close::Drain) {
+            return reason;
         }
-        self.activity.close();
+        let reason = activity.close(reason);
         announce_close(&mut serving);
-        futures_util::future::select(serving, pin!(expired())).await;
-        Ok(())
+        tokio::select! {
+            biased;
+            reason = activity.expired(&self.edge.limits) => reason,
+            ended = &mut serving => self.fault(ended).unwrap_or(reason),
+        }
+    }
+
+    /// What the caller did wrong, if that is why hyper stopped.
+    fn fault(&self, ended: hyper::Result<()>) -> Option<Close> {
+        let error = ended.err()?;
+        tracing::debug!(peer = %self.address, ?error, "a connection ended with an error");
+        match error.source().and_then(|cause| cause.downcast_ref::<h2::Error>()) {
+            Some(cause) if cause.is_remote() => None,
+            Some(cause) if cause.reason() == Some(h2::Reason::ENHANCE_YOUR_CALM) => Some(Close::H2Flood),
+            Some(_) => Some(Close::ProtocolError),
+            None if error.is_timeout() => Some(Close::PingTimeout),
+            None => error.is_parse().then_some(Close::ProtocolError),
+        }
+    }
+
+    fn failed_start(&self, error: &io::Error) -> Close {
+        tracing::debug!(peer = %self.address, %error, "a connection ended before its first request");
+        match error.kind() {
+            io::ErrorKind::TimedOut => Close::HandshakeTimeout,
+            io::ErrorKind::InvalidData => Close::HandshakeFailed,
+            _ => Close::Done,
+        }
     }
 }
 
-fn response(mut reply: Reply, in_flight: &InFlight, version: Version, is_head: bool) -> Response<Full<Bytes>> {
-    if version != Version::HTTP_2 && in_flight.is_closing() {
-        reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+/// Closing with input unread sends a reset, which can destroy a refusal before it is read. So after
+/// last words, input is discarded until the caller closes too.
+async fn take_leave(
+    stream: &mut Watched<'_, impl AsyncRead + AsyncWrite + Unpin>,
+    is_head_unfinished: bool,
+) -> io::Result<()> {
+    if is_head_unfinished {
+        stream.write_all(head_timeout_response().as_bytes()).await?;
+        stream.shutdown().await?;
     }
-    if is_head && !reply.body().is_empty() {
-        let length = std::mem::take(reply.body_mut()).len();
-        reply.headers_mut().insert(CONTENT_LENGTH, length.into());
+    if !stream.is_shut_down {
+        return stream.shutdown().now_or_never().unwrap_or(Ok(()));
     }
-    // A small HTTP/1 reply goes into the socket's buffer at once, and the idle deadline covers the rest.
-    let can_stall = reply.body().len() > if version == Version::HTTP_2 { 0 } else { SMALL_BODY };
-    reply.map(|body| Full::new(if can_stall { in_flight.time_sending(body) } else { body }))
-}
-
-fn h1_settings(limits: &Limits) -> http1::Builder {
-    let mut settings = http1::Builder::new();
-    settings.header_read_timeout(None).max_header_size(limits.max_header_size);
-    settings
-}
-
-fn h2_settings(limits: &Limits) -> http2::Builder<TokioExecutor> {
-    let mut settings = http2::Builder::new(TokioExecutor::new());
-    settings
-        .timer(TokioTimer::new())
-        .max_concurrent_streams(100)
-        .initial_stream_window_size(64 * 1024)
-        .initial_connection_window_size(1024 * 1024)
-        .max_header_list_size(limits.max_header_size.try_into().unwrap_or(u32::MAX));
-    settings
+    tokio::io::copy(stream, &mut tokio::io::sink()).await.map(drop)
 }

@@ -1,12 +1,16 @@
 //! Listening: accepting connections, TLS, HTTP/1.1 and h2, and the deadlines on each.
 
 mod activity;
+mod capacity;
 mod connection;
+mod protocol;
+mod watched;
 mod workers;
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::Request;
@@ -21,7 +25,11 @@ use tower::Service;
 use crate::config::limits::Limits;
 use crate::config::tls::crypto;
 use crate::gateway::exchange::Peer;
+use crate::telemetry::connections::{Close, Connections};
 use crate::upstream::Reply;
+use capacity::Capacity;
+pub use capacity::prepare_process;
+use connection::Connection;
 pub use workers::Workers;
 
 const BACKLOG: u32 = 4096;
@@ -48,14 +56,16 @@ impl<S> Handler for S where
 
 /// How new connections are treated.
 pub struct Edge {
-    pub tls: Option<Arc<ServerConfig>>,
-    pub limits: Limits,
+    tls: Option<Arc<ServerConfig>>,
+    limits: Limits,
+    capacity: Capacity,
 }
 
 pub struct Listener<H> {
     pub socket: TcpListener,
     pub edge: Arc<arc_swap::ArcSwap<Edge>>,
     pub handler: H,
+    pub connections: Arc<Connections>,
     /// Tracks the connections.
     pub tasks: TaskTracker,
     /// Once cancelled, nothing more is accepted and connections close as they fall idle.
@@ -63,6 +73,10 @@ pub struct Listener<H> {
 }
 
 impl Edge {
+    pub fn admin(limits: &Limits) -> Self {
+        Self { tls: None, limits: limits.clone(), capacity: Capacity::admin() }
+    }
+
     pub fn new(certificate: Option<&Arc<CertifiedKey>>, limits: &Limits) -> Result<Self, rustls::Error> {
         let tls = certificate.map(|certificate| {
             let mut config = ServerConfig::builder_with_provider(crypto())
@@ -72,23 +86,26 @@ impl Edge {
             config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
             Ok::<_, rustls::Error>(Arc::new(config))
         });
-        Ok(Self { tls: tls.transpose()?, limits: limits.clone() })
+        Ok(Self { tls: tls.transpose()?, limits: limits.clone(), capacity: Capacity::public(limits) })
     }
 }
 
 impl<H: Handler> Listener<H> {
     /// Returns when draining starts.
     pub async fn accept(self, workers: &Workers) {
-        let Self { socket, edge, handler, tasks, draining } = self;
+        let Self { socket, edge, handler, connections, tasks, draining } = self;
         let start = |(stream, address)| {
+            let edge = edge.load_full();
+            let Some(seat) = edge.capacity.seat(&connections) else { return connections.count_close(Close::Dropped) };
             let connection =
-                connection::serve(stream, address, edge.load_full(), handler.clone(), draining.child_token());
-            workers.spawn(tasks.track_future(connection));
+                Connection { address, seat, edge, handler: handler.clone(), closing: draining.child_token() };
+            workers.spawn(tasks.track_future(connection.serve(stream)));
         };
         let mut is_failing = false;
         while let Some(accepted) = draining.run_until_cancelled(socket.accept()).await {
             let started = accepted.and_then(|(stream, address)| Ok((stream.into_std()?, address))).map(start);
             if let Err(error) = &started {
+                connections.accept_failures.fetch_add(1, Relaxed);
                 if !is_failing {
                     tracing::warn!(%error, "cannot accept connections");
                 }

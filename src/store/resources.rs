@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::cache::{Change, regions_key};
 use super::sql::{self, Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::envelope::{Envelope, Tags, check_depth};
 use crate::arm::name::fold;
 use crate::arm::operation::Progress;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
@@ -17,6 +17,8 @@ use crate::arm::{ArmError, ArmPath, Code, Location};
 /// The members, beside tags, that lists show. A provider must not bloat the index with them.
 const DESCRIPTIVE: [&str; 5] = ["kind", "sku", "plan", "managedBy", "identity"];
 const MAX_DESCRIPTIVE_BYTES: usize = 4096;
+/// Far enough below the parser's own limit that a row which holds one can be read back.
+const MAX_MEMBER_DEPTH: usize = 32;
 const MAX_TAGS_BYTES: usize = 256 * 1024;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -94,6 +96,7 @@ impl Summary {
     pub fn of(body: &Envelope<'_>) -> Self {
         fn bounded<T: serde::de::DeserializeOwned>(body: &Envelope<'_>, name: &str, max: usize) -> Option<T> {
             let raw = body.all(name).last().filter(|raw| raw.get().len() <= max)?;
+            check_depth(raw.get().as_bytes(), MAX_MEMBER_DEPTH).ok()?;
             serde_json::from_str::<Option<T>>(raw.get()).ok()?
         }
         let member = |name: &str| Some((name.to_owned(), bounded(body, name, MAX_DESCRIPTIVE_BYTES)?));

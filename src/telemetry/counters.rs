@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+use super::connections::Connections;
 use crate::arm::Code;
 use crate::sync::lock;
 
@@ -27,6 +28,8 @@ pub struct Counters {
     by_destination: Mutex<BTreeMap<Destination, Arc<Requests>>>,
     errors: [AtomicU64; Code::ALL.len()],
     pub in_flight: AtomicUsize,
+    /// Those of the public listener.
+    pub connections: Arc<Connections>,
     pub reloads: AtomicU64,
     pub failed_reloads: AtomicU64,
 }
@@ -50,6 +53,7 @@ impl Counters {
             by_destination: Mutex::new(by_destination),
             errors: [const { AtomicU64::new(0) }; _],
             in_flight: AtomicUsize::new(0),
+            connections: Arc::default(),
             reloads: AtomicU64::new(0),
             failed_reloads: AtomicU64::new(0),
         }

@@ -1,5 +1,6 @@
 //! What the gateway tells its operator.
 
+pub mod connections;
 pub mod counters;
 pub mod line;
 pub mod log_sink;

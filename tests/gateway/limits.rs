@@ -1,5 +1,9 @@
 //! The timeout, the size caps, and providers that fail.
 
+use std::io::Write;
+
+use flate2::write::GzEncoder;
+
 use crate::support::*;
 
 const CAP: usize = 4_194_304;
@@ -73,6 +77,65 @@ async fn a_request_that_declares_too_much_is_refused_before_its_body() {
 }
 
 #[tokio::test]
+async fn a_body_that_the_gateway_reads_may_decompress_only_so_far() {
+    let gate = Gate::with(|config| config.set("limits.max_decompressed", 10_000)).await;
+    let put = |path: String, size: usize| {
+        let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        write!(encoder, "{:size$}", located("westus").to_string()).unwrap();
+        gate.call("PUT", path).body(encoder.finish().unwrap()).header("content-encoding", "gzip")
+    };
+    for path in [group("g"), widget("w")] {
+        let refusal = put(path.clone(), 10_001).await.assert_error(413, "RequestContentTooLarge");
+        assert!(refusal.error_message().contains("10000 bytes once decompressed"), "{refusal:?}");
+    }
+    assert_eq!(gate.forwarded(), 0);
+    put(group("g"), 10_000).await.assert_status(201);
+    gate.gadgets.on("PUT", Answer::status(200));
+    put(gadget("only-forwarded"), 10_001).await.assert_status(200);
+}
+
+#[tokio::test]
+async fn json_that_the_gateway_reads_may_nest_only_so_deep() {
+    let gate = Gate::with(|config| config.set("limits.max_json_depth", 10)).await;
+    let lock = format!("{GROUP}/providers/Microsoft.Authorization/locks/l");
+    for depth in [11, 100_000] {
+        let calls = [
+            gate.call("PUT", group("g")),
+            gate.call("PUT", widget("w")),
+            gate.call("PUT", &lock),
+            gate.call("PUT", format!("{GROUP}/providers/Microsoft.Resources/tags/default")),
+            gate.call("POST", format!("{GROUP}/moveResources")),
+            gate.admin.call("PUT", format!("/admin{UNKNOWN_SUBSCRIPTION}")),
+        ];
+        for call in calls {
+            let refusal = call.body(nested(depth)).await.assert_error(400, "InvalidRequestContent");
+            assert!(refusal.error_message().contains("more than 10 levels"), "{refusal:?}");
+        }
+    }
+    assert_eq!(gate.forwarded(), 0);
+    gate.call("PUT", widget("w")).body(nested(10)).await.assert_status(201);
+    gate.gadgets.on("PUT", Answer::status(200));
+    gate.call("PUT", gadget("only-forwarded")).body(nested(100_000)).await.assert_status(200);
+    assert!(gate.gadgets.last().body == nested(100_000));
+}
+
+#[tokio::test]
+async fn a_providers_json_passes_at_any_depth_and_the_index_stays_readable() {
+    let gate = Gate::start().await;
+    let depths = [125, 126, 127, 128, 129, 100_000];
+    for depth in depths {
+        gate.west.once("PUT", Answer::status(201).body(nested(depth)));
+        assert!(gate.create(widget(&format!("w{depth}")), "westus").await.body == nested(depth));
+    }
+    assert_eq!(gate.get(format!("{GROUP}/resources")).await.assert_status(200).names().len(), depths.len());
+
+    let page =
+        format!(r#"{{"value":[{}]}}"#, nested(100_000).replacen('{', &format!(r#"{{"id":"{}","#, widget("w125")), 1));
+    gate.west.on("GET /widgets", Answer::status(200).body(page));
+    assert!(gate.get(format!("{GROUP}{WIDGETS}/widgets")).await.assert_status(200).body.len() > 200_000);
+}
+
+#[tokio::test]
 async fn an_unreachable_provider_gives_502_until_it_is_back() {
     let gate = Gate::start().await;
     gate.create(widget("east"), "eastus").await;
@@ -138,4 +201,8 @@ async fn assert_reply_cap(gate: &Gate, cap: usize) {
 
 fn json_of_size(bytes: usize) -> String {
     format!(r#"{{"a":"{}"}}"#, "x".repeat(bytes - 8))
+}
+
+fn nested(depth: usize) -> String {
+    format!(r#"{{"location":"westus","sku":{}{}}}"#, "[".repeat(depth - 1), "]".repeat(depth - 1))
 }

@@ -1,6 +1,9 @@
 //! The manual names only what exists.
 
+use std::collections::BTreeSet;
 use std::path::Path;
+
+use crate::support::*;
 
 #[test]
 fn every_test_that_the_contract_page_names_exists() {
@@ -11,4 +14,18 @@ fn every_test_that_the_contract_page_names_exists() {
         let file = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/gateway/{module}.rs"));
         assert!(std::fs::read_to_string(file).unwrap().contains(&format!("fn {test}()")), "{module}::{test}");
     }
+}
+
+/// The binary lists the keys that it knows when it meets one that it does not.
+#[tokio::test]
+async fn the_table_of_limits_has_every_key_and_no_other() {
+    let mut setup = Setup::new();
+    setup.config.set("limits.unheard_of", 1);
+    let complaint = run(&mut setup.command("check")).await.stderr;
+    let (_, expected) = complaint.split_once("one of").expect(&complaint);
+    let known: BTreeSet<_> = expected.lines().next().unwrap().split('`').skip(1).step_by(2).collect();
+
+    let (_, table) = include_str!("../../docs/limits.md").split_once("| Key |").unwrap();
+    let rows = table.lines().skip(2).take_while(|line| line.starts_with('|'));
+    assert_eq!(rows.map(|row| row.split('`').nth(1).unwrap()).collect::<BTreeSet<_>>(), known);
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::{Directory, credentials};
-use crate::arm::envelope::Envelope;
+use crate::arm::envelope::{Envelope, check_depth};
 use crate::arm::name::parse_guid;
 use crate::arm::{ArmError, Code};
 use crate::dev::profile::Identity;
@@ -24,6 +24,7 @@ struct Bearer {
 /// Like Graph, leaves out the ids that the caller's tenant does not have.
 pub fn get_by_ids(directory: &Directory, call: &OpenCall) -> Result<Reply, ArmError> {
     let visible = visible_to_caller(directory, call)?;
+    check_depth(&call.body, call.exchange.gateway.config.limits.max_json_depth.get())?;
     let ids: Vec<String> = Envelope::parse(&call.body)?.required("ids")?;
     Ok(list(visible.filter(|identity| ids.iter().any(|id| parse_guid(id) == Some(identity.object_id)))))
 }

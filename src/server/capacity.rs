@@ -1,0 +1,99 @@
+//! How many connections there is room for.
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use rlimit::Resource;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::config::limits::Limits;
+use crate::telemetry::connections::Connections;
+
+/// Where descriptors are plentiful, memory is the bound: this many idle connections take under 2 GB.
+const MOST_BY_DEFAULT: usize = 50_000;
+const MOST_FOR_ADMIN: usize = 1024;
+const MOST_REFUSALS: usize = 64;
+
+/// What the system is assumed to allow if it will not say.
+const USUAL_DESCRIPTORS: usize = 1024;
+
+/// One listener's part of the file descriptors. What no listener has is for providers and the store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Capacity {
+    served: usize,
+    /// Further connections that may be open just to get a 503, which takes a handshake.
+    refused: usize,
+}
+
+/// A connection's place in the count, until dropped.
+pub struct Seat {
+    pub connections: Arc<Connections>,
+    pub is_surplus: bool,
+}
+
+/// Takes all the descriptors that the system allows, and makes a file that has reached its size
+/// limit an error of the write rather than the end of the process.
+pub fn prepare_process() -> io::Result<()> {
+    if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+    // The handler outlives the stream.
+    signal(SignalKind::from_raw(libc::SIGXFSZ)).map(drop)
+}
+
+impl Capacity {
+    pub fn public(limits: &Limits) -> Self {
+        let descriptors = descriptors();
+        let served = limits.max_connections.map_or(safe_share(descriptors).min(MOST_BY_DEFAULT), NonZeroUsize::get);
+        if served > safe_share(descriptors) {
+            tracing::warn!(
+                "limits.max_connections leaves too few of the {descriptors} file descriptors for providers and the \
+                 store; lower it to {}, or raise the hard limit on open files",
+                safe_share(descriptors)
+            );
+        }
+        Self::new(served, descriptors)
+    }
+
+    pub fn admin() -> Self {
+        let descriptors = descriptors();
+        Self::new((descriptors / 16).min(MOST_FOR_ADMIN), descriptors)
+    }
+
+    fn new(served: usize, descriptors: usize) -> Self {
+        Self { served, refused: (descriptors / 32).min(MOST_REFUSALS) }
+    }
+
+    /// Only a listener's one accepting task takes seats, so nothing comes between the check and the count.
+    pub(super) fn seat(self, connections: &Arc<Connections>) -> Option<Seat> {
+        let is_surplus = connections.open.load(Relaxed) >= self.served;
+        if is_surplus && connections.refusing.load(Relaxed) >= self.refused {
+            return None;
+        }
+        let seat = Seat { connections: Arc::clone(connections), is_surplus };
+        seat.count().fetch_add(1, Relaxed);
+        Some(seat)
+    }
+}
+
+impl Seat {
+    fn count(&self) -> &AtomicUsize {
+        if self.is_surplus { &self.connections.refusing } else { &self.connections.open }
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.count().fetch_sub(1, Relaxed);
+    }
+}
+
+fn descriptors() -> usize {
+    Resource::NOFILE.get().map_or(USUAL_DESCRIPTORS, |(soft, _)| soft.try_into().unwrap_or(usize::MAX))
+}
+
+fn safe_share(descriptors: usize) -> usize {
+    descriptors / 3 * 2
+}
