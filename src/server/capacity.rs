@@ -33,12 +33,15 @@ pub struct Seat {
     pub is_surplus: bool,
 }
 
-/// Takes all the descriptors that the system allows, and makes a file that has reached its size
+/// Takes all the descriptors that the system allows, keeps to small pages, and makes a file that has reached its size
 /// limit an error of the write rather than the end of the process.
 pub fn prepare_process() -> io::Result<()> {
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!(%error, "cannot raise the limit on open files");
     }
+    // Most of an idle connection's buffers is never touched, and costs nothing unless it lies in a huge page.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     // The handler outlives the stream.
     signal(SignalKind::from_raw(libc::SIGXFSZ)).map(drop)
 }

@@ -98,7 +98,10 @@ fn has_unknown_coding(request: &Request<Incoming>) -> bool {
 
 fn response(mut reply: Reply, mut in_flight: InFlight, version: Version, is_head: bool) -> Response<Full<Bytes>> {
     in_flight.is_answered = true;
-    if version != Version::HTTP_2 && in_flight.is_closing() {
+    if version == Version::HTTP_2 {
+        // This keeps them out of HPACK's table, where each would pin the provider's buffer that it is a slice of.
+        reply.headers_mut().values_mut().for_each(|value| value.set_sensitive(true));
+    } else if in_flight.is_closing() {
         reply.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     if is_head && !reply.body().is_empty() {
