@@ -151,8 +151,11 @@ fn throttling(criterion: &mut Criterion, gateway: &Gateway, caller: &Caller) -> 
     let charge = || {
         let (rates, now) = (&gateway.config.throttle, tokio::time::Instant::now());
         let mut balance = Balance::empty(Scope::Subscription(black_box(SUBSCRIPTION)), Verb::Read);
-        gateway.throttler.charge_own(&mut balance, caller.id, rates, now)?;
-        gateway.throttler.charge_shared(&mut balance, caller.id, rates, now).map(|()| balance)
+        let charge = async {
+            gateway.throttler.charge_own(&mut balance, caller.id, rates, now).await?;
+            gateway.throttler.charge_shared(&mut balance, caller.id, rates, now).await
+        };
+        charge.now_or_never().unwrap_or_else(|| Err(ArmError::internal("a local bucket waited"))).map(|()| balance)
     };
     require(charge())?;
     criterion.bench_function("throttle/both buckets", |bencher| bencher.iter(charge));

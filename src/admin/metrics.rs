@@ -106,6 +106,11 @@ impl Scrape {
             "All errors that the gateway gave itself.",
             by_code(|_| true).filter(|(_, count)| *count > 0),
         )?;
+        if let Some(cluster) = &self.gateway.throttler.cluster {
+            page.gauge("throttle_redis_up", "1 while throttles are shared.", only(cluster.is_connected().into()))?;
+            let calls = [(Vec::new(), cluster.round_trips.load(Relaxed))];
+            page.counter("throttle_redis_calls", "Times that tokens were asked of Redis.", calls)?;
+        }
         page.gauge("throttle_buckets", "Token buckets that are not full.", only(self.gateway.throttler.bucket_count()))
     }
 

@@ -102,6 +102,8 @@ impl Admin {
             "draining"
         } else if !self.gateway.load().authenticator.has_keys() {
             "no signing keys"
+        } else if self.gateway.load().store.is_lost() {
+            "no store"
         } else {
             return reply::ok(&json!({ "status": "ready" }));
         };

@@ -13,8 +13,8 @@ use crate::gateway::call::Call;
 use crate::gateway::reply;
 use crate::jobs::ask::OnBehalf;
 use crate::jobs::purge;
-use crate::store::Tx;
 use crate::store::groups::{self, Busy, Group};
+use crate::store::{Reach, Tx};
 
 /// What a PUT or a PATCH asks for.
 struct Wanted {
@@ -44,7 +44,7 @@ pub async fn put(call: &Call) -> Answer {
         tx.put_group(&group)?;
         Ok(reply::stored(existing.is_none(), &render(&group)))
     };
-    call.gateway.store.write(put).await
+    call.gateway.store.write_in(Reach::of(&call.path), put).await
 }
 
 pub async fn patch(call: &Call) -> Answer {
@@ -57,7 +57,7 @@ pub async fn patch(call: &Call) -> Answer {
         tx.put_group(&group)?;
         Ok(reply::ok(&render(&group)))
     };
-    call.gateway.store.write(patch).await
+    call.gateway.store.write_in(Reach::of(&call.path), patch).await
 }
 
 pub async fn delete(call: &Call) -> Answer {

@@ -21,7 +21,6 @@ use crate::gateway::{Current, Gateway, Shared};
 use crate::pipeline::OpenRoutes;
 use crate::server::{Edge, Listener, Workers};
 use crate::store::{Opener, Store};
-use crate::sync::Turns;
 use crate::telemetry::counters::Counters;
 use crate::telemetry::log_sink::LogSink;
 use crate::telemetry::trace::SpanQueue;
@@ -81,14 +80,12 @@ pub fn control_runtime() -> std::io::Result<tokio::runtime::Runtime> {
 pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
     let store_url = config.store.as_ref().ok_or("the configuration names no store")?;
     let shared = Shared {
-        store: Store::open(store_url, opener, config.limits.cached_resources)?,
-        throttler: Throttler::new(),
+        store: Store::open(store_url, config.store_limits, opener, config.limits.cached_resources)?,
+        throttler: Throttler::new(&config.throttle)?,
         log: LogSink::start()?,
         counters: Counters::new(),
         spans: SpanQueue::default(),
         budget: Budget::default(),
-        notices: Turns::default(),
-        tag_edits: Turns::default(),
         tasks: TaskTracker::new(),
     };
     let public_url = public_url(&config)?;
@@ -109,6 +106,9 @@ async fn serve(
         gateway.store.write(|tx| Ok(tx.end_all_leases()?)).await?;
     }
     jobs::lifecycle::apply_file(&gateway).await?;
+    if let Some(cluster) = &gateway.throttler.cluster {
+        cluster.check_in().await;
+    }
 
     let (config, shared) = (&gateway.config, Arc::clone(&gateway.shared));
     let current: Current = Arc::new(ArcSwap::new(Arc::clone(&gateway)));
@@ -134,9 +134,9 @@ async fn serve(
     let reloader = Reloader { source, current: Arc::clone(&current), edge: Arc::clone(&public.edge) };
     tokio::spawn(async move { admin.accept(&Workers::here()).await });
     tokio::spawn(reloader.run_forever(hangup, reload_requests));
-    tokio::spawn(jobs::run_forever(Arc::clone(&current)));
+    tokio::spawn(jobs::run(Arc::clone(&current), draining.clone()));
     tokio::spawn(spans::export_forever(Arc::clone(&current)));
-    tokio::spawn(async move { shared.throttler.evict_idle_forever().await });
+    tokio::spawn(async move { shared.throttler.maintain_forever().await });
 
     config.warnings().for_each(|warning| tracing::warn!("{warning}"));
     tracing::info!(address = %config.server.listen, admin = %config.admin.listen, "listening");

@@ -4,6 +4,7 @@ mod check;
 mod dev;
 mod env;
 mod serve;
+mod store;
 mod sync;
 mod token;
 
@@ -25,6 +26,8 @@ enum Command {
     Serve(serve::Serve),
     Check(check::Check),
     Sync(sync::Sync),
+    #[command(subcommand)]
+    Store(store::Store),
 }
 
 #[derive(Args)]
@@ -50,6 +53,7 @@ pub fn main() -> ExitCode {
         Command::Serve(command) => command.run(),
         Command::Check(command) => command.run(),
         Command::Sync(command) => command.run(),
+        Command::Store(command) => command.run(),
     };
     outcome.map_or_else(
         |error| {

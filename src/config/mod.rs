@@ -11,6 +11,7 @@ pub mod registry;
 pub mod server;
 pub mod skus;
 mod source;
+pub mod store;
 pub mod subscriptions;
 pub mod telemetry;
 pub mod text;
@@ -18,13 +19,14 @@ pub mod throttle;
 pub mod tls;
 pub mod value;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde::Deserialize;
 use toml::Spanned;
 
 pub use source::ConfigError;
 use source::{Checked, Problem, Source};
+pub use store::StoreUrl;
 
 /// The registry that `armgate dev` runs when it is given none.
 const LOCAL: &str = include_str!("../../config/local.toml");
@@ -43,6 +45,7 @@ pub struct Config {
     pub admin: server::Admin,
     /// Absent only under `dev`.
     pub store: Option<StoreUrl>,
+    pub store_limits: store::StoreLimits,
     pub log: telemetry::Log,
     pub tracing: Option<telemetry::Tracing>,
     pub auth: auth::Auth,
@@ -54,17 +57,12 @@ pub struct Config {
     pub dev: dev::Dev,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum StoreUrl {
-    Sqlite(PathBuf),
-}
-
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct File {
     server: Option<Spanned<server::ServerSection>>,
     admin: server::AdminSection,
-    store: StoreSection,
+    store: store::StoreSection,
     log: telemetry::Log,
     tracing: Option<telemetry::TracingSection>,
     auth: Option<Spanned<auth::AuthSection>>,
@@ -74,12 +72,6 @@ struct File {
     role_assignments: Vec<subscriptions::AssignmentEntry>,
     providers: Vec<registry::ProviderEntry>,
     dev: Option<Spanned<dev::DevSection>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct StoreSection {
-    url: Option<Spanned<String>>,
 }
 
 /// What a section needs to know about the file that it stands in.
@@ -99,12 +91,14 @@ impl Config {
         Self::from_bytes(Path::new("local.toml"), LOCAL.as_bytes(), Some(Mode::Dev))
     }
 
-    /// Settings that are valid, but that this version does not act on.
+    /// Settings that are valid, but probably not what was meant.
     pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
         let keys = !self.auth.access_keys.is_empty();
         let keys = keys.then_some("auth.access_keys has no effect: signed requests are not supported, and get 401");
-        let redis = self.throttle.redis_url.is_some();
-        keys.into_iter().chain(redis.then_some("throttle.redis_url has no effect: each gateway keeps its own buckets"))
+        let is_unverified = matches!(&self.store, Some(StoreUrl::Postgres(url)) if url.is_unverified());
+        let unverified =
+            "the certificate of the PostgreSQL server is not checked: add sslmode=verify-full to store.url";
+        keys.into_iter().chain(is_unverified.then_some(unverified))
     }
 
     pub fn from_bytes(path: &Path, bytes: &[u8], mode: Option<Mode>) -> Result<Self, ConfigError> {
@@ -127,7 +121,8 @@ impl File {
         Ok(Config {
             mode: context.mode,
             admin: self.admin.check(&server, context)?,
-            store: self.store.check(context)?,
+            store: self.store.check_url(context)?,
+            store_limits: self.store.check_limits()?,
             log: self.log,
             tracing: self.tracing.map(|section| section.check(context)).transpose()?,
             auth: auth::Auth::check(self.auth, context)?,
@@ -139,39 +134,5 @@ impl File {
             role_assignments,
             registry,
         })
-    }
-}
-
-impl StoreSection {
-    fn check(self, context: &Context<'_>) -> Checked<Option<StoreUrl>> {
-        let Some(url) = self.url else {
-            let default = StoreUrl::Sqlite(context.folder.join("armgate.db"));
-            return Ok((context.mode == Mode::Serve).then_some(default));
-        };
-        StoreUrl::parse(url.get_ref(), context.folder)
-            .map(Some)
-            .map_err(|cause| Problem::at(&url, cause, "write it as \"sqlite:state/armgate.db\""))
-    }
-}
-
-impl StoreUrl {
-    pub fn parse(url: &str, folder: &Path) -> Result<Self, &'static str> {
-        match url.split_once(':') {
-            Some((scheme, path)) if scheme.eq_ignore_ascii_case("sqlite") => {
-                match path.strip_prefix("//").unwrap_or(path) {
-                    "" | ":memory:" => Err("the store URL names no file"),
-                    path => Ok(Self::Sqlite(folder.join(path))),
-                }
-            }
-            Some(("postgres" | "postgresql", _)) => Err("this version has no PostgreSQL store"),
-            _ => Err("the store URL does not start with \"sqlite:\""),
-        }
-    }
-}
-
-impl std::fmt::Display for StoreUrl {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self::Sqlite(path) = self;
-        path.display().fmt(f)
     }
 }

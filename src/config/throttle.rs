@@ -17,7 +17,7 @@ pub struct Throttle {
     pub redis_url: Option<Secret>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Rate {
     pub burst: u64,
     pub per_second: f64,
@@ -69,8 +69,11 @@ fn refill_rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>
 
 /// A secret, since it may hold a password.
 fn redis_url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Secret>, D::Error> {
+    let names_database = |url: &url::Url| url.path().trim_matches('/').bytes().all(|byte| byte.is_ascii_digit());
     match url::Url::parse(&String::deserialize(deserializer)?) {
-        Ok(url) if matches!(url.scheme(), "redis" | "rediss") && url.has_host() => Ok(Some(String::from(url).into())),
+        Ok(url) if matches!(url.scheme(), "redis" | "rediss") && url.has_host() && names_database(&url) => {
+            Ok(Some(String::from(url).into()))
+        }
         _ => Err(de::Error::custom("redis_url is not a Redis URL; write it as \"redis://host:6379\"")),
     }
 }

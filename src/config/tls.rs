@@ -1,7 +1,7 @@
 //! Certificates and keys, read while the file is checked so that a bad one stops the start.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use rustls::RootCertStore;
 use rustls::crypto::CryptoProvider;
@@ -48,13 +48,28 @@ pub(super) fn check_roots(
     file: Option<&Spanned<PathBuf>>,
     context: &Context<'_>,
 ) -> Checked<Option<Arc<RootCertStore>>> {
-    let Some(file) = file else { return Ok(None) };
-    let problem = |cause: String| Problem::at(file, cause, "give a PEM file with the CA's certificate");
+    let read = |file: &Spanned<PathBuf>| {
+        read_roots(&context.folder.join(file.get_ref()))
+            .map_err(|cause| Problem::at(file, cause, "give a PEM file with the CA's certificate"))
+    };
+    file.map(read).transpose()
+}
+
+pub(super) fn read_roots(path: &Path) -> Result<Arc<RootCertStore>, String> {
     let mut roots = RootCertStore::empty();
-    for certificate in read_certificates(&context.folder.join(file.get_ref())).map_err(problem)? {
-        roots.add(certificate).map_err(|error| problem(format!("a certificate cannot be a root: {error}")))?;
+    for certificate in read_certificates(path)? {
+        roots.add(certificate).map_err(|error| format!("a certificate cannot be a root: {error}"))?;
     }
-    Ok(Some(Arc::new(roots)))
+    Ok(Arc::new(roots))
+}
+
+pub fn system_roots() -> Arc<RootCertStore> {
+    static ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        Arc::new(roots)
+    });
+    Arc::clone(&ROOTS)
 }
 
 /// The PEM reader passes over a block whose first line is indented, or joined to the one before.

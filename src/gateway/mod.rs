@@ -22,7 +22,6 @@ use crate::auth::Authenticator;
 use crate::config::Config;
 use crate::config::value::HttpUrl;
 use crate::store::Store;
-use crate::sync::Turns;
 use crate::telemetry::counters::Counters;
 use crate::telemetry::log_sink::LogSink;
 use crate::telemetry::trace::SpanQueue;
@@ -55,10 +54,6 @@ pub struct Shared {
     pub counters: Counters,
     pub spans: SpanQueue,
     pub budget: Budget,
-    /// By job id: notices of one subscription go to an endpoint one at a time.
-    pub notices: Turns,
-    /// By resource key: an edit of tags starts from the outcome of the one before it.
-    pub tag_edits: Turns,
     /// Connections and detached writes, which a shutdown waits for.
     pub tasks: TaskTracker,
 }

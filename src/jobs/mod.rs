@@ -2,6 +2,7 @@
 //! be repeated, so any gateway can take a job up after any crash.
 
 pub mod ask;
+mod lease;
 pub mod lifecycle;
 pub mod notify;
 pub mod operation;
@@ -18,14 +19,15 @@ use http::StatusCode;
 use uuid::Uuid;
 
 use ask::OnBehalf;
-pub use runner::run_forever;
+use lease::{holding, require_lease, while_leased};
+pub use runner::run;
 
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath};
 use crate::gateway::Gateway;
 use crate::store::Store;
-use crate::store::jobs::{Job, JobState, LEASE, Lease};
+use crate::store::jobs::{Job, JobState, Lease};
 
 pub const KINDS: [&str; 5] =
     [settle::Intent::KIND, notify::Notice::KIND, purge::Purge::KIND, relocate::Move::KIND, vacate::Vacancy::KIND];
@@ -43,23 +45,6 @@ async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         relocate::Move::KIND => relocate::step(gateway, job).await,
         vacate::Vacancy::KIND => vacate::step(gateway, job).await,
         kind => Err(ArmError::internal(format_args!("this version does not know jobs of the kind '{kind}'"))),
-    }
-}
-
-/// Runs `work`, renewing the lease for as long as that takes.
-async fn holding<T>(store: &Store, lease: &Lease, work: impl Future<Output = T>) -> T {
-    let renew_forever = async {
-        loop {
-            tokio::time::sleep(LEASE / 3).await;
-            let lease = lease.clone();
-            // A lease that is lost shows when the holder next tries to commit.
-            let _ = store.write(move |tx| Ok(tx.renew(&lease)?)).await;
-        }
-    };
-    tokio::select! {
-        biased;
-        outcome = work => outcome,
-        never = renew_forever => never,
     }
 }
 
@@ -92,10 +77,5 @@ fn unhurried(started: Timestamp) -> Duration {
 /// Stores a job's state, unless the lease has passed to another gateway.
 async fn save<S: JobState + Clone + Send + 'static>(store: &Store, lease: &Lease, state: &S) -> Result<(), ArmError> {
     let (lease, state) = (lease.clone(), state.clone());
-    store.write(move |tx| require_lease(tx.save_job(&lease, &state)?)).await
-}
-
-/// For a step whose lease has passed to another gateway.
-fn require_lease(is_held: bool) -> Result<(), ArmError> {
-    is_held.then_some(()).ok_or_else(|| ArmError::overloaded("took too long to record the outcome"))
+    store.write_in(lease.reach, move |tx| require_lease(tx.save_job(&lease, &state)?)).await
 }

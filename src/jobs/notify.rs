@@ -129,7 +129,8 @@ impl Notice {
 
     /// Sends what the endpoint is owed, if anything. Returns the provider's refusal, if any.
     async fn deliver(&self, gateway: &Arc<Gateway>, site: &Site) -> Result<Option<ArmError>, ArmError> {
-        let _turn = gateway.notices.take(&self.job_id()).await;
+        // One at a time, or an older notice could overtake a newer.
+        let _turn = gateway.store.turn(&self.job_id()).await?;
         let notice = self.clone();
         let owed = gateway
             .store

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
 
-use super::{backoff, holding, step};
+use super::{backoff, step, while_leased};
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::gateway::{Current, Gateway};
@@ -20,11 +21,12 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_PAUSE: Duration = Duration::from_millis(5);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
-pub async fn run_forever(current: Current) {
+/// Once `draining`, it lets the steps that are under way end, and leaves the rest to other replicas.
+pub async fn run(current: Current, draining: CancellationToken) {
     let mut running = JoinSet::new();
     let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
     let store = current.load().store.clone();
-    loop {
+    while !draining.is_cancelled() {
         let pause = start_due_jobs(current.load_full(), &mut running).await.unwrap_or(POLL_INTERVAL);
         tokio::time::sleep(MIN_PAUSE).await;
         tokio::select! {
@@ -34,6 +36,7 @@ pub async fn run_forever(current: Current) {
             _ = sweeps.tick() => drop(store.write(|tx| Ok(tx.remove_expired()?)).await),
         }
     }
+    running.detach_all();
 }
 
 /// Returns how long it is until the next job is due.
@@ -51,7 +54,7 @@ async fn start_due_jobs(gateway: Arc<Gateway>, running: &mut JoinSet<()>) -> Res
 }
 
 async fn run_step(gateway: Arc<Gateway>, job: Job) {
-    let (wait, failures) = match holding(&gateway.store, &job.lease, step(&gateway, &job)).await {
+    let (wait, failures) = match while_leased(&gateway.store, &job.lease, step(&gateway, &job)).await {
         Ok(wait) => (wait, 0),
         Err(error) => {
             let failures = job.failures + 1;
@@ -68,5 +71,5 @@ async fn run_step(gateway: Arc<Gateway>, job: Job) {
         }
     };
     // If this fails, the lease runs out and the step is repeated.
-    let _ = gateway.store.write(move |tx| Ok(tx.release(&job.lease, wait, failures)?)).await;
+    let _ = gateway.store.write_in(job.lease.reach, move |tx| Ok(tx.release(&job.lease, wait, failures)?)).await;
 }

@@ -5,6 +5,7 @@ use crate::arm::ArmError;
 use crate::arm::action::Verb;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH};
 use crate::gateway::call::Call;
+use crate::store::require_storable;
 
 pub struct Admitted(pub Authorised);
 
@@ -24,6 +25,9 @@ async fn admit_write(call: &Call) -> Result<(), ArmError> {
         .section()
         .filter(|_| path.namespace_key() == Some(AUTHORIZATION))
         .map(|section| path.folded(section.first_type()));
+    if access_kind.is_some() {
+        require_storable(path)?;
+    }
     // Otherwise no lock could ever be removed.
     if access_kind != Some("locks") {
         view.locks.permit(call.verb, path)?;

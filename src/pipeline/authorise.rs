@@ -11,7 +11,7 @@ use crate::arm::{ArmError, Code};
 use crate::config::registry::Shape;
 use crate::gateway::call::Call;
 use crate::store::expiring::{Link, Ticket};
-use crate::store::subscriptions;
+use crate::store::{Currency, subscriptions};
 use crate::throttle::Balance;
 
 pub struct Authorised {
@@ -29,11 +29,25 @@ pub enum Answerer {
 }
 
 pub async fn authorise(Metered { request, balance }: Metered) -> Result<Authorised, ArmError> {
-    let Authenticated { call, body } = request;
+    let Authenticated { mut call, body } = request;
     let action = call.verb.action_on(&call.path);
-    let decided = decide(&call, &action).await;
+    let mut decided = decide(&call, &action).await;
+    if decided.is_err() && call.verb == Verb::Read && call.gateway.store.is_shared() {
+        decided = Box::pin(reconsider(&mut call, &action)).await;
+    }
     call.notes().action = Some(action);
     Ok(Authorised { answerer: decided?, call, body, balance })
+}
+
+/// Another replica may have granted the role a moment ago.
+async fn reconsider(call: &mut Call, action: &str) -> Result<Answerer, ArmError> {
+    let store = &call.exchange.gateway.store;
+    store.refresh(Currency::LatestIfReachable, call.started).await?;
+    match call.path.subscription() {
+        Some(id) => call.subscription = store.subscription(id).await?,
+        None => call.root_grants = store.tenant(call.caller.tenant).await?,
+    }
+    decide(call, action).await
 }
 
 async fn decide(call: &Call, action: &str) -> Result<Answerer, ArmError> {

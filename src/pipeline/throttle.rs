@@ -18,16 +18,22 @@ pub async fn charge_caller(request: Authenticated) -> Result<Metered, ArmError> 
     let scope = own.map_or(Scope::Tenant(call.caller.tenant), |own| Scope::Subscription(own.id));
 
     let mut balance = Balance::empty(scope, call.verb);
-    let charged =
-        call.gateway.throttler.charge_own(&mut balance, call.caller.id, &call.gateway.config.throttle, call.started);
+    let charged = call
+        .gateway
+        .throttler
+        .charge_own(&mut balance, call.caller.id, &call.gateway.config.throttle, call.started)
+        .await;
     call.notes().balance = Some(balance);
     charged.map(|()| Metered { request, balance })
 }
 
 pub async fn charge_everyone(mut request: Authorised) -> Result<Authorised, ArmError> {
     let Authorised { call, balance, .. } = &mut request;
-    let charged =
-        call.gateway.throttler.charge_shared(balance, call.caller.id, &call.gateway.config.throttle, call.started);
+    let charged = call
+        .gateway
+        .throttler
+        .charge_shared(balance, call.caller.id, &call.gateway.config.throttle, call.started)
+        .await;
     call.notes().balance = Some(*balance);
     charged.map(|()| request)
 }

@@ -13,6 +13,7 @@ use crate::gateway::call::Call;
 use crate::gateway::link::{ProviderLink, split_target};
 use crate::gateway::providers::Site;
 use crate::jobs::operation::Operation;
+use crate::store::Reach;
 use crate::store::expiring::{Link, Ticket};
 use crate::upstream::{Failure, Reply};
 
@@ -116,7 +117,7 @@ async fn remember(call: &Call, site: &Site, operation: &Operation, job: Option<&
     if store.link(&key).await?.is_some_and(|link| link.tickets.contains(&ticket)) {
         return Ok(());
     }
-    store.write(move |tx| Ok(tx.add_ticket(&key, ticket)?)).await
+    store.write_in(Reach::of(&path), move |tx| Ok(tx.add_ticket(&key, ticket)?)).await
 }
 
 fn bad_link(site: &Site) -> ArmError {

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quick_cache::sync::{Cache, GuardResult};
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use uuid::Uuid;
 
@@ -23,7 +24,7 @@ use crate::arm::role::Grants;
 use crate::arm::{ArmError, Location};
 
 /// What a committed write has made stale.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Change {
     Subscription(Uuid),
     Tenant(Uuid),

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::time::Instant;
 
 use super::cache::Change;
-use super::sql::{Beneath, Row, StoreError, Tx, params, to_doc};
+use super::sql::{Beneath, Reach, Row, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
+use crate::arm::name::parse_guid;
 
 pub const LEASE: Duration = Duration::from_secs(15);
 
@@ -23,6 +25,9 @@ pub trait JobState: Serialize + DeserializeOwned {
 #[derive(Clone, Debug)]
 pub struct Lease {
     pub id: String,
+    /// Covers the job's own row.
+    pub reach: Reach,
+    pub taken: Instant,
     fence: i64,
 }
 
@@ -49,12 +54,22 @@ impl Job {
 
     fn read(row: &Row) -> Result<Self, StoreError> {
         Ok(Self {
-            lease: Lease { id: row.text(0)?.to_owned(), fence: row.int(1)? },
+            lease: Lease {
+                id: row.text(0)?.to_owned(),
+                fence: row.int(1)?,
+                reach: reach_of(row.text(5)?),
+                taken: Instant::now(),
+            },
             kind: row.text(2)?.to_owned(),
             failures: row.int(3)?.try_into().unwrap_or(0),
             state: row.text(4)?.to_owned(),
         })
     }
+}
+
+fn reach_of(subject: &str) -> Reach {
+    let id = subject.strip_prefix("/subscriptions/").and_then(|rest| parse_guid(rest.split('/').next()?));
+    id.map_or(Reach::Everything, Reach::Subscription)
 }
 
 impl Tx<'_> {
@@ -68,7 +83,7 @@ impl Tx<'_> {
     pub fn add_leased_job<S: JobState>(&mut self, state: &S) -> Result<Lease, StoreError> {
         let id = uuid::Uuid::new_v4().to_string();
         self.insert_job(&id, state, Timestamp::now() + LEASE)?;
-        Ok(Lease { id, fence: 0 })
+        Ok(Lease { id, fence: 0, reach: reach_of(&state.subject()), taken: Instant::now() })
     }
 
     fn insert_job<S: JobState>(&mut self, id: &str, state: &S, due: Timestamp) -> Result<(), StoreError> {
@@ -80,13 +95,13 @@ impl Tx<'_> {
     }
 
     pub fn job(&mut self, id: &str) -> Result<Option<Job>, StoreError> {
-        let rows = self.query("SELECT id, fence, kind, failures, doc FROM jobs WHERE id = ?1", params![id])?;
+        let rows = self.query("SELECT id, fence, kind, failures, doc, subject FROM jobs WHERE id = ?1", params![id])?;
         rows.first().map(Job::read).transpose()
     }
 
     /// The jobs of one kind that are about exactly this subject.
     pub fn jobs_about<S: JobState>(&mut self, subject: &str) -> Result<Vec<Job>, StoreError> {
-        let select = "SELECT id, fence, kind, failures, doc FROM jobs WHERE subject = ?1 AND kind = ?2";
+        let select = "SELECT id, fence, kind, failures, doc, subject FROM jobs WHERE subject = ?1 AND kind = ?2";
         self.query(select, params![subject, S::KIND])?.iter().map(Job::read).collect()
     }
 
@@ -120,7 +135,7 @@ impl Tx<'_> {
         let now = Timestamp::now();
         let claim = "UPDATE jobs SET due_at = ?2, fence = fence + 1
                      WHERE id IN (SELECT id FROM jobs WHERE due_at <= ?1 ORDER BY due_at LIMIT ?3)
-                     RETURNING id, fence, kind, failures, doc";
+                     RETURNING id, fence, kind, failures, doc, subject";
         self.query(claim, params![now, now + LEASE, limit])?.iter().map(Job::read).collect()
     }
 

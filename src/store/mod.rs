@@ -1,14 +1,17 @@
 //! Durable state, and the read cache in front of it.
 //!
-//! Callers pass a plain function over a [`Tx`]. A write's function runs alone, and either all of
-//! its changes are on disk when it returns or none are.
+//! Callers pass a plain function over a [`Tx`]. A write's function runs alone within its [`Reach`], and
+//! either all of its changes are on disk when it returns or none are.
 
 pub mod authorization;
 mod cache;
+mod copy;
 pub mod directory;
 pub mod expiring;
+mod freshness;
 pub mod groups;
 pub mod jobs;
+mod postgres;
 pub mod resources;
 mod schema;
 mod sql;
@@ -16,28 +19,64 @@ mod sqlite;
 pub mod subscriptions;
 pub mod tags;
 mod threads;
+mod turn;
 
 use std::fs::File;
+use std::path::Path;
 use std::sync::Arc;
 
-use crate::arm::ArmError;
+use tokio::time::Instant;
+
 use crate::arm::seal::Seal;
+use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::StoreUrl;
+use crate::config::store::{PostgresUrl, StoreLimits};
+use crate::sync::Turns;
 use cache::Caches;
+pub use copy::Snapshot;
+use freshness::{Freshness, MAX_LAG};
+use postgres::{Postgres, Server};
 use sql::Sql;
-pub use sql::{StoreError, Tx};
+pub use sql::{Reach, StoreError, Tx};
 use sqlite::Sqlite;
 use threads::Queue;
 
-const READERS: usize = 2;
+const SQLITE_READERS: usize = 2;
+
+/// PostgreSQL can index some 2,700 bytes, and a move may lengthen an id.
+const MAX_ID_BYTES: usize = 2048;
 
 #[derive(Clone)]
 pub struct Store {
     readers: Queue,
-    writer: Queue,
+    writers: Arc<[Queue]>,
     caches: Arc<Caches>,
     seal: Arc<Seal>,
-    sole_claim: Option<Arc<File>>,
+    turns: Arc<Turns>,
+    sharing: Sharing,
+}
+
+#[derive(Clone)]
+enum Sharing {
+    /// A gateway's claim on an embedded store. A tool makes none.
+    Embedded(Option<Arc<File>>),
+    Replicated(Arc<Freshness>),
+}
+
+struct Connections {
+    readers: Vec<Box<dyn Sql>>,
+    writers: Vec<Box<dyn Sql>>,
+    secret: Vec<u8>,
+    sharing: Sharing,
+}
+
+/// How much of what other replicas have written a request must see.
+#[derive(Clone, Copy, Debug)]
+pub enum Currency {
+    /// All but the last second's, which needs no database. During an outage, what there is.
+    Recent,
+    LatestIfReachable,
+    Latest,
 }
 
 /// Who is opening the store.
@@ -49,36 +88,81 @@ pub enum Opener {
     Tool,
 }
 
-impl Store {
-    pub fn open(url: &StoreUrl, opener: Opener, cached_resources: usize) -> Result<Self, StoreError> {
-        Self::connect(url, opener, cached_resources)
-            .map_err(|error| StoreError::new(format_args!("cannot open the store {url}: {error}")))
+impl Connections {
+    fn to_sqlite(path: &Path, opener: Opener) -> Result<Self, StoreError> {
+        let claim = (opener == Opener::Gateway).then(|| sqlite::claim(path)).transpose()?;
+        let mut writer = Sqlite::open(path)?;
+        let secret = schema::prepare(&mut writer)?;
+        writer.use_write_ahead_log()?;
+        Ok(Self {
+            readers: several(SQLITE_READERS, || Sqlite::open(path))?,
+            writers: vec![Box::new(writer)],
+            secret,
+            sharing: Sharing::Embedded(claim.map(Arc::new)),
+        })
     }
 
-    fn connect(url: &StoreUrl, opener: Opener, cached_resources: usize) -> Result<Self, StoreError> {
-        let StoreUrl::Sqlite(path) = url;
-        let sole_claim = (opener == Opener::Gateway).then(|| sqlite::claim(path)).transpose()?.map(Arc::new);
-        let mut writer = Sqlite::open(path)?;
-        schema::migrate(&mut writer)?;
-        writer.use_write_ahead_log()?;
-        let seal = Arc::new(Seal::new(&schema::secret(&mut writer)?).map_err(StoreError::new)?);
-
-        let reader = |_| Sqlite::open(path).map(|sqlite| Box::new(sqlite) as Box<dyn Sql>);
-        let caches = Arc::new(Caches::new(cached_resources));
+    fn to_postgres(url: &Arc<PostgresUrl>, limits: StoreLimits, caches: &Arc<Caches>) -> Result<Self, StoreError> {
+        let (server, freshness) = (Server::new(url, limits.timeout)?, Arc::new(Freshness::new(limits.max_stale)));
+        let connection = || Postgres::new(server.clone(), Some(Arc::clone(&freshness)));
+        let secret = schema::prepare(&mut connection()?)?;
+        postgres::feed::start(server.clone(), caches, Arc::clone(&freshness))?;
+        let writers = limits.connections / 2;
         Ok(Self {
-            readers: Queue::readers((0..READERS).map(reader).collect::<Result<_, _>>()?)?,
-            writer: Queue::writer(Box::new(writer), Arc::clone(&caches))?,
-            caches,
-            seal,
-            sole_claim,
+            readers: several(limits.connections - writers - 1, connection)?,
+            writers: several(writers, connection)?,
+            secret,
+            sharing: Sharing::Replicated(freshness),
         })
+    }
+}
+
+fn several<S: Sql + 'static>(
+    count: usize,
+    open: impl Fn() -> Result<S, StoreError>,
+) -> Result<Vec<Box<dyn Sql>>, StoreError> {
+    (0..count).map(|_| Ok(Box::new(open()?) as Box<dyn Sql>)).collect()
+}
+
+/// For an id that is about to become a key.
+pub fn require_storable(id: &ArmPath) -> Result<(), ArmError> {
+    let too_long = || Code::InvalidRequestUri.because(format!("The id is longer than {MAX_ID_BYTES} bytes."));
+    (id.key().len() <= MAX_ID_BYTES).then_some(()).ok_or_else(too_long)
+}
+
+impl Store {
+    pub fn open(
+        url: &StoreUrl,
+        limits: StoreLimits,
+        opener: Opener,
+        cached_resources: usize,
+    ) -> Result<Self, StoreError> {
+        let open = || {
+            let caches = Arc::new(Caches::new(cached_resources));
+            let Connections { readers, writers, secret, sharing } = match url {
+                StoreUrl::Sqlite(path) => Connections::to_sqlite(path, opener)?,
+                StoreUrl::Postgres(url) => Connections::to_postgres(url, limits, &caches)?,
+            };
+            Ok(Self {
+                readers: Queue::readers(readers)?,
+                writers: writers
+                    .into_iter()
+                    .map(|sql| Queue::writer(sql, Arc::clone(&caches)))
+                    .collect::<Result<_, _>>()?,
+                seal: Arc::new(Seal::new(&secret).map_err(StoreError::new)?),
+                turns: Arc::default(),
+                caches,
+                sharing,
+            })
+        };
+        open().map_err(|error: StoreError| StoreError::new(format_args!("cannot open the store {url}: {error}")))
     }
 
     pub async fn read<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send + 'static,
     ) -> Result<T, ArmError> {
-        self.readers.run(work).await
+        self.readers.run(Reach::Everything, work).await
     }
 
     /// An `Err` from `work` undoes its changes.
@@ -86,12 +170,46 @@ impl Store {
         &self,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send + 'static,
     ) -> Result<T, ArmError> {
-        self.writer.run(work).await
+        self.write_in(Reach::Everything, work).await
+    }
+
+    /// Like [`Self::write`], for work that need not hold up other subscriptions.
+    pub async fn write_in<T: Send + 'static>(
+        &self,
+        reach: Reach,
+        work: impl FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send + 'static,
+    ) -> Result<T, ArmError> {
+        self.writers[reach.lane().unwrap_or(0) % self.writers.len()].run(reach, work).await
     }
 
     /// Whether no other gateway can be using this store.
     pub fn is_ours_alone(&self) -> bool {
-        self.sole_claim.is_some()
+        matches!(self.sharing, Sharing::Embedded(Some(_)))
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.freshness().is_some()
+    }
+
+    /// Whether it has been out of reach for so long that even cached reads are refused.
+    pub fn is_lost(&self) -> bool {
+        self.freshness().is_some_and(Freshness::is_expired)
+    }
+
+    /// Waits, if need be, until the caches are as current as a request that began at `now` needs.
+    pub async fn refresh(&self, wanted: Currency, now: Instant) -> Result<(), ArmError> {
+        let Some(freshness) = self.freshness() else { return Ok(()) };
+        match wanted {
+            Currency::Recent if freshness.is_recent(now) => {}
+            Currency::Recent => Box::pin(freshness.prefer(now.checked_sub(MAX_LAG).unwrap_or(now))).await?,
+            Currency::LatestIfReachable => Box::pin(freshness.prefer(now)).await?,
+            Currency::Latest => Box::pin(freshness.require(now)).await?,
+        }
+        Ok(())
+    }
+
+    fn freshness(&self) -> Option<&Freshness> {
+        if let Sharing::Replicated(freshness) = &self.sharing { Some(freshness) } else { None }
     }
 
     /// The same for every gateway on this store, and across restarts.

@@ -3,39 +3,77 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-use super::sql::{Sql, StoreError, params};
+use super::sql::{Reach, Sql, StoreError, params};
 
 /// Step `n` takes the format from version `n` to `n + 1`. A released step never changes.
 const MIGRATIONS: &[&str] = &[include_str!("migrations/0001_initial.sql")];
 
-/// Brings the store up to this program's format in one transaction, or leaves it untouched.
-pub fn migrate(sql: &mut dyn Sql) -> Result<(), StoreError> {
-    sql.begin_write()?;
-    match apply_missing_steps(sql) {
-        Ok(()) => sql.commit(),
-        Err(error) => sql.script("ROLLBACK").and(Err(error)),
-    }
+pub struct Table {
+    pub name: &'static str,
+    /// The columns of its primary key, which are text and never empty.
+    pub key: &'static [&'static str],
+    pub rest: &'static [&'static str],
 }
 
-fn apply_missing_steps(sql: &mut dyn Sql) -> Result<(), StoreError> {
-    sql.script("CREATE TABLE IF NOT EXISTS schema_version (version BIGINT PRIMARY KEY)")?;
-    let newest = sql.query("SELECT version FROM schema_version ORDER BY version DESC LIMIT 1", &[])?;
-    let version = newest.first().map_or(Ok(0), |row| row.int(0))?;
-    let done = usize::try_from(version).ok().filter(|&done| done <= MIGRATIONS.len()).ok_or_else(|| {
-        StoreError::new(format_args!(
-            "its format version is {version}, newer than this program's {}; run a newer armgate",
-            MIGRATIONS.len()
-        ))
-    })?;
-    for (step, script) in MIGRATIONS.iter().enumerate().skip(done) {
-        sql.script(script)?;
-        sql.query("INSERT INTO schema_version (version) VALUES (?1)", params![step + 1])?;
+/// All that a store holds, in the current format.
+pub const TABLES: &[Table] = &[
+    Table { name: "settings", key: &["name"], rest: &["value"] },
+    Table { name: "subscriptions", key: &["id"], rest: &["tenant", "doc"] },
+    Table { name: "subscription_tags", key: &["id"], rest: &["doc"] },
+    Table { name: "tag_names", key: &["subscription", "name"], rest: &["doc"] },
+    Table { name: "resource_groups", key: &["key"], rest: &["doc"] },
+    Table { name: "resources", key: &["key"], rest: &["type", "location", "doc"] },
+    Table { name: "attachments", key: &["key"], rest: &["role", "doc"] },
+    Table { name: "custom_roles", key: &["tenant", "id"], rest: &["doc"] },
+    Table { name: "jobs", key: &["id"], rest: &["kind", "subject", "due_at", "fence", "failures", "doc"] },
+    Table { name: "expiring", key: &["key"], rest: &["expires_at", "doc"] },
+];
+
+/// Brings the store up to this program's format in one transaction, or leaves it untouched. Returns
+/// its secret.
+pub fn prepare(sql: &mut dyn Sql) -> Result<Vec<u8>, StoreError> {
+    sql.begin_write(&[Reach::Everything])?;
+    let secret = apply_missing_steps(sql).and_then(|()| secret(sql)).inspect_err(|_| sql.rollback())?;
+    sql.commit(&[]).map(|()| secret)
+}
+
+pub fn apply_missing_steps(sql: &mut dyn Sql) -> Result<(), StoreError> {
+    for (step, script) in MIGRATIONS.iter().enumerate().skip(steps_done(sql)?) {
+        if step == 0 {
+            sql.define("CREATE TABLE schema_version (version BIGINT PRIMARY KEY)")?;
+        }
+        sql.define(script)?;
+        sql.define_own(step)?;
+        sql.execute("INSERT INTO schema_version (version) VALUES (?1)", params![step + 1])?;
     }
     Ok(())
 }
 
+/// False where there is no store at all.
+pub fn is_current(sql: &mut dyn Sql) -> Result<bool, StoreError> {
+    match steps_done(sql)? {
+        0 => Ok(false),
+        done if done == MIGRATIONS.len() => Ok(true),
+        _ => Err(StoreError::new("its format is older than this program's; start this armgate on it once")),
+    }
+}
+
+fn steps_done(sql: &mut dyn Sql) -> Result<usize, StoreError> {
+    if !sql.has_table("schema_version")? {
+        return Ok(0);
+    }
+    let newest = sql.query("SELECT version FROM schema_version ORDER BY version DESC LIMIT 1", &[])?;
+    let version = newest.first().map_or(Ok(0), |row| row.int(0))?;
+    usize::try_from(version).ok().filter(|&done| done <= MIGRATIONS.len()).ok_or_else(|| {
+        StoreError::new(format_args!(
+            "its format version is {version}, newer than this program's {}; run a newer armgate",
+            MIGRATIONS.len()
+        ))
+    })
+}
+
 /// A random secret that is made once and lasts as long as the store.
-pub fn secret(sql: &mut dyn Sql) -> Result<Vec<u8>, StoreError> {
+fn secret(sql: &mut dyn Sql) -> Result<Vec<u8>, StoreError> {
     let mut fresh = [0; 32];
     aws_lc_rs::rand::fill(&mut fresh).map_err(StoreError::new)?;
     let insert = "INSERT INTO settings (name, value) VALUES ('secret', ?1) ON CONFLICT (name) DO NOTHING";
@@ -43,4 +81,25 @@ pub fn secret(sql: &mut dyn Sql) -> Result<Vec<u8>, StoreError> {
     let rows = sql.query("SELECT value FROM settings WHERE name = 'secret'", &[])?;
     let stored = rows.first().ok_or_else(|| StoreError::new("its secret is missing"))?.text(0)?;
     BASE64_STANDARD.decode(stored).map_err(StoreError::new)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::sqlite::Sqlite;
+
+    #[test]
+    fn a_copy_leaves_out_no_table_and_no_column() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut sql = Sqlite::open(&folder.path().join("armgate.db")).unwrap();
+        prepare(&mut sql).unwrap();
+        let select = "SELECT t.name || '.' || c.name FROM sqlite_schema t, pragma_table_info(t.name) c
+                      WHERE t.type = 'table' AND t.name <> 'schema_version' ORDER BY 1";
+        let rows = sql.query(select, &[]).unwrap();
+        let columns =
+            |table: &'static Table| table.key.iter().chain(table.rest).map(|name| [table.name, name].join("."));
+        let mut listed: Vec<_> = TABLES.iter().flat_map(columns).collect();
+        listed.sort();
+        assert_eq!(rows.iter().map(|row| row.text(0).unwrap()).collect::<Vec<_>>(), listed);
+    }
 }

@@ -6,26 +6,54 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use uuid::Uuid;
 
 use super::cache::Change;
 use crate::arm::clock::Timestamp;
-use crate::arm::{ArmError, Code};
+use crate::arm::{ArmError, ArmPath, Code};
 
 /// One connection. Parameters are written `?1`, `?2` and so on.
 pub trait Sql: Send {
-    /// Runs statements that take no parameters and return nothing.
-    fn script(&mut self, sql: &str) -> Result<(), StoreError>;
+    /// Runs statements that change the schema.
+    fn define(&mut self, script: &str) -> Result<(), StoreError>;
+
+    /// Does what only this kind of database needs at a step of the schema.
+    fn define_own(&mut self, _step: usize) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    fn has_table(&mut self, name: &str) -> Result<bool, StoreError>;
 
     fn query(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<Row>, StoreError>;
 
-    /// Starts a transaction that no other writer runs beside.
-    fn begin_write(&mut self) -> Result<(), StoreError>;
+    /// Within a transaction, its error may be reported by a later call.
+    fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<(), StoreError> {
+        self.query(sql, params).map(drop)
+    }
 
-    /// Makes the transaction durable.
-    fn commit(&mut self) -> Result<(), StoreError>;
+    /// Starts a transaction that only reads, and sees one moment.
+    fn begin_snapshot(&mut self) -> Result<(), StoreError>;
 
-    /// What other processes have changed since the last call.
-    fn foreign_changes(&mut self) -> Result<Vec<Change>, StoreError>;
+    /// Starts a transaction beside which no writer runs whose reach overlaps these.
+    fn begin_write(&mut self, reaches: &[Reach]) -> Result<(), StoreError>;
+
+    /// Makes the transaction durable, and tells other replicas what it has changed.
+    fn commit(&mut self, changes: &[Change]) -> Result<(), StoreError>;
+
+    fn rollback(&mut self);
+
+    /// What other processes have changed since the last call, for a database that has no feed.
+    fn foreign_changes(&mut self) -> Result<Vec<Change>, StoreError> {
+        Ok(Vec::new())
+    }
+}
+
+/// The rows that a write may change, or rely on not to change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    Everything,
+    /// Those of one subscription, its jobs included. It may read those that belong to none.
+    Subscription(Uuid),
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -71,7 +99,7 @@ impl<'a> Tx<'a> {
     }
 
     pub(super) fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<(), StoreError> {
-        self.query(sql, params).map(drop)
+        self.sql.execute(sql, params).inspect_err(|error| self.failure = Some(error.clone()))
     }
 
     pub(super) fn exists(&mut self, sql: &str, params: &[Value<'_>]) -> Result<bool, StoreError> {
@@ -94,6 +122,29 @@ impl<'a> Tx<'a> {
         params: &[Value<'_>],
     ) -> Result<Option<T>, StoreError> {
         Ok(self.docs(sql, params)?.pop())
+    }
+}
+
+impl Reach {
+    pub fn of(path: &ArmPath) -> Self {
+        path.subscription().map_or(Self::Everything, Self::Subscription)
+    }
+
+    /// Writes that have different lanes can run side by side. One that has none runs alone.
+    pub(super) fn lane(self) -> Option<usize> {
+        // Every replica, of every version, must get the same number.
+        const PRIME: u128 = (1 << 31) - 1;
+        if let Self::Subscription(id) = self { usize::try_from(id.as_u128() % PRIME).ok() } else { None }
+    }
+}
+
+impl Value<'_> {
+    pub fn to_static(&self) -> Value<'static> {
+        match self {
+            Self::Null => Value::Null,
+            Self::Int(number) => Value::Int(*number),
+            Self::Text(text) => text.to_string().into(),
+        }
     }
 }
 
@@ -179,8 +230,8 @@ impl From<String> for Value<'_> {
     }
 }
 
-impl From<uuid::Uuid> for Value<'_> {
-    fn from(id: uuid::Uuid) -> Self {
+impl From<Uuid> for Value<'_> {
+    fn from(id: Uuid) -> Self {
         id.to_string().into()
     }
 }

@@ -8,7 +8,7 @@ use rusqlite::types::{Assign, Null, ValueRef};
 use rusqlite::{Connection, ToSql, params_from_iter};
 
 use super::cache::Change;
-use super::sql::{Row, Sql, StoreError, Value};
+use super::sql::{Reach, Row, Sql, StoreError, Value, params};
 
 pub struct Sqlite {
     connection: Connection,
@@ -41,9 +41,9 @@ pub fn claim(path: &Path) -> Result<File, StoreError> {
     let lock = File::create(real_path.with_added_extension("lock")).map_err(StoreError::new)?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),
-        Err(TryLockError::WouldBlock) => {
-            Err(StoreError::new("it is already in use by another gateway; stop that one, or give each its own store"))
-        }
+        Err(TryLockError::WouldBlock) => Err(StoreError::new(
+            "it is already in use by another gateway; stop that one, or use PostgreSQL for replicas",
+        )),
         Err(TryLockError::Error(error)) => Err(StoreError::new(error)),
     }
 }
@@ -53,8 +53,12 @@ fn create_folder(path: &Path) -> Result<(), StoreError> {
 }
 
 impl Sql for Sqlite {
-    fn script(&mut self, sql: &str) -> Result<(), StoreError> {
-        Ok(self.connection.execute_batch(sql)?)
+    fn define(&mut self, script: &str) -> Result<(), StoreError> {
+        Ok(self.connection.execute_batch(script)?)
+    }
+
+    fn has_table(&mut self, name: &str) -> Result<bool, StoreError> {
+        Ok(!self.query("SELECT name FROM sqlite_schema WHERE name = ?1", params![name])?.is_empty())
     }
 
     fn query(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
@@ -71,12 +75,20 @@ impl Sql for Sqlite {
         Ok(rows.collect::<Result<_, _>>()?)
     }
 
-    fn begin_write(&mut self) -> Result<(), StoreError> {
-        self.query("BEGIN IMMEDIATE", &[]).map(drop)
+    fn begin_snapshot(&mut self) -> Result<(), StoreError> {
+        self.execute("BEGIN", &[])
     }
 
-    fn commit(&mut self) -> Result<(), StoreError> {
-        self.query("COMMIT", &[]).map(drop)
+    fn begin_write(&mut self, _: &[Reach]) -> Result<(), StoreError> {
+        self.execute("BEGIN IMMEDIATE", &[])
+    }
+
+    fn commit(&mut self, _: &[Change]) -> Result<(), StoreError> {
+        self.execute("COMMIT", &[])
+    }
+
+    fn rollback(&mut self) {
+        let _ = self.execute("ROLLBACK", &[]);
     }
 
     fn foreign_changes(&mut self) -> Result<Vec<Change>, StoreError> {

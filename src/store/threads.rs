@@ -1,4 +1,4 @@
-//! The threads that own the connections: a few readers, and one writer that commits in groups.
+//! The threads that own the connections: readers, and writers that commit in groups.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, TrySendError, sync_channel};
@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 
 use super::cache::{Caches, Change};
-use super::sql::{Sql, StoreError, Tx};
+use super::sql::{Reach, Sql, StoreError, Tx};
 use crate::arm::ArmError;
 use crate::sync::lock;
 
@@ -20,6 +20,8 @@ const FOREIGN_CHANGE_POLL: Duration = Duration::from_millis(100);
 pub struct Queue(SyncSender<Box<dyn Task>>);
 
 trait Task: Send {
+    fn reach(&self) -> Reach;
+
     /// Returns whether its changes are to be kept.
     fn run(&mut self, tx: &mut Tx<'_>) -> bool;
 
@@ -27,6 +29,7 @@ trait Task: Send {
 }
 
 struct Work<F, T> {
+    reach: Reach,
     work: Option<F>,
     outcome: Option<Result<T, ArmError>>,
     reply: oneshot::Sender<Result<T, ArmError>>,
@@ -51,18 +54,21 @@ impl Queue {
 
     pub async fn run<T: Send + 'static>(
         &self,
+        reach: Reach,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send + 'static,
     ) -> Result<T, ArmError> {
         let (reply, answer) = oneshot::channel();
-        self.0.try_send(Box::new(Work { work: Some(work), outcome: None, reply })).map_err(|error| match error {
-            TrySendError::Full(_) => StoreError::new("the store's queue is full"),
-            TrySendError::Disconnected(_) => StoreError::new("the store is closed"),
-        })?;
+        self.0.try_send(Box::new(Work { reach, work: Some(work), outcome: None, reply })).map_err(
+            |error| match error {
+                TrySendError::Full(_) => StoreError::new("the store's queue is full"),
+                TrySendError::Disconnected(_) => StoreError::new("the store is closed"),
+            },
+        )?;
         answer.await.map_err(StoreError::new)?
     }
 }
 
-fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<(), StoreError> {
+pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<(), StoreError> {
     std::thread::Builder::new().name(name.to_owned()).spawn(body).map(drop).map_err(StoreError::new)
 }
 
@@ -77,7 +83,7 @@ fn read_forever(sql: &mut dyn Sql, tasks: &Mutex<Receiver<Box<dyn Task>>>) {
 /// Whatever queued up during one commit shares the next, so the rate of writes is not bound by the
 /// rate of disk syncs.
 fn write_forever(sql: &mut dyn Sql, tasks: &Receiver<Box<dyn Task>>, caches: &Caches) {
-    let mut polled = Instant::now();
+    let (mut polled, mut is_failing) = (Instant::now(), false);
     loop {
         let mut group = match tasks.recv_timeout(FOREIGN_CHANGE_POLL) {
             Ok(first) => vec![first],
@@ -96,9 +102,12 @@ fn write_forever(sql: &mut dyn Sql, tasks: &Receiver<Box<dyn Task>>, caches: &Ca
         let mut changes = Vec::new();
         let committed = commit_group(sql, &mut group, &mut changes);
         if let Err(error) = &committed {
-            tracing::error!(%error, "the store refused a write");
-            let _ = sql.script("ROLLBACK");
+            sql.rollback();
+            if !is_failing {
+                tracing::error!(%error, "the store refused a write");
+            }
         }
+        is_failing = committed.is_err();
         // Also after a failure, since a commit can take effect and still report one.
         caches.forget(&changes);
         group.into_iter().for_each(|task| task.finish(committed.clone()));
@@ -106,20 +115,20 @@ fn write_forever(sql: &mut dyn Sql, tasks: &Receiver<Box<dyn Task>>, caches: &Ca
 }
 
 fn commit_group(sql: &mut dyn Sql, group: &mut [Box<dyn Task>], changes: &mut Vec<Change>) -> Result<(), StoreError> {
-    sql.begin_write()?;
+    sql.begin_write(&group.iter().map(|task| task.reach()).collect::<Vec<_>>())?;
     for task in group {
-        sql.query("SAVEPOINT task", &[])?;
+        sql.execute("SAVEPOINT task", &[])?;
         let mut tx = Tx::new(sql);
         let keep = task.run(&mut tx);
         tx.failure.map_or(Ok(()), Err)?;
         if keep {
             changes.append(&mut tx.changes);
         } else {
-            sql.query("ROLLBACK TO task", &[])?;
+            sql.execute("ROLLBACK TO task", &[])?;
         }
-        sql.query("RELEASE task", &[])?;
+        sql.execute("RELEASE task", &[])?;
     }
-    sql.commit()
+    sql.commit(changes)
 }
 
 impl<F, T> Task for Work<F, T>
@@ -127,6 +136,10 @@ where
     F: FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send,
     T: Send,
 {
+    fn reach(&self) -> Reach {
+        self.reach
+    }
+
     fn run(&mut self, tx: &mut Tx<'_>) -> bool {
         self.outcome = self.work.take().and_then(|work| catch_unwind(AssertUnwindSafe(|| work(tx))).ok());
         matches!(self.outcome, Some(Ok(_)))

@@ -2,9 +2,11 @@
 //! callers share, in its subscription or else its tenant.
 
 mod buckets;
+mod cluster;
 
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use http::{HeaderMap, HeaderName};
 use tokio::time::Instant;
 use uuid::Uuid;
@@ -13,10 +15,19 @@ use crate::arm::action::Verb;
 use crate::arm::{ArmError, Code};
 use crate::config::throttle::{Rate, Throttle};
 use buckets::Buckets;
+pub use cluster::Cluster;
 
 pub struct Throttler {
-    own: Buckets<(Meter, Uuid)>,
-    shared: Buckets<Meter>,
+    local: Buckets<Bucket>,
+    /// Takes the place of the local buckets whenever it can.
+    pub cluster: Option<Cluster>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Bucket {
+    meter: Meter,
+    /// Absent for the one that all callers share.
+    caller: Option<Uuid>,
 }
 
 /// What a request counts against.
@@ -48,11 +59,12 @@ pub struct Balance {
 }
 
 impl Throttler {
-    pub fn new() -> Self {
-        Self { own: Buckets::new(), shared: Buckets::new() }
+    pub fn new(rates: &Throttle) -> redis::RedisResult<Self> {
+        let cluster = rates.redis_url.as_ref().map(|url| Cluster::new(url.expose())).transpose()?;
+        Ok(Self { local: Buckets::new(), cluster })
     }
 
-    pub fn charge_own(
+    pub async fn charge_own(
         &self,
         balance: &mut Balance,
         caller: Uuid,
@@ -60,13 +72,13 @@ impl Throttler {
         now: Instant,
     ) -> Result<(), ArmError> {
         let meter = balance.meter;
-        let taken = self.own.take((meter, caller), meter.rate(rates), now);
+        let taken = self.take(Bucket { meter, caller: Some(caller) }, meter.rate(rates), now).await;
         balance.own = taken.map_err(|wait| meter.refusal("this caller", wait))?;
         Ok(())
     }
 
     /// A refusal here returns the caller's own token.
-    pub fn charge_shared(
+    pub async fn charge_shared(
         &self,
         balance: &mut Balance,
         caller: Uuid,
@@ -74,25 +86,48 @@ impl Throttler {
         now: Instant,
     ) -> Result<(), ArmError> {
         let (meter, rate) = (balance.meter, balance.meter.rate(rates));
-        let taken = self.shared.take(meter, rates.shared(rate), now);
+        let taken = self.take(Bucket { meter, caller: None }, rates.shared(rate), now).await;
         balance.shared = Some(taken.unwrap_or(0));
-        taken.map(drop).map_err(|wait| {
-            self.own.give_back(&(meter, caller), rate);
-            balance.own += 1;
-            meter.refusal("all callers together", wait)
-        })
+        let Err(wait) = taken else { return Ok(()) };
+        Box::pin(self.give_back(Bucket { meter, caller: Some(caller) }, rate)).await;
+        balance.own += 1;
+        Err(meter.refusal("all callers together", wait))
     }
 
-    pub async fn evict_idle_forever(&self) {
-        loop {
-            tokio::time::sleep(Duration::from_secs(10)).await;
-            self.own.evict_full();
-            self.shared.evict_full();
-        }
+    pub async fn maintain_forever(&self) {
+        let evict_idle = async {
+            loop {
+                tokio::time::sleep(Duration::from_secs(10)).await;
+                self.local.evict_full();
+            }
+        };
+        tokio::join!(evict_idle, OptionFuture::from(self.cluster.as_ref().map(Cluster::check_in_forever)));
     }
 
     pub fn bucket_count(&self) -> usize {
-        self.own.len() + self.shared.len()
+        self.local.len()
+    }
+
+    async fn take(&self, bucket: Bucket, rate: Rate, now: Instant) -> Result<u64, Duration> {
+        if let Some(cluster) = &self.cluster
+            && let Some(taken) = Box::pin(cluster.take(bucket, rate, now)).await
+        {
+            return taken;
+        }
+        self.local.take(bucket, rate, now)
+    }
+
+    async fn give_back(&self, bucket: Bucket, rate: Rate) {
+        match &self.cluster {
+            Some(cluster) if cluster.give_back(bucket).await => {}
+            _ => self.local.give_back(&bucket, rate),
+        }
+    }
+}
+
+impl Class {
+    fn name(self) -> &'static str {
+        ["reads", "writes", "deletes"][self as usize]
     }
 }
 
@@ -110,7 +145,7 @@ impl Meter {
             Scope::Subscription(id) => (Code::SubscriptionRequestsThrottled, "subscription", id),
             Scope::Tenant(id) => (Code::TenantRequestsThrottled, "tenant", id),
         };
-        let (class, seconds) = (["reads", "writes", "deletes"][self.class as usize], wait.as_secs_f64().ceil());
+        let (class, seconds) = (self.class.name(), wait.as_secs_f64().ceil());
         let message = format!("The {scope} '{id}' has had too many {class} from {whose}. Try again in {seconds} s.");
         code.because(message).retry_after(wait)
     }

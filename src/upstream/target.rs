@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,9 +12,9 @@ use http::{HeaderValue, Uri};
 use http_body_util::Full;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use rustls::sign::SingleCertAndKey;
-use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
@@ -23,7 +23,7 @@ use tokio_rustls::TlsConnector;
 use crate::arm::header::text_value;
 use crate::config::credentials::Transport;
 use crate::config::limits::Limits;
-use crate::config::tls::crypto;
+use crate::config::tls::{crypto, system_roots};
 use crate::config::value::HttpUrl;
 use crate::sync::lock;
 
@@ -32,12 +32,6 @@ const DISFAVOUR: Duration = Duration::from_secs(10);
 /// hyper parses this many without allocating.
 const INLINE_HEADERS: usize = 100;
 const MIN_READ_BUFFER: usize = 64 * 1024;
-
-static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    Arc::new(roots)
-});
 
 pub struct Target {
     pub url: HttpUrl,
@@ -103,7 +97,7 @@ impl Target {
 fn client_config(transport: &Transport) -> Result<ClientConfig, rustls::Error> {
     let builder = ClientConfig::builder_with_provider(crypto())
         .with_safe_default_protocol_versions()?
-        .with_root_certificates(Arc::clone(transport.roots.as_ref().unwrap_or_else(|| &SYSTEM_ROOTS)));
+        .with_root_certificates(transport.roots.clone().unwrap_or_else(system_roots));
     let mut config = match &transport.certificate {
         Some(pair) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(pair)))),
         None => builder.with_no_client_auth(),

@@ -109,7 +109,8 @@ async fn strings_take_values_from_the_environment() {
 
 #[tokio::test]
 async fn relative_paths_start_at_the_file_not_at_the_working_directory() {
-    let (setup, elsewhere) = (Setup::new(), tempfile::tempdir().unwrap());
+    let (mut setup, elsewhere) = (Setup::new(), tempfile::tempdir().unwrap());
+    setup.config.set("store.url", "sqlite:state/armgate.db");
     let server = Server::attach(Process::spawn(setup.command("serve").current_dir(&elsewhere))).await;
     server.create(GROUP, "westus").await;
     assert!(setup.folder().join("state/armgate.db").exists());

@@ -13,10 +13,19 @@ use crate::support::*;
 
 const CALLERS: usize = 4;
 
-/// What the callers share: the gateway's current address, and a count of their calls by outcome.
+struct Storm {
+    run: Arc<Mutex<Run>>,
+    callers: Vec<AbortOnDropHandle<()>>,
+    mocks: [Mock; 3],
+}
+
+/// What the callers share.
 struct Run {
-    client: Client,
+    /// The current address of each replica.
+    clients: Vec<Client>,
     outcomes: BTreeMap<String, usize>,
+    /// Groups and resources that were created, and that nobody deletes.
+    acknowledged: Vec<String>,
 }
 
 /// Enough that some are free while others are locked by a move or a deletion.
@@ -32,44 +41,101 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[tokio::test]
 async fn once_quiet_the_index_equals_what_providers_hold_and_no_group_is_locked() {
-    let (kills, seed) = (setting("ARMGATE_CRASH_KILLS", 6), setting("ARMGATE_CRASH_SEED", 1));
-    let mut random = Rng::with_seed(seed);
-    let mut gate = Gate::with(|config| {
-        config.set("providers.1.types", json!([{ "name": "gadgets", "kind": "tracked", "movable": true }]));
-        config.set("limits.provider_timeout", "400ms").set("limits.settle_window", "1500ms").set("log.access", false)
-    })
-    .await;
-    let mocks = [&gate.west, &gate.east, &gate.gadgets].map(Mock::clone);
-    for mock in &mocks {
-        let mut random = random.fork();
-        mock.script(move |_| fault(&mut random));
-    }
-
-    let run = Arc::new(Mutex::new(Run { client: gate.client.clone(), outcomes: BTreeMap::new() }));
-    let callers: Vec<_> =
-        (0..CALLERS).map(|_| AbortOnDropHandle::new(tokio::spawn(call_forever(run.clone(), random.fork())))).collect();
-    for _ in 0..kills {
+    let mut gate = Gate::with(unreliable).await;
+    let (mut random, storm) = Storm::start(&gate, vec![gate.client.clone()]);
+    for _ in 0..setting("ARMGATE_CRASH_KILLS", 6) {
         tokio::time::sleep(Duration::from_millis(random.u64(100..1200))).await;
         gate.restart().await;
-        run.lock().unwrap().client = gate.client.clone();
+        storm.redirect(0, &gate);
     }
-    let has_seen = |outcome: &str| run.lock().unwrap().outcomes.contains_key(outcome);
-    eventually("every kind of write has been made", async || {
-        ["create 201", "delete 200", "move 202", "delete group 202"].map(has_seen) == [true; 4]
-    })
-    .await;
-    drop(callers);
-    mocks.iter().for_each(Mock::clear_scripts);
+    storm.end(&gate).await;
+}
 
-    eventually("no job is left", async || open_jobs(&gate) == 0).await;
-    let (held, indexed) = (held_by(&mocks), indexed_by(&gate).await);
-    println!("seed {seed}, {kills} kills, {} resources at the end: {:#?}", held.len(), run.lock().unwrap().outcomes);
-    assert_eq!(indexed, held, "seed {seed}");
-    for group in &groups() {
-        assert!(gate.put(group, located("westus")).await.status < 300, "{group} is locked");
-        gate.delete_group(group).await.assert_status(200);
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs PostgreSQL and Redis"]
+async fn so_it_does_with_three_replicas_while_they_and_their_databases_crash() {
+    let (postgres, mut redis) = (Postgres::start(), Redis::start().await);
+    let shared = [("store.url", postgres.url()), ("throttle.redis_url", redis.url())];
+    let mut gate =
+        Gate::with(|config| shared.into_iter().fold(unreliable(config), |config, (key, url)| config.set(key, url)))
+            .await;
+    let mut others = [gate.setup.serve().await, gate.setup.serve().await];
+    let (mut random, storm) =
+        Storm::start(&gate, [&gate.server, &others[0], &others[1]].map(|server| server.client.clone()).into());
+    for turn in 0..setting("ARMGATE_CRASH_KILLS", 12) {
+        tokio::time::sleep(Duration::from_millis(random.u64(100..1200))).await;
+        match turn % 6 {
+            2 => {
+                postgres.crash();
+                tokio::time::sleep(Duration::from_millis(random.u64(..1500))).await;
+                postgres.resume();
+            }
+            4 => {
+                redis.crash();
+                redis.resume().await;
+            }
+            _ => {
+                let place = random.usize(..3);
+                let server = others.get_mut(place.wrapping_sub(1)).unwrap_or(&mut gate.server);
+                server.process.kill();
+                *server = gate.setup.serve().await;
+                storm.redirect(place, server);
+            }
+        }
     }
-    assert_eq!(held_by(&mocks), BTreeSet::new());
+    storm.end(&gate).await;
+}
+
+fn unreliable(config: &mut Config) -> &mut Config {
+    config.set("providers.1.types", json!([{ "name": "gadgets", "kind": "tracked", "movable": true }]));
+    config.set("limits.provider_timeout", "400ms").set("limits.settle_window", "1500ms").set("log.access", false)
+}
+
+impl Storm {
+    fn start(gate: &Gate, clients: Vec<Client>) -> (Rng, Self) {
+        let mut random = Rng::with_seed(setting("ARMGATE_CRASH_SEED", 1));
+        let mocks = [&gate.west, &gate.east, &gate.gadgets].map(Mock::clone);
+        for mock in &mocks {
+            let mut random = random.fork();
+            mock.script(move |_| fault(&mut random));
+        }
+        let run = Arc::new(Mutex::new(Run { clients, outcomes: BTreeMap::new(), acknowledged: Vec::new() }));
+        let caller = |_| AbortOnDropHandle::new(tokio::spawn(call_forever(run.clone(), random.fork())));
+        let callers = (0..CALLERS).map(caller).collect();
+        (random, Self { run, callers, mocks })
+    }
+
+    fn redirect(&self, replica: usize, to: &Client) {
+        self.run.lock().unwrap().clients[replica] = to.clone();
+    }
+
+    async fn end(self, gate: &Gate) {
+        let Self { run, callers, mocks } = self;
+        let has_seen = |outcome: &str| run.lock().unwrap().outcomes.contains_key(outcome);
+        let kinds = ["create 201", "delete 200", "move 202", "delete group 202", "keepsake 201"];
+        eventually("every kind of write has been made", async || kinds.map(has_seen) == [true; 5]).await;
+        drop(callers);
+        mocks.iter().for_each(Mock::clear_scripts);
+
+        // A dead replica's leases run out one after the other, so only a standstill is a failure.
+        let mut left = gate.open_jobs();
+        while left > 0 {
+            eventually("the jobs get on", async || gate.open_jobs() < left).await;
+            left = gate.open_jobs();
+        }
+        let (held, indexed) = (held_by(&mocks), indexed_by(gate).await);
+        println!("{} resources at the end: {:#?}", held.len(), run.lock().unwrap().outcomes);
+        assert_eq!(indexed, held);
+        let acknowledged = run.lock().unwrap().acknowledged.clone();
+        for keepsake in acknowledged {
+            gate.get(keepsake).await.assert_status(200);
+        }
+        for group in groups().iter().map(String::as_str).chain([GROUP]) {
+            assert!(gate.put(group, located("westus")).await.status < 300, "{group} is locked");
+            gate.delete_group(group).await.assert_status(200);
+        }
+        assert_eq!(held_by(&mocks), BTreeSet::new());
+    }
 }
 
 fn fault(random: &mut Rng) -> Option<Answer> {
@@ -88,9 +154,14 @@ fn fault(random: &mut Rng) -> Option<Answer> {
 
 async fn call_forever(run: Arc<Mutex<Run>>, mut random: Rng) {
     loop {
-        let client = run.lock().unwrap().client.clone();
-        let (kind, call) = random_call(&client, &mut random);
+        let client = random.choice(&run.lock().unwrap().clients).unwrap().clone();
+        let keepsake = (random.u8(..20) == 0).then(|| [group, widget][random.usize(..2)](&new_guid()));
+        let (kind, call) = match &keepsake {
+            Some(path) => ("keepsake", client.put(path, located("westus"))),
+            None => random_call(&client, &mut random),
+        };
         let status = call.try_send().await.map_or("unanswered".to_owned(), |reply| reply.status.to_string());
+        run.lock().unwrap().acknowledged.extend(keepsake.filter(|_| status == "201"));
         *run.lock().unwrap().outcomes.entry(format!("{kind} {status}")).or_default() += 1;
         tokio::time::sleep(Duration::from_millis(random.u64(..15))).await;
     }
@@ -120,11 +191,6 @@ fn random_resource(group: &str, random: &mut Rng) -> (String, &'static str) {
         "global" => (format!("{group}{GADGETS}/gadgets/g{name}"), "global"),
         region => (format!("{group}{WIDGETS}/widgets/w{name}"), region),
     }
-}
-
-fn open_jobs(gate: &Gate) -> i64 {
-    let store = rusqlite::Connection::open(gate.setup.folder().join("state/armgate.db")).unwrap();
-    store.query_row("SELECT COUNT(*) FROM jobs", [], |row| row.get(0)).unwrap()
 }
 
 fn id_and_location(resource: &Value) -> String {

@@ -35,7 +35,8 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
     let gateway = &call.gateway;
     let patience = gateway.config.limits.provider_timeout;
     let deadline = Instant::now() + patience.min(MAX_WAIT);
-    let _turn = tokio::time::timeout(patience, gateway.tag_edits.take(scope.key())).await.map_err(|_| busy(&scope))?;
+    // An edit starts from the outcome of the one before it.
+    let _turn = tokio::time::timeout(patience, gateway.store.turn(scope.key())).await.map_err(|_| busy(&scope))??;
     let row = settled(call, &scope, deadline).await?;
 
     let site = gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location)?;

@@ -6,10 +6,10 @@ use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::registry::DeletionPolicy;
 use crate::gateway::Gateway;
 use crate::jobs::{purge, require_lease};
-use crate::store::Tx;
 use crate::store::groups::Busy;
 use crate::store::resources::{self, Presence};
 use crate::store::subscriptions::SubscriptionRecord;
+use crate::store::{Tx, require_storable};
 
 impl Write {
     /// Returns the id with the group spelt as it is stored.
@@ -30,7 +30,7 @@ impl Write {
             Author::Cascade => {}
         }
         match self.change {
-            Change::Put => require_parent(tx, id)?,
+            Change::Put => require_storable(id).and_then(|()| require_parent(tx, id))?,
             Change::Delete if self.author != Author::Cascade => require_deletable(tx, gateway, id)?,
             Change::Delete | Change::Patch => {}
         }

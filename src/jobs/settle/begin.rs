@@ -7,6 +7,7 @@ use http::StatusCode;
 
 use super::follow::UNFOLLOWABLE_DOUBT;
 use super::ledger::Ledger;
+use super::watch::watch_late_write;
 use super::{Author, Change, Intent};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, Tags};
@@ -18,9 +19,9 @@ use crate::gateway::providers::Site;
 use crate::jobs::ask::OnBehalf;
 use crate::jobs::operation::Operation;
 use crate::jobs::{holding, notify, require_lease};
-use crate::store::Tx;
-use crate::store::jobs::Lease;
+use crate::store::jobs::{LEASE, Lease};
 use crate::store::resources::{self, Presence, Resource, Summary};
+use crate::store::{Reach, Tx};
 use crate::upstream::{Failure, Reply};
 
 /// A name that only an unsettled write is holding is often free within moments.
@@ -78,7 +79,7 @@ impl Write {
         let mut waits = WAITS_FOR_NAME.into_iter();
         loop {
             let (write, shared) = (self.clone(), Arc::clone(gateway));
-            match gateway.store.write(move |tx| write.commit(tx, shared)).await? {
+            match gateway.store.write_in(Reach::of(&self.resource), move |tx| write.commit(tx, shared)).await? {
                 Start::Committed(pending) => return Ok(Some(*pending)),
                 Start::NothingToDelete => return Ok(None),
                 Start::NoticeIsOwed(site) => {
@@ -161,7 +162,10 @@ impl Pending {
     }
 
     /// Keeps the intent from being taken for abandoned while its write is under way.
-    pub async fn hold<T>(&self, sending: impl Future<Output = T>) -> T {
+    pub async fn hold(&self, sending: impl Future<Output = Result<Reply, Failure>>) -> Result<Reply, Failure> {
+        if self.lease.taken.elapsed() >= LEASE {
+            return Err(Failure::Unreachable("the gateway stalled for so long that the write was given up".to_owned()));
+        }
         holding(&self.gateway.store, &self.lease, sending).await
     }
 
@@ -173,8 +177,15 @@ impl Pending {
             Err(_) => Answer::Refused,
         };
         let asked_wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers()));
-        let store = self.gateway.store.clone();
-        store.write(move |tx| self.record(tx, answer, operation, asked_wait)).await
+        let (store, reach) = (self.gateway.store.clone(), self.lease.reach);
+        let record = move |tx: &mut Tx<'_>| match (tx.holds(&self.lease)?, answer) {
+            (true, answer) => self.record(tx, answer, operation, asked_wait).map(|()| true),
+            (false, Answer::Refused) => Ok(true),
+            (false, _) => {
+                watch_late_write(tx, &self.gateway, &self.site.location, self.intent, operation).map(|()| false)
+            }
+        };
+        require_lease(store.write_in(reach, record).await?)
     }
 
     fn read(&self, reply: &Reply, has_operation: bool) -> Answer {
@@ -203,7 +214,6 @@ impl Pending {
         asked_wait: Option<Duration>,
     ) -> Result<(), ArmError> {
         let Self { gateway, lease, mut intent, tags, .. } = self;
-        require_lease(tx.holds(&lease)?)?;
         let Some(mut ledger) = Ledger::open(tx, &gateway, intent.resource.key())? else {
             return Ok(tx.remove_job(&lease.id)?);
         };

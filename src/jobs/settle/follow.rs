@@ -18,6 +18,7 @@ use crate::jobs::operation::Operation;
 use crate::jobs::{NextStep, require_lease, unhurried};
 use crate::store::jobs::Job;
 use crate::store::resources::{Presence, Resource, Summary};
+use crate::store::{Reach, Tx};
 use crate::upstream::Reply;
 
 /// How long a creation is waited for when it was accepted but its progress cannot be seen.
@@ -43,7 +44,11 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     }
     let Some(row) = row_of(gateway, &intent.resource).await? else {
         let id = job.lease.id.clone();
-        return gateway.store.write(move |tx| Ok(tx.remove_job(&id)?)).await.map(|()| Duration::ZERO);
+        return gateway
+            .store
+            .write_in(job.lease.reach, move |tx| Ok(tx.remove_job(&id)?))
+            .await
+            .map(|()| Duration::ZERO);
     };
     let asked_wait = match &intent.operation {
         Some(operation) => poll(gateway, job, &intent, &row, operation).await?,
@@ -57,7 +62,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 /// Takes over an intent whose sender died.
 async fn adopt(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<Intent, ArmError> {
     let (shared, lease, intent) = (Arc::clone(gateway), job.lease.clone(), Intent { answered: true, ..intent });
-    let adopt = move |tx: &mut crate::store::Tx<'_>| {
+    let adopt = move |tx: &mut Tx<'_>| {
         require_lease(tx.save_job(&lease, &intent)?)?;
         if let Some(mut ledger) = Ledger::open(tx, &shared, intent.resource.key())? {
             ledger.row.followed = true;
@@ -65,7 +70,7 @@ async fn adopt(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<Inte
         }
         Ok(intent)
     };
-    gateway.store.write(adopt).await
+    gateway.store.write_in(job.lease.reach, adopt).await
 }
 
 async fn poll(
@@ -81,13 +86,13 @@ async fn poll(
         Some(Progress::Running) if !intent.is_overdue(Timestamp::now()) => {
             if let Some(next) = operation.continued_by(gateway, ask.site, &reply) {
                 let (lease, intent) = (job.lease.clone(), Intent { operation: Some(next), ..intent.clone() });
-                gateway.store.write(move |tx| Ok(tx.save_job(&lease, &intent)?)).await?;
+                gateway.store.write_in(lease.reach, move |tx| Ok(tx.save_job(&lease, &intent)?)).await?;
             }
             return Ok(retry_after(reply.headers()));
         }
-        Some(Progress::Succeeded) => end_operation(gateway, &job.lease.id, Ending::Succeeded).await?,
-        Some(Progress::Failed) => end_operation(gateway, &job.lease.id, Ending::Failed(ask.failure(&reply))).await?,
-        Some(Progress::Running) => end_operation(gateway, &job.lease.id, Ending::Unknown(Duration::ZERO)).await?,
+        Some(Progress::Succeeded) => end_operation(gateway, job, Ending::Succeeded).await?,
+        Some(Progress::Failed) => end_operation(gateway, job, Ending::Failed(ask.failure(&reply))).await?,
+        Some(Progress::Running) => end_operation(gateway, job, Ending::Unknown(Duration::ZERO)).await?,
         None if reply.status() == StatusCode::TOO_MANY_REQUESTS && !intent.is_overdue(Timestamp::now()) => {
             return Ok(retry_after(reply.headers()));
         }
@@ -104,7 +109,7 @@ async fn poll(
                 }
             }
             let doubt = if may_be_running { UNFOLLOWABLE_DOUBT } else { gateway.config.limits.settle_window() };
-            stop_polling(gateway, &job.lease.id, Ending::Unknown(doubt)).await?;
+            stop_polling(gateway, job, Ending::Unknown(doubt)).await?;
         }
     }
     Ok(None)
@@ -120,7 +125,7 @@ async fn probe(
     // Not the intent's version, in which the provider may not know the type at all.
     let reply = ask.get(&ask::target(&intent.resource, ask.site.provider.usable_version(&row.api_version))).await?;
     let sighting = sighting_in(gateway, &reply, row).ok_or_else(|| ask.refusal(&reply))?;
-    witness(gateway, row.id.key(), row.generation, sighting.clone()).await?;
+    witness(gateway, row, sighting.clone()).await?;
     Ok((sighting, retry_after(reply.headers())))
 }
 
@@ -145,7 +150,7 @@ pub async fn notice_read(gateway: &Arc<Gateway>, id: &ArmPath, reply: &Reply) ->
 /// A caller's poll has shown an operation to have succeeded. The index agrees when this returns.
 pub async fn notice_success(gateway: &Arc<Gateway>, job_id: &str) -> Result<(), ArmError> {
     match job_of(gateway, job_id).await? {
-        Some(_) => end_operation(gateway, job_id, Ending::Succeeded).await,
+        Some(job) => end_operation(gateway, &job, Ending::Succeeded).await,
         None => Ok(()),
     }
 }
@@ -160,8 +165,8 @@ pub async fn poll_now(gateway: &Arc<Gateway>, job_id: &str) -> Result<(), ArmErr
     Ok(())
 }
 
-async fn end_operation(gateway: &Arc<Gateway>, job_id: &str, ending: Ending) -> Result<(), ArmError> {
-    if let Some(intent) = stop_polling(gateway, job_id, ending).await?
+async fn end_operation(gateway: &Arc<Gateway>, job: &Job, ending: Ending) -> Result<(), ArmError> {
+    if let Some(intent) = stop_polling(gateway, job, ending).await?
         && let Some(row) = row_of(gateway, &intent.resource).await?
     {
         // Existence is already recorded, and the job fetches the details if this fails.
@@ -171,9 +176,9 @@ async fn end_operation(gateway: &Arc<Gateway>, job_id: &str, ending: Ending) -> 
 }
 
 /// Returns the intent if it is still open.
-async fn stop_polling(gateway: &Arc<Gateway>, job_id: &str, ending: Ending) -> Result<Option<Intent>, ArmError> {
-    let (shared, job_id) = (Arc::clone(gateway), job_id.to_owned());
-    let stop = move |tx: &mut crate::store::Tx<'_>| {
+async fn stop_polling(gateway: &Arc<Gateway>, job: &Job, ending: Ending) -> Result<Option<Intent>, ArmError> {
+    let (shared, job_id) = (Arc::clone(gateway), job.lease.id.clone());
+    let stop = move |tx: &mut Tx<'_>| {
         let Some(job) = tx.job(&job_id)? else { return Ok(None) };
         let mut intent: Intent = job.state()?;
         if intent.operation.take().is_none() {
@@ -199,12 +204,12 @@ async fn stop_polling(gateway: &Arc<Gateway>, job_id: &str, ending: Ending) -> R
         ledger.tx.release(&job.lease, Duration::from_millis(500), 0)?;
         ledger.save().map(|()| Some(intent))
     };
-    gateway.store.write(stop).await
+    gateway.store.write_in(job.lease.reach, stop).await
 }
 
-async fn witness(gateway: &Arc<Gateway>, key: &str, generation: u64, sighting: Sighting) -> Result<(), ArmError> {
-    let (shared, key) = (Arc::clone(gateway), key.to_owned());
-    let apply = move |tx: &mut crate::store::Tx<'_>| {
+async fn witness(gateway: &Arc<Gateway>, row: &Resource, sighting: Sighting) -> Result<(), ArmError> {
+    let (shared, key, generation) = (Arc::clone(gateway), row.id.key().to_owned(), row.generation);
+    let apply = move |tx: &mut Tx<'_>| {
         let Some(mut ledger) = Ledger::open(tx, &shared, &key)?.filter(|ledger| ledger.row.generation == generation)
         else {
             return Ok(());
@@ -218,7 +223,7 @@ async fn witness(gateway: &Arc<Gateway>, key: &str, generation: u64, sighting: S
             ledger.save()
         }
     };
-    gateway.store.write(apply).await
+    gateway.store.write_in(Reach::of(&row.id), apply).await
 }
 
 fn sighting_in(gateway: &Gateway, reply: &Reply, row: &Resource) -> Option<Sighting> {

@@ -1,13 +1,17 @@
-//! Intents for a move whose outcome is unknown, so that it need not keep its groups locked.
+//! Intents that are opened after the fact, for a change whose outcome is unknown.
 
 use super::{Change, Intent};
 use crate::arm::clock::Timestamp;
-use crate::arm::{ArmError, ArmPath};
+use crate::arm::path::GROUP_DEPTH;
+use crate::arm::{ArmError, ArmPath, Location};
+use crate::gateway::Gateway;
 use crate::jobs::ask::OnBehalf;
+use crate::jobs::operation::Operation;
 use crate::store::Tx;
 use crate::store::resources::Resource;
 
-/// Watches for a resource to vanish from its group, and to appear as `new_id`.
+/// Watches for a resource to vanish from its group, and to appear as `new_id`, so that the move need
+/// not keep its groups locked.
 pub fn watch_move(
     tx: &mut Tx<'_>,
     source: Resource,
@@ -30,9 +34,34 @@ pub fn watch_move(
             provisioning: false,
             of_move: true,
         };
-        (row.intents, row.followed) = (row.intents + 1, true);
-        tx.put_resource(&mut row)?;
-        tx.start_job(&uuid::Uuid::new_v4().to_string(), &intent)?;
+        open(tx, &mut row, &intent)?;
     }
     Ok(())
+}
+
+/// For a write whose sender stalled and lost its lease. The intent may have been settled before the
+/// provider had even seen the write.
+pub fn watch_late_write(
+    tx: &mut Tx<'_>,
+    gateway: &Gateway,
+    location: &Location,
+    intent: Intent,
+    operation: Option<Operation>,
+) -> Result<(), ArmError> {
+    let (id, limits) = (&intent.resource, &gateway.config.limits);
+    let reserve = || Resource::reserve(id.clone(), location.clone(), intent.api_version.clone());
+    let mut row = tx.resource(id.key())?.unwrap_or_else(reserve);
+    if row.location != *location || tx.group(id.key_to(GROUP_DEPTH))?.is_none() {
+        tracing::error!(%id, %location, "a stalled write may have left a resource that the index has no place for");
+        return Ok(());
+    }
+    row.overlapped = true;
+    let doubt_until = Timestamp::now() + limits.settle_window();
+    open(tx, &mut row, &Intent { answered: true, doubt_until, operation, ..intent })
+}
+
+fn open(tx: &mut Tx<'_>, row: &mut Resource, intent: &Intent) -> Result<(), ArmError> {
+    (row.intents, row.followed) = (row.intents + 1, true);
+    tx.put_resource(row)?;
+    Ok(tx.start_job(&uuid::Uuid::new_v4().to_string(), intent)?)
 }

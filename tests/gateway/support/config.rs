@@ -17,6 +17,10 @@ impl Config {
         Self(toml::from_str(text).unwrap())
     }
 
+    pub fn get(&self, key: &str) -> &Value {
+        self.0.pointer(&format!("/{}", key.replace('.', "/"))).unwrap()
+    }
+
     pub fn set(&mut self, key: &str, value: impl Into<Value>) -> &mut Self {
         *self.at(key) = value.into();
         self

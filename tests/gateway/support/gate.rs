@@ -64,6 +64,19 @@ impl Setup {
         std::fs::rename(draft, self.folder().join(name)).unwrap();
     }
 
+    pub fn store_url(&self) -> String {
+        self.config.get("store.url").as_str().unwrap().to_owned()
+    }
+
+    /// Asks the store itself for a number.
+    pub fn sql(&self, query: &str) -> i64 {
+        let url = self.store_url();
+        let Some(file) = url.strip_prefix("sqlite:") else {
+            return psql(url.split("?sslmode").next().unwrap(), query).lines().next().unwrap().parse().unwrap();
+        };
+        rusqlite::Connection::open(self.folder().join(file)).unwrap().query_row(query, [], |row| row.get(0)).unwrap()
+    }
+
     pub fn save_config(&self) {
         self.write("armgate.toml", self.config.to_string());
     }
@@ -153,6 +166,10 @@ impl Gate {
         self.server = self.setup.serve().await;
     }
 
+    pub fn open_jobs(&self) -> i64 {
+        self.setup.sql("SELECT COUNT(*) FROM jobs")
+    }
+
     /// How many requests have reached any provider, notices aside.
     pub fn forwarded(&self) -> usize {
         [&self.west, &self.east, &self.global, &self.gadgets].iter().map(|mock| mock.requests().len()).sum()
@@ -182,7 +199,7 @@ fn default_config(mocks: &Mocks) -> Config {
     Config::new(json!({
         "server": { "listen": "127.0.0.1:0", "workers": 2, "tls": { "cert": "server.pem", "key": "server.key" } },
         "admin": { "listen": "127.0.0.1:0" },
-        "store": { "url": "sqlite:state/armgate.db" },
+        "store": { "url": new_store() },
         "auth": { "audiences": [AUDIENCE], "issuers": [{ "issuer": ISSUER, "jwks_file": "jwks.json" }] },
         "throttle": { "reads": ample, "writes": ample, "deletes": ample },
         "subscriptions": [

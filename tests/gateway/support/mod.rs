@@ -5,6 +5,7 @@
 
 mod authorization;
 mod client;
+mod cluster;
 mod config;
 mod dev;
 mod frames;
@@ -14,6 +15,7 @@ mod mock;
 mod names;
 mod pki;
 mod process;
+mod services;
 mod token;
 mod wait;
 
@@ -21,6 +23,7 @@ pub use serde_json::{Value, json};
 
 pub use self::authorization::*;
 pub use self::client::*;
+pub use self::cluster::*;
 pub use self::config::*;
 pub use self::dev::*;
 pub use self::frames::*;
@@ -30,5 +33,6 @@ pub use self::mock::*;
 pub use self::names::*;
 pub use self::pki::*;
 pub use self::process::*;
+pub use self::services::*;
 pub use self::token::*;
 pub use self::wait::*;
