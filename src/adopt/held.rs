@@ -241,5 +241,6 @@ fn member_id(listing: Listing<'_>, item: &Item<'_>) -> Result<ArmPath, String> {
     }
     let mut names = (GROUP_DEPTH + 3..id.depth()).step_by(2);
     names.try_for_each(|name| check_resource_name(id.segment(name))).map_err(|error| error.message.clone())?;
+    crate::store::require_storable(&id).map_err(|error| error.message.clone())?;
     Ok(id)
 }

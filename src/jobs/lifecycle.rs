@@ -1,6 +1,6 @@
 //! Changing a subscription, from the file or through the API, with all that follows from it.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::notify;
@@ -13,9 +13,18 @@ use crate::store::Tx;
 use crate::store::subscriptions::{Source, SubscriptionRecord};
 
 /// Stores a record, and starts the notices that its providers are owed.
-pub fn save(tx: &mut Tx<'_>, gateway: &Gateway, mut record: SubscriptionRecord) -> Result<(), ArmError> {
+pub fn save(tx: &mut Tx<'_>, gateway: &Gateway, record: SubscriptionRecord) -> Result<(), ArmError> {
+    let stored = tx.subscription(record.subscription.id)?;
+    replace(tx, gateway, stored, record)
+}
+
+fn replace(
+    tx: &mut Tx<'_>,
+    gateway: &Gateway,
+    stored: Option<SubscriptionRecord>,
+    mut record: SubscriptionRecord,
+) -> Result<(), ArmError> {
     let Subscription { id, state, .. } = record.subscription;
-    let stored = tx.subscription(id)?;
     if state == State::Deleted && stored.as_ref().is_some_and(|stored| stored.subscription.state != State::Deleted) {
         tx.empty_subscription(id)?;
         tx.remove_jobs_beneath::<Intent>(&subscription_key(id))?;
@@ -32,11 +41,13 @@ pub fn save(tx: &mut Tx<'_>, gateway: &Gateway, mut record: SubscriptionRecord) 
 pub async fn apply_file(gateway: &Arc<Gateway>) -> Result<(), ArmError> {
     let shared = Arc::clone(gateway);
     let apply = move |tx: &mut Tx<'_>| {
-        let mut declared_ids = HashSet::new();
+        // One query, since every other write waits meanwhile.
+        let mut all: HashMap<_, _> =
+            tx.all_subscriptions()?.into_iter().map(|record| (record.subscription.id, record)).collect();
         for declared in &shared.config.subscriptions {
             let subscription = declared.subscription.clone();
-            declared_ids.insert(subscription.id);
-            let mut record = match tx.subscription(subscription.id)? {
+            let stored = all.remove(&subscription.id);
+            let mut record = match stored.clone() {
                 Some(stored) => SubscriptionRecord { subscription, source: Source::File, ..stored },
                 None => SubscriptionRecord::new(subscription, Source::File),
             };
@@ -46,14 +57,12 @@ pub async fn apply_file(gateway: &Arc<Gateway>) -> Result<(), ArmError> {
                     record.register(namespace);
                 }
             }
-            save(tx, &shared, record)?;
+            replace(tx, &shared, stored, record)?;
         }
         // The others are saved too, since the registry may have gained endpoints.
-        for record in tx.all_subscriptions()? {
-            if !declared_ids.contains(&record.subscription.id) {
-                let source = if record.source == Source::File { Source::Retired } else { record.source };
-                save(tx, &shared, SubscriptionRecord { source, ..record })?;
-            }
+        for record in all.into_values() {
+            let source = if record.source == Source::File { Source::Retired } else { record.source };
+            replace(tx, &shared, Some(record.clone()), SubscriptionRecord { source, ..record })?;
         }
         Ok(())
     };

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::ask::{Ask, OnBehalf};
-use super::{NextStep, backoff};
+use super::{NextStep, backoff, require_lease};
 use crate::arm::action::Verb;
 use crate::arm::name::{digest, fold};
 use crate::arm::operation::retry_after;
@@ -130,13 +130,14 @@ impl Notice {
     /// Sends what the endpoint is owed, if anything. Returns the provider's refusal, if any.
     async fn deliver(&self, gateway: &Arc<Gateway>, site: &Site) -> Result<Option<ArmError>, ArmError> {
         // One at a time, or an older notice could overtake a newer.
-        let _turn = gateway.store.turn(&self.job_id()).await?;
+        let turn = gateway.store.turn(&self.job_id()).await?;
         let notice = self.clone();
         let owed = gateway
             .store
             .read(move |tx| Ok(tx.subscription(notice.subscription)?.and_then(|record| notice.owed(&record))));
         let mut sent = None;
         if let Some((tenant, body)) = owed.await? {
+            require_lease(!turn.has_lapsed())?;
             let ask = Ask { gateway, site, on_behalf: &OnBehalf::of_gateway(tenant) };
             let target = format!("{}?api-version=2.0", self.subject());
             let reply =
@@ -147,7 +148,9 @@ impl Notice {
             sent = Some(body);
         }
         let notice = self.clone();
-        gateway.store.write(move |tx| notice.record(tx, sent.as_ref())).await.map(|()| None)
+        gateway.store.write(move |tx| notice.record(tx, sent.as_ref())).await?;
+        turn.end().await;
+        Ok(None)
     }
 
     /// The tenant, and the body to send next.

@@ -33,7 +33,11 @@ pub async fn run(current: Current, draining: CancellationToken) {
             () = tokio::time::sleep(pause.min(POLL_INTERVAL)) => {}
             () = store.jobs_changed() => {}
             Some(_) = running.join_next() => {}
-            _ = sweeps.tick() => drop(store.write(|tx| Ok(tx.remove_expired()?)).await),
+            _ = sweeps.tick() => {
+                if let Ok(true) = store.write(|tx| Ok(tx.remove_some_expired()?)).await {
+                    sweeps.reset_immediately();
+                }
+            }
         }
     }
     running.detach_all();

@@ -7,7 +7,7 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::ask::{Ask, OnBehalf};
-use super::{NextStep, holding, settle, unhurried};
+use super::{NextStep, holding, require_lease, settle, unhurried};
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath, Location};
 use crate::gateway::Gateway;
@@ -61,6 +61,10 @@ pub async fn around(
 
     let status = outcome.as_ref().map(|reply| reply.status().as_u16()).map_err(Failure::was_sent);
     let record = move |tx: &mut Tx<'_>| {
+        // Whoever has the job now decides. By now a successor may have roles of its own.
+        if !tx.holds(&lease)? {
+            return Ok(());
+        }
         match status {
             Ok(200 | 204) => tx.detach_all(&vacancy.resource)?,
             Ok(202) => vacancy.doubt_until = Timestamp::now() + settle::UNFOLLOWABLE_DOUBT,
@@ -95,7 +99,7 @@ fn has_assignments(call: &Call) -> bool {
 }
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
-    let (vacancy, id): (Vacancy, _) = (job.state()?, job.lease.id.clone());
+    let (vacancy, lease): (Vacancy, _) = (job.state()?, job.lease.clone());
     let site = gateway.providers.site(vacancy.resource.namespace_key().unwrap_or_default(), &vacancy.location)?;
     let ask = Ask { gateway, site, on_behalf: &vacancy.on_behalf };
     let status = ask.get(&vacancy.target).await?.status();
@@ -105,10 +109,11 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         return Ok(unhurried(vacancy.started).min(Duration::from_secs(2)));
     }
     let finish = move |tx: &mut Tx<'_>| {
+        require_lease(tx.holds(&lease)?)?;
         if is_gone {
             tx.detach_all(&vacancy.resource)?;
         }
-        Ok(tx.remove_job(&id).map(|()| Duration::ZERO)?)
+        Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?)
     };
     gateway.store.write(finish).await
 }

@@ -1,5 +1,6 @@
 //! Copying one store into another, of either kind.
 
+use std::path::Path;
 use std::time::Duration;
 
 use super::postgres::{Postgres, Server};
@@ -23,7 +24,7 @@ impl Snapshot {
             if matches!(url, StoreUrl::Sqlite(path) if !path.try_exists().unwrap_or(true)) {
                 return Ok(None);
             }
-            let mut sql = connect(url)?;
+            let mut sql = connect(url, Sqlite::open_read_only)?;
             sql.begin_snapshot()?;
             Ok(schema::is_current(sql.as_mut())?.then_some(Self { sql }))
         };
@@ -34,7 +35,7 @@ impl Snapshot {
     pub fn copy_to(mut self, url: &StoreUrl, progress: &mut dyn FnMut(&str, usize)) -> Result<usize, StoreError> {
         let mut copy = || {
             let _claim = if let StoreUrl::Sqlite(path) = url { Some(sqlite::claim(path)?) } else { None };
-            let mut target = connect(url)?;
+            let mut target = connect(url, Sqlite::open)?;
             let target = target.as_mut();
             target.begin_write(&[Reach::Everything])?;
             schema::apply_missing_steps(target)?;
@@ -75,9 +76,9 @@ impl Snapshot {
     }
 }
 
-fn connect(url: &StoreUrl) -> Result<Box<dyn Sql>, StoreError> {
+fn connect(url: &StoreUrl, open: fn(&Path) -> Result<Sqlite, StoreError>) -> Result<Box<dyn Sql>, StoreError> {
     Ok(match url {
-        StoreUrl::Sqlite(path) => Box::new(Sqlite::open(path)?),
+        StoreUrl::Sqlite(path) => Box::new(open(path)?),
         StoreUrl::Postgres(url) => Box::new(Postgres::new(Server::new(url, PATIENCE)?, None)?),
     })
 }

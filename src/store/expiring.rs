@@ -126,9 +126,11 @@ impl Tx<'_> {
         self.put_expiring(&format!("list/{id}"), Timestamp::now() + lifetime, state)
     }
 
-    pub fn remove_expired(&mut self) -> Result<(), StoreError> {
-        let delete = "DELETE FROM expiring WHERE key IN (SELECT key FROM expiring WHERE expires_at <= ?1 LIMIT 10000)";
-        self.execute(delete, params![Timestamp::now()])
+    /// Returns whether there may be more.
+    pub fn remove_some_expired(&mut self) -> Result<bool, StoreError> {
+        const AT_ONCE: usize = 2000;
+        let delete = "DELETE FROM expiring WHERE key IN (SELECT key FROM expiring WHERE expires_at <= ?1 LIMIT ?2) RETURNING key";
+        Ok(self.query(delete, params![Timestamp::now(), AT_ONCE])?.len() == AT_ONCE)
     }
 
     fn unexpired<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, StoreError> {

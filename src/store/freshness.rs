@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
-use uuid::Uuid;
 
 use super::StoreError;
 
@@ -13,8 +12,6 @@ use super::StoreError;
 pub const MAX_LAG: Duration = Duration::from_secs(1);
 
 pub struct Freshness {
-    /// Marks this process's own changes, which it has applied already.
-    pub replica: Uuid,
     max_stale: Duration,
     standing: watch::Sender<Standing>,
     /// `standing.as_of` in microseconds since `epoch`, for the read path, which takes no lock.
@@ -42,7 +39,6 @@ impl Freshness {
     pub fn new(max_stale: Duration) -> Self {
         let epoch = Instant::now();
         Self {
-            replica: Uuid::new_v4(),
             max_stale,
             standing: watch::Sender::new(Standing { as_of: epoch, contact: Contact::Good }),
             as_of: AtomicU64::new(0),

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::types::{Assign, Null, ValueRef};
-use rusqlite::{Connection, ToSql, params_from_iter};
+use rusqlite::{Connection, OpenFlags, ToSql, params_from_iter};
 
 use super::cache::Change;
 use super::sql::{Reach, Row, Sql, StoreError, Value, params};
@@ -18,7 +18,14 @@ pub struct Sqlite {
 impl Sqlite {
     pub fn open(path: &Path) -> Result<Self, StoreError> {
         create_folder(path)?;
-        let connection = Connection::open(path)?;
+        Self::configure(Connection::open(path)?)
+    }
+
+    pub fn open_read_only(path: &Path) -> Result<Self, StoreError> {
+        Self::configure(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?)
+    }
+
+    fn configure(connection: Connection) -> Result<Self, StoreError> {
         connection.busy_timeout(Duration::from_secs(10))?;
         connection.set_prepared_statement_cache_capacity(96);
         // FULL syncs the log at every commit, which is what survives a power cut.

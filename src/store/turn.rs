@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use tokio::sync::{OwnedMutexGuard, oneshot};
+use futures_util::future::OptionFuture;
+use tokio::sync::{OwnedMutexGuard, watch};
+use tokio::task::JoinHandle;
+use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::jobs::LEASE;
@@ -14,9 +17,11 @@ use crate::arm::name::digest;
 
 const ASK_AGAIN: Duration = Duration::from_millis(50);
 
-/// The turn ends when this is dropped, or a lease after its replica dies.
+/// The turn ends when this is dropped, or a lease after its replica dies or stalls.
 pub struct Turn {
-    _among_replicas: Option<oneshot::Receiver<()>>,
+    /// When the claim that other replicas respect was last renewed.
+    claimed: Option<watch::Receiver<Option<Instant>>>,
+    keeper: Option<JoinHandle<Result<(), ArmError>>>,
     _in_this_process: OwnedMutexGuard<()>,
 }
 
@@ -28,34 +33,55 @@ struct Claim {
 
 impl Store {
     pub async fn turn(&self, name: &str) -> Result<Turn, ArmError> {
-        let mut turn = Turn { _in_this_process: self.turns.take(name).await, _among_replicas: None };
+        let mut turn = Turn { _in_this_process: self.turns.take(name).await, claimed: None, keeper: None };
         if self.is_shared() {
-            let (claim, (keeper, kept)) = (Claim { name: digest(&[name]), holder: Uuid::new_v4() }, oneshot::channel());
-            // Started first, so that a caller who leaves during the claim still gives it back.
-            let (granted, grant) = oneshot::channel();
-            tokio::spawn(claim.keep(self.clone(), granted, keeper));
-            grant.await.map_err(ArmError::internal)??;
-            turn._among_replicas = Some(kept);
+            let (renewals, mut claimed) = watch::channel(None);
+            // A task of its own, so that a caller who leaves at any point still gives the claim back.
+            let keeper =
+                tokio::spawn(Claim { name: digest(&[name]), holder: Uuid::new_v4() }.keep(self.clone(), renewals));
+            if claimed.changed().await.is_err() {
+                return Err(keeper
+                    .await
+                    .map_err(ArmError::internal)?
+                    .err()
+                    .unwrap_or_else(|| ArmError::internal("no turn was granted")));
+            }
+            (turn.claimed, turn.keeper) = (Some(claimed), Some(keeper));
         }
         Ok(turn)
     }
 }
 
+impl Turn {
+    /// Unlike dropping it, waits until other replicas can have it.
+    pub async fn end(mut self) {
+        self.claimed = None;
+        OptionFuture::from(self.keeper).await;
+    }
+
+    pub fn has_lapsed(&self) -> bool {
+        self.claimed.as_ref().is_some_and(|claimed| claimed.borrow().is_none_or(|renewed| renewed.elapsed() >= LEASE))
+    }
+}
+
 impl Claim {
-    async fn keep(self, store: Store, granted: oneshot::Sender<Result<(), ArmError>>, mut keeper: oneshot::Sender<()>) {
+    /// Fails only if the claim was never granted.
+    async fn keep(self, store: Store, renewals: watch::Sender<Option<Instant>>) -> Result<(), ArmError> {
         let reach = Reach::Subscription(self.name);
-        let take = async || store.write_in(reach, move |tx| self.take(tx)).await;
-        let mut taken = take().await;
-        while matches!(taken, Ok(false)) && !granted.is_closed() {
-            tokio::time::sleep(ASK_AGAIN).await;
-            taken = take().await;
-        }
-        let _ = granted.send(taken.map(drop));
-        while tokio::time::timeout(LEASE / 3, keeper.closed()).await.is_err() {
-            let _ = take().await;
+        while !renewals.is_closed() {
+            let (asked, renewed) = (Instant::now(), *renewals.borrow());
+            let pause = match (store.write_in(reach, move |tx| self.take(tx)).await, renewed) {
+                // Another may have had a whole turn since.
+                (_, Some(renewed)) if renewed.elapsed() >= LEASE => break,
+                (Ok(true), _) => renewals.send(Some(asked)).map_or(Duration::ZERO, |()| LEASE / 3),
+                (Err(error), None) => return Err(error),
+                _ => ASK_AGAIN,
+            };
+            let _ = tokio::time::timeout(pause, renewals.closed()).await;
         }
         let delete = "DELETE FROM expiring WHERE key = ?1 AND doc = ?2";
         let _ = store.write_in(reach, move |tx| Ok(tx.execute(delete, params![self.key(), self.holder])?)).await;
+        Ok(())
     }
 
     /// Also renews it.

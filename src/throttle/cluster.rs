@@ -67,7 +67,8 @@ impl Cluster {
         self.is_connected().then_some(())?;
         let slot = self.stocks.get_or_insert_with(&bucket, || Ok::<_, ()>(Arc::default())).ok()?;
         let mut slot = slot.lock().await;
-        let has_answer = |stock: &Stock| stock.rate == rate && (stock.tokens > 0 || now < stock.fetched + stock.wait);
+        let is_refusal = |stock: &Stock| !stock.wait.is_zero() && now < stock.fetched + stock.wait;
+        let has_answer = |stock: &Stock| stock.rate == rate && (stock.tokens > 0 || is_refusal(stock));
         let stock = match slot.filter(has_answer) {
             Some(stock) => stock,
             None => self.fetch(bucket, rate).await?,

@@ -24,6 +24,11 @@ pub enum Failure {
 }
 
 impl Failure {
+    /// For a call that is not sent, since another replica may have taken its work over.
+    pub fn stalled() -> Self {
+        Self::Unreachable("the gateway stalled for so long that the call was given up".to_owned())
+    }
+
     /// Whether the upstream might have acted on the request.
     pub fn was_sent(&self) -> bool {
         matches!(self, Self::TimedOut { sent: true, .. } | Self::Unanswered(_) | Self::Body { .. })

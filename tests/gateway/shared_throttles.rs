@@ -74,3 +74,13 @@ async fn without_redis_each_replica_keeps_its_own_buckets_until_it_is_back() {
     let log = gates[0].process.stderr();
     assert!(log.contains("Redis is unavailable") && log.contains("Redis is back") && !log.contains("hunter2"), "{log}");
 }
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn a_crowd_that_is_larger_than_a_batch_is_admitted_whole() {
+    let redis = Redis::start().await;
+    let gates = replicas(&redis, 60, 15).await;
+    let client = gates[0].h2().connected().await;
+    let replies = join_all((0..60).map(|_| client.get(GROUP).into_future())).await;
+    assert!(replies.iter().all(|reply| reply.status == 200));
+}

@@ -57,8 +57,14 @@ async fn a_dry_run_reports_the_same_and_changes_nothing() {
     let mut gate = setup.start().await;
     create_lost(&gate, "lost").await;
     gate.server.process.kill();
-    let stored =
-        || ["db", "db-wal"].map(|end| std::fs::read(gate.setup.folder().join(format!("state/armgate.{end}"))).unwrap());
+    let stored = || match gate.setup.store_url() {
+        url if url.starts_with("postgres") => {
+            ["resources", "resource_groups"].map(|table| psql(&url, &format!("TABLE {table}")).into_bytes())
+        }
+        _ => {
+            ["db", "db-wal"].map(|end| std::fs::read(gate.setup.folder().join(format!("state/armgate.{end}"))).unwrap())
+        }
+    };
     let before = stored();
     let rehearsal = sync(&gate.setup, &["--dry-run", "--prune"]).await;
     assert!(stored() == before);

@@ -25,7 +25,7 @@ use crate::store::Tx;
 use crate::store::expiring::Outcome;
 use crate::store::resources::{self, Presence, Resource};
 use crate::store::tags::Retagging;
-use crate::upstream::Reply;
+use crate::upstream::{Failure, Reply};
 
 /// How long an earlier write to the resource is waited for. Its outcome decides what there is to edit.
 const MAX_WAIT: Duration = Duration::from_secs(10);
@@ -36,7 +36,7 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
     let patience = gateway.config.limits.provider_timeout;
     let deadline = Instant::now() + patience.min(MAX_WAIT);
     // An edit starts from the outcome of the one before it.
-    let _turn = tokio::time::timeout(patience, gateway.store.turn(scope.key())).await.map_err(|_| busy(&scope))??;
+    let turn = tokio::time::timeout(patience, gateway.store.turn(scope.key())).await.map_err(|_| busy(&scope))??;
     let row = settled(call, &scope, deadline).await?;
 
     let site = gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location)?;
@@ -61,7 +61,10 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
     };
     let pending = write.begin(gateway).await?.ok_or_else(|| resources::not_found(&scope))?;
     let job = pending.job_id().to_owned();
-    let outcome = pending.hold(ask.send(Method::PATCH, &target, Some(&json!({ "tags": wanted })))).await;
+    let outcome = match turn.has_lapsed() {
+        true => Err(Failure::stalled()),
+        false => pending.hold(ask.send(Method::PATCH, &target, Some(&json!({ "tags": wanted })))).await,
+    };
     let operation = outcome.as_ref().ok().and_then(|reply| Operation::started_by(gateway, site, &row.id, reply));
     pending.settle(&outcome, operation).await?;
     let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
@@ -69,7 +72,9 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
         return Err(refusal(&ask, &reply, &scope));
     }
     let is_deletion = call.head.method == Method::DELETE;
-    answer(call, job, Retagging { resource: scope, before, wanted, is_deletion }).await
+    let answer = answer(call, job, Retagging { resource: scope, before, wanted, is_deletion }).await;
+    turn.end().await;
+    answer
 }
 
 /// Answers at once if the intent is settled. Otherwise its id becomes that of an operation to poll.

@@ -164,7 +164,7 @@ impl Pending {
     /// Keeps the intent from being taken for abandoned while its write is under way.
     pub async fn hold(&self, sending: impl Future<Output = Result<Reply, Failure>>) -> Result<Reply, Failure> {
         if self.lease.taken.elapsed() >= LEASE {
-            return Err(Failure::Unreachable("the gateway stalled for so long that the write was given up".to_owned()));
+            return Err(Failure::stalled());
         }
         holding(&self.gateway.store, &self.lease, sending).await
     }

@@ -9,7 +9,6 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
-use uuid::Uuid;
 
 use super::session::{Command, Server, Session, within};
 use crate::store::cache::{Caches, Change};
@@ -19,10 +18,10 @@ use crate::store::threads::spawn;
 
 /// Unlogged, since a replica that loses its connection starts afresh.
 pub(super) const TABLE: &str = "
-    CREATE UNLOGGED TABLE changes (xid xid8 NOT NULL, at timestamptz NOT NULL, origin TEXT NOT NULL, doc TEXT NOT NULL);
+    CREATE UNLOGGED TABLE changes (xid xid8 NOT NULL, at timestamptz NOT NULL, doc TEXT NOT NULL);
     CREATE INDEX changes_by_xid ON changes (xid)";
 
-const PUBLISH: &str = "INSERT INTO changes VALUES (pg_current_xact_id(), clock_timestamp(), ?1, ?2)";
+const PUBLISH: &str = "INSERT INTO changes VALUES (pg_current_xact_id(), clock_timestamp(), ?1)";
 
 const PRUNE: &str = "
     DELETE FROM changes WHERE at < now() - interval '1 minute'
@@ -33,11 +32,11 @@ const COMMITS_PER_PRUNE: u32 = 256;
 const MAX_GAP: i64 = 30;
 
 const POSITION: &str = "SELECT pg_current_snapshot()::text, extract(epoch FROM now())::bigint";
+/// A replica's own rows count too: a commit that it has given up waiting for may still land.
 const NEWS: &str = "
-    SELECT doc FROM changes WHERE origin <> ?2
-        AND xid >= pg_snapshot_xmax(?1::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
+    SELECT doc FROM changes WHERE xid >= pg_snapshot_xmax(?1::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
     UNION ALL
-    SELECT doc FROM changes WHERE origin <> ?2 AND xid = ANY (ARRAY (SELECT pg_snapshot_xip(?1::pg_snapshot)))";
+    SELECT doc FROM changes WHERE xid = ANY (ARRAY (SELECT pg_snapshot_xip(?1::pg_snapshot)))";
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -60,7 +59,7 @@ struct Cursor {
 }
 
 /// The statements that end a write.
-pub(super) fn commit_and_announce(changes: &[Change], origin: Uuid) -> Result<Vec<Command>, StoreError> {
+pub(super) fn commit_and_announce(changes: &[Change]) -> Result<Vec<Command>, StoreError> {
     // Whoever made a job due runs it. The others would only race for it.
     let mut news: Vec<_> = changes.iter().filter(|change| **change != Change::Jobs).collect();
     news.sort_unstable();
@@ -71,7 +70,7 @@ pub(super) fn commit_and_announce(changes: &[Change], origin: Uuid) -> Result<Ve
     }
     // Inside the transaction, NOTIFY would hold a server-wide lock for the whole of the disk sync.
     let mut commands =
-        vec![Command::new(PUBLISH, params![origin, to_doc(&news)?]), commit, Command::new("NOTIFY armgate", &[])];
+        vec![Command::new(PUBLISH, params![to_doc(&news)?]), commit, Command::new("NOTIFY armgate", &[])];
     commands.extend((fastrand::u32(..COMMITS_PER_PRUNE) == 0).then(|| Command::new(PRUNE, &[])));
     Ok(commands)
 }
@@ -98,7 +97,7 @@ impl Feed {
         while self.caches.strong_count() > 0 {
             cursor.session.idle_until(self.reason_to_look()).await?;
             let asked = Instant::now();
-            let look = [Command::new(&select, params![cursor.snapshot.as_str(), self.freshness.replica])];
+            let look = [Command::new(&select, params![cursor.snapshot.as_str()])];
             let row = only(within(MAX_LAG, cursor.session.run(&look)).await?)?;
             // A newer replica may name a change that this one does not know.
             let news = row.text(2).map_or(Some(Vec::new()), |_| row.doc::<Vec<Vec<Change>>>(2).ok());

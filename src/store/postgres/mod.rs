@@ -129,8 +129,7 @@ impl Sql for Postgres {
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), StoreError> {
-        let origin = self.freshness.as_ref().map(|freshness| freshness.replica);
-        self.deferred.extend(feed::commit_and_announce(changes, origin.unwrap_or_default())?);
+        self.deferred.extend(feed::commit_and_announce(changes)?);
         let committed = self.flush();
         self.is_in_transaction = false;
         committed.map(drop)

@@ -62,18 +62,23 @@ impl Server {
             }
         });
         let mut session = Session { client, driver: Box::pin(driver), prepared: HashMap::new() };
-        session.script(&self.preamble()).await.map(|()| session)
+        session.script(&self.preamble()).await?;
+        let encoding = session.run(&[Command::new("SHOW server_encoding", &[])]).await?;
+        match encoding.first().map_or(Ok(""), |row| row.text(0))? {
+            "UTF8" | "SQL_ASCII" => Ok(session),
+            other => Err(StoreError::new(format_args!("the database's encoding is {other}; create it with UTF8"))),
+        }
     }
 
     fn preamble(&self) -> String {
-        let timeout = self.timeout.as_millis().clamp(2, i32::MAX.unsigned_abs().into());
-        // A replica that stalls in a transaction loses its locks before the others stop waiting for them.
+        let timeout = self.timeout.as_millis().clamp(5, i32::MAX.unsigned_abs().into());
+        // A replica that stalls loses the locks of all its writers before the others stop waiting for them.
         // Plans are kept, and one made for an empty table must still suit a full one.
         format!(
             "SET statement_timeout = {timeout}; SET idle_in_transaction_session_timeout = {};
              SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
              SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
-            timeout / 2
+            timeout / 5
         )
     }
 }
