@@ -12,6 +12,7 @@ mod arm;
 mod auth;
 mod cli;
 mod config;
+mod conform;
 mod dev;
 #[cfg(test)]
 mod fuzz;

@@ -68,13 +68,11 @@ pub async fn run(gateway: &Arc<Gateway>, options: &Options, report: &mut Report<
     for (place, record) in records.iter().enumerate() {
         report.progress(format_args!("subscription {} ({} of {})", record.subscription.id, place + 1, records.len()));
         for declared in gateway.config.registry.providers() {
-            let versions = &declared.api_versions;
-            let newest_stable = versions.iter().find(|version| !version.contains(char::is_alphabetic));
             let mut survey = Survey {
                 gateway,
                 provider: gateway.providers.require(&declared.key)?,
                 scope: subscription_key(record.subscription.id),
-                api_version: newest_stable.or(versions.first()).unwrap_or(&options.api_version),
+                api_version: declared.newest_version().unwrap_or(&options.api_version),
                 on_behalf: OnBehalf::of_gateway(record.subscription.tenant),
                 report,
                 seen: HashSet::new(),

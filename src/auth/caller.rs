@@ -1,11 +1,12 @@
 //! Who is calling, with everything that a request needs of them worked out once.
 
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::arm::header::text_value;
+use crate::arm::clock::Timestamp;
+use crate::arm::header::{json_value, text_value};
 use crate::arm::name::{digest, fold};
 
 #[derive(Debug)]
@@ -99,6 +100,16 @@ impl Caller {
             is_user,
             headers,
         }
+    }
+
+    /// Who is writing, and when. The provider keeps the `created` half only for a new resource.
+    pub fn system_data(&self, at: Timestamp) -> HeaderValue {
+        let (who, when) = (&self.name, at.rfc3339());
+        let kind = if self.is_user { "User" } else { "Application" };
+        json_value(&json!({
+            "createdBy": who, "createdByType": kind, "createdAt": when,
+            "lastModifiedBy": who, "lastModifiedByType": kind, "lastModifiedAt": when,
+        }))
     }
 }
 

@@ -17,7 +17,7 @@ use crate::arm::jwks::Key;
 use crate::arm::{ArmError, Code};
 use crate::config::Config;
 use crate::config::auth::Auth;
-pub use caller::Caller;
+pub use caller::{Caller, Claims};
 use keys::Keys;
 use token::{Token, invalid, issuer_matches};
 

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod check;
+mod conform;
 mod dev;
 mod env;
 mod serve;
@@ -26,6 +27,7 @@ enum Command {
     Serve(serve::Serve),
     Check(check::Check),
     Sync(sync::Sync),
+    Conform(conform::Conform),
     #[command(subcommand)]
     Store(store::Store),
 }
@@ -53,6 +55,7 @@ pub fn main() -> ExitCode {
         Command::Serve(command) => command.run(),
         Command::Check(command) => command.run(),
         Command::Sync(command) => command.run(),
+        Command::Conform(command) => command.run(),
         Command::Store(command) => command.run(),
     };
     outcome.map_or_else(

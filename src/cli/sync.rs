@@ -58,6 +58,6 @@ impl Sync {
     }
 }
 
-fn api_version(text: &str) -> Result<String, String> {
+pub fn api_version(text: &str) -> Result<String, String> {
     version::is_well_formed(text).then(|| text.to_owned()).ok_or_else(|| format!("use {}", version::FORMAT))
 }

@@ -6,8 +6,10 @@ pub mod access_keys;
 pub mod auth;
 pub mod credentials;
 pub mod dev;
+pub mod excerpt;
 pub mod limits;
 pub mod registry;
+pub mod sample;
 pub mod server;
 pub mod skus;
 mod source;
@@ -83,8 +85,7 @@ struct Context<'a> {
 impl Config {
     /// Reads a file. With no `mode`, one that declares fakes or `[dev]` is checked for `dev`.
     pub fn load(path: &Path, mode: Option<Mode>) -> Result<Self, ConfigError> {
-        let unreadable = |cause| ConfigError::of_file(path, cause, "give the path of a readable TOML file");
-        Self::from_bytes(path, &text::read_bytes(path).map_err(unreadable)?, mode)
+        Self::from_bytes(path, &read(path)?, mode)
     }
 
     pub fn local() -> Result<Self, ConfigError> {
@@ -135,4 +136,8 @@ impl File {
             registry,
         })
     }
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, ConfigError> {
+    text::read_bytes(path).map_err(|cause| ConfigError::of_file(path, cause, "give the path of a readable TOML file"))
 }

@@ -8,6 +8,7 @@ use toml::Spanned;
 
 use super::credentials::{CredentialsEntry, Transport};
 use super::dev::{FakeEndpoint, FakeSwitch, FakeType};
+use super::sample::{self, Sample};
 use super::skus::{self, Reach, Sku, SkuEntry};
 use super::value::HttpUrl;
 use super::{Checked, Context, Mode, Problem};
@@ -55,6 +56,7 @@ pub struct ResourceType {
     pub movable: bool,
     pub deletion_policy: DeletionPolicy,
     pub skus: Vec<Sku>,
+    pub sample: Option<Sample>,
     pub fake: FakeType,
 }
 
@@ -128,6 +130,7 @@ struct TypeEntry {
     deletion_policy: DeletionPolicy,
     #[serde(default)]
     skus: Vec<SkuEntry>,
+    sample: Option<Spanned<toml::Value>>,
     #[serde(default)]
     fake: FakeType,
 }
@@ -165,6 +168,12 @@ impl Provider {
 
     pub fn offers_version(&self, version: &str) -> bool {
         self.api_versions.is_empty() || self.api_versions.iter().any(|offered| offered.eq_ignore_ascii_case(version))
+    }
+
+    /// A stable one, if there is any.
+    pub fn newest_version(&self) -> Option<&str> {
+        let stable = self.api_versions.iter().find(|version| !version.contains(char::is_alphabetic));
+        stable.or(self.api_versions.first()).map(String::as_str)
     }
 
     /// The preferred version, or the newest if that has been retired.
@@ -321,6 +330,7 @@ fn check_types(entries: &[TypeEntry], reach: Reach<'_>) -> Checked<Vec<ResourceT
             movable: entry.movable,
             deletion_policy: entry.deletion_policy,
             skus: skus::check(&entry.skus, reach)?,
+            sample: entry.sample.as_ref().map(|body| sample::check(body, entry.kind, reach.endpoints)).transpose()?,
             fake: entry.fake.clone(),
         });
     }

@@ -47,7 +47,7 @@ pub struct Admin {
 #[serde(default, deny_unknown_fields)]
 pub(super) struct ServerSection {
     listen: Option<Spanned<Address>>,
-    public_url: Option<Spanned<HttpUrl>>,
+    pub public_url: Option<Spanned<HttpUrl>>,
     alias_hosts: Vec<Spanned<String>>,
     region: Option<Location>,
     workers: Option<NonZeroUsize>,
@@ -144,7 +144,7 @@ fn listen_address(written: Option<&Spanned<Address>>, default_port: u16, context
     Ok(address)
 }
 
-fn check_public_url(url: Spanned<HttpUrl>) -> Checked<HttpUrl> {
+pub(super) fn check_public_url(url: Spanned<HttpUrl>) -> Checked<HttpUrl> {
     if !url.get_ref().base_path().is_empty() || url.get_ref().query().is_some() {
         return Err(Problem::at(&url, "public_url has a path or a query", "give only the scheme, host and port"));
     }

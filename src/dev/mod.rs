@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 pub use error::DevError;
 pub use exports::Shell;
+pub use fake::Fleet;
 pub use folder::reset;
 pub use profile::Profile;
 
@@ -25,7 +26,6 @@ use crate::config::value::HttpUrl;
 use crate::config::{Config, StoreUrl};
 use crate::pipeline::OpenRoutes;
 use certificate::Authority;
-use fake::Fleet;
 use folder::{Access, Folder, Lock};
 use issuer::{GRAPH_PATH, TokenIssuer};
 use signing::SigningKey;

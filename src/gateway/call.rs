@@ -4,13 +4,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::HeaderValue;
-use serde_json::json;
 
 use super::exchange::Exchange;
 use crate::access::Rights;
 use crate::arm::action::Verb;
 use crate::arm::envelope::{check_depth, invalid_content};
-use crate::arm::header::json_value;
 use crate::arm::role::Grants;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
@@ -60,14 +58,8 @@ impl Call {
         self.subscription.as_ref().ok_or_else(subscriptions::missing)
     }
 
-    /// Who is writing, and when. The provider keeps the `created` half only for a new resource.
     pub fn system_data(&self) -> HeaderValue {
-        let (who, when) = (&self.caller.name, self.arrived.rfc3339());
-        let kind = if self.caller.is_user { "User" } else { "Application" };
-        json_value(&json!({
-            "createdBy": who, "createdByType": kind, "createdAt": when,
-            "lastModifiedBy": who, "lastModifiedByType": kind, "lastModifiedAt": when,
-        }))
+        self.caller.system_data(self.arrived)
     }
 
     /// The body without its `Content-Encoding`, for the gateway to read as JSON.

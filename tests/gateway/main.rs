@@ -12,6 +12,8 @@ mod authentication;
 mod cascade;
 mod config;
 mod config_forms;
+mod conform;
+mod conform_rules;
 mod connections;
 mod crash;
 mod credentials;

@@ -17,6 +17,7 @@ mod store;
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -66,6 +67,12 @@ impl Fleet {
         let thread = std::thread::Builder::new().name("fakes".to_owned()).spawn(move || runtime.block_on(stopped));
         let thread = thread.map_err(DevError::failed("start the fake providers"))?;
         Ok(Self { running: HashMap::new(), runtime: handle, stop, thread: Some(thread) })
+    }
+
+    /// Runs the fakes of `registry` with no `armgate dev` around them, keeping their data in `folder`.
+    pub fn start_in(folder: &Path, registry: &mut Registry) -> Result<Self, DevError> {
+        let mut fleet = Self::start()?;
+        fleet.apply(registry, &Folder::at(folder)?).map(|()| fleet)
     }
 
     /// Runs exactly the fakes that `registry` declares, and gives each endpoint its URL.

@@ -4,6 +4,7 @@
 #![allow(dead_code, reason = "a toolbox, of which not every part is in use at all times")]
 
 mod authorization;
+mod checker;
 mod client;
 mod cluster;
 mod config;
@@ -16,12 +17,14 @@ mod names;
 mod pki;
 mod process;
 mod services;
+mod things;
 mod token;
 mod wait;
 
 pub use serde_json::{Value, json};
 
 pub use self::authorization::*;
+pub use self::checker::*;
 pub use self::client::*;
 pub use self::cluster::*;
 pub use self::config::*;
@@ -34,5 +37,6 @@ pub use self::names::*;
 pub use self::pki::*;
 pub use self::process::*;
 pub use self::services::*;
+pub use self::things::*;
 pub use self::token::*;
 pub use self::wait::*;
