@@ -115,6 +115,9 @@ impl TagRules {
 /// Refuses JSON with more than `max` arrays and objects inside one another. Whether it is valid is
 /// left to the parser.
 pub fn check_depth(json: &[u8], max: usize) -> Result<(), ArmError> {
+    if memchr::memchr2_iter(b'[', b'{', json).nth(max).is_none() {
+        return Ok(());
+    }
     let (mut bytes, mut depth, mut is_in_string) = (json.iter(), 0_usize, false);
     while let Some(byte) = bytes.next() {
         match (byte, is_in_string) {

@@ -60,17 +60,21 @@ pub fn connection_options(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
 
 /// Any text as a header value. Control and non-ASCII characters are percent-encoded.
 pub fn text_value(text: &str) -> HeaderValue {
-    let encoded = utf8_percent_encode(text, CONTROLS).to_string();
+    let encoded = if is_printable(text) { text.to_owned() } else { utf8_percent_encode(text, CONTROLS).to_string() };
     HeaderValue::try_from(encoded).unwrap_or(HeaderValue::from_static(""))
 }
 
 /// JSON as a header value, with everything beyond printable ASCII in `\u` escapes.
-pub fn json_value(json: &serde_json::Value) -> HeaderValue {
+pub fn json_value(json: &impl serde::Serialize) -> HeaderValue {
     let escape = |unit: u16| match u8::try_from(unit) {
         Ok(byte @ b' '..=b'~') => char::from(byte).to_string(),
         _ => format!("\\u{unit:04x}"),
     };
-    let text = json.to_string();
-    let is_printable = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
-    text_value(&if is_printable { text } else { text.encode_utf16().map(escape).collect() })
+    let text = serde_json::to_string(json).unwrap_or_default();
+    text_value(&if is_printable(&text) { text } else { text.encode_utf16().map(escape).collect() })
+}
+
+/// Without an early exit, so that it is vectorised.
+fn is_printable(text: &str) -> bool {
+    text.bytes().fold(true, |printable, byte| printable & matches!(byte, b' '..=b'~'))
 }

@@ -70,6 +70,9 @@ impl ArmPath {
         if !raw.starts_with('/') {
             return Err(invalid("it does not start with '/'"));
         }
+        if let Some(path) = Self::plain(raw) {
+            return path.finish();
+        }
         let has_escapes = memchr::memchr2(b'%', b';', raw.as_bytes()).is_some();
         if has_escapes && let Some(path) = Self::parse_encoded_scope(raw)? {
             return Ok(path);
@@ -95,12 +98,33 @@ impl ArmPath {
         if !id.starts_with('/') {
             return Err(invalid("it does not start with '/'"));
         }
+        if let Some(path) = Self::plain(id) {
+            return path.finish();
+        }
         let mut path = Self::with_capacity(id.len());
         segments(id).try_for_each(|segment| path.push(segment))?;
         if let Cow::Owned(escaped) = utf8_percent_encode(&path.id, ESCAPED_IN_PATHS).into() {
             path.escaped = Some(escaped);
         }
         path.finish()
+    }
+
+    /// The usual path, which reads the same as a URL and as an id, in a few passes over the whole.
+    fn plain(text: &str) -> Option<Self> {
+        let is_plain = |byte: u8| (byte | 0x20).is_ascii_lowercase() | (b'-'..=b'9').contains(&byte) | (byte == b'_');
+        if !text.bytes().fold(true, |plain, byte| plain & is_plain(byte)) {
+            return None;
+        }
+        let (mut ends, mut start) = (Vec::with_capacity(12), 1);
+        for end in memchr::memchr_iter(b'/', text.as_bytes()).skip(1).chain([text.len()]) {
+            if end == start || text.as_bytes()[start] == b'.' || ends.len() == MAX_SEGMENTS {
+                return None;
+            }
+            ends.push((end, end));
+            start = end + 1;
+        }
+        let (id, key) = (text.to_owned(), text.to_ascii_lowercase());
+        Some(Self { id, key, escaped: None, ends, subscription: None, section: None })
     }
 
     /// The Python SDK sends the scope of a lock as one encoded segment.
@@ -295,7 +319,7 @@ impl ArmPath {
 
     /// Refuses a namespace, type or action that could be read in more than one way.
     pub fn check_kinds(&self) -> Result<(), ArmError> {
-        let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-$".contains(&byte);
+        let plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'.' | b'_' | b'-' | b'$');
         let namespace = self.section.map(Section::namespace);
         let mut words = (0..self.depth()).step_by(2).chain(namespace).map(|position| self.segment(position));
         match words.find(|word| !word.bytes().all(plain)) {

@@ -9,6 +9,9 @@ pub const FORMAT: &str = "YYYY-MM-DD, optionally followed by -preview, -alpha, -
 
 /// The request's one well-formed `api-version`.
 pub fn required(query: Query<'_>) -> Result<Cow<'_, str>, ArmError> {
+    if let Some(whole_query) = query.0.strip_prefix("api-version=").filter(|rest| is_well_formed(rest)) {
+        return Ok(whole_query.into());
+    }
     let version = query
         .single("api-version")
         .map_err(|repeated| Code::InvalidApiVersionParameter.because(&repeated.message))?

@@ -1,12 +1,15 @@
 //! Who is calling, with everything that a request needs of them worked out once.
 
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
+
 use http::{HeaderMap, HeaderName, HeaderValue};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use uuid::Uuid;
 
 use crate::arm::clock::Timestamp;
-use crate::arm::header::{json_value, text_value};
+use crate::arm::header::{HOME_TENANT_ID, json_value, text_value};
 use crate::arm::name::{digest, fold};
 
 #[derive(Debug)]
@@ -23,6 +26,7 @@ pub struct Caller {
     pub is_user: bool,
     /// The identity headers that a first-party provider gets.
     pub headers: HeaderMap,
+    identity: OnceLock<Arc<BTreeMap<String, String>>>,
 }
 
 /// The claims of Entra's v1 and v2 tokens. One that is only passed on may have any JSON type.
@@ -50,10 +54,33 @@ pub struct Claims {
     pub amr: Value,
 }
 
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct SystemData<'a> {
+    created_by: &'a str,
+    created_by_type: &'a str,
+    created_at: &'a str,
+    last_modified_by: &'a str,
+    last_modified_by_type: &'a str,
+    last_modified_at: &'a str,
+}
+
 impl Caller {
     /// The gateway itself: its identity headers are all there, but name nobody.
     pub fn gateway(tenant: Uuid) -> Self {
         Self::new(&Claims::default(), tenant, "")
+    }
+
+    /// The identity headers in the form that a job keeps. Only a caller who writes needs it.
+    pub fn identity(&self) -> Arc<BTreeMap<String, String>> {
+        let build = || {
+            let headers = self
+                .headers
+                .iter()
+                .map(|(name, value)| (name.to_string(), value.to_str().unwrap_or_default().to_owned()));
+            Arc::new(headers.chain([(HOME_TENANT_ID.to_string(), self.tenant.to_string())]).collect())
+        };
+        Arc::clone(self.identity.get_or_init(build))
     }
 
     pub fn new(claims: &Claims, tenant: Uuid, audience: &str) -> Self {
@@ -70,7 +97,8 @@ impl Caller {
         let principals = std::iter::once(object_id.as_str()).chain(strings(&claims.groups));
         let identity_provider = text(&claims.idp);
 
-        let mut headers = HeaderMap::with_capacity(12);
+        // With room in its index for the rest of a request's headers, so that no copy has to rehash.
+        let mut headers = HeaderMap::with_capacity(24);
         let mut add = |name, value: &str| headers.insert(HeaderName::from_static(name), text_value(value));
         add("x-ms-client-principal-name", &user_name);
         add("x-ms-client-tenant-id", &tenant_text);
@@ -98,18 +126,24 @@ impl Caller {
             name: [user_name, app_id, object_id.clone()].into_iter().find(|name| !name.is_empty()).unwrap_or_default(),
             object_id,
             is_user,
-            headers,
+            identity: OnceLock::new(),
+            // A clone keeps the index, and sheds the spare entries.
+            headers: headers.clone(),
         }
     }
 
     /// Who is writing, and when. The provider keeps the `created` half only for a new resource.
     pub fn system_data(&self, at: Timestamp) -> HeaderValue {
-        let (who, when) = (&self.name, at.rfc3339());
+        let (who, when) = (&self.name, &at.rfc3339());
         let kind = if self.is_user { "User" } else { "Application" };
-        json_value(&json!({
-            "createdBy": who, "createdByType": kind, "createdAt": when,
-            "lastModifiedBy": who, "lastModifiedByType": kind, "lastModifiedAt": when,
-        }))
+        json_value(&SystemData {
+            created_by: who,
+            created_by_type: kind,
+            created_at: when,
+            last_modified_by: who,
+            last_modified_by_type: kind,
+            last_modified_at: when,
+        })
     }
 }
 

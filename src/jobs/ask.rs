@@ -1,6 +1,7 @@
 //! Calls that the gateway makes to providers with no caller waiting.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,7 +13,7 @@ use uuid::Uuid;
 
 use crate::arm::action::Verb;
 use crate::arm::envelope::without_bom;
-use crate::arm::header::{CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, JSON, SYSTEM_DATA, text_value};
+use crate::arm::header::{CLIENT_IP, CORRELATION_ID, JSON, SYSTEM_DATA, text_value};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
 use crate::gateway::Gateway;
@@ -33,7 +34,7 @@ pub struct OnBehalf {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     traceparent: Option<String>,
     /// Headers for first-party providers.
-    identity: BTreeMap<String, String>,
+    identity: Arc<BTreeMap<String, String>>,
 }
 
 pub struct Ask<'a> {
@@ -51,7 +52,7 @@ impl OnBehalf {
     /// For work that writes in the caller's name.
     pub fn writing_for(call: &Call) -> Self {
         let mut on_behalf = Self::of(call);
-        on_behalf.identity.insert(SYSTEM_DATA.to_string(), text(&call.system_data()));
+        Arc::make_mut(&mut on_behalf.identity).insert(SYSTEM_DATA.to_string(), text(&call.system_data()));
         on_behalf
     }
 
@@ -79,9 +80,7 @@ impl OnBehalf {
     }
 
     fn new(correlation_id: String, client_ip: String, caller: &Caller) -> Self {
-        let headers = caller.headers.iter().map(|(name, value)| (name.to_string(), text(value)));
-        let identity = headers.chain([(HOME_TENANT_ID.to_string(), caller.tenant.to_string())]).collect();
-        Self { correlation_id, client_ip, traceparent: None, identity }
+        Self { correlation_id, client_ip, traceparent: None, identity: caller.identity() }
     }
 }
 

@@ -22,6 +22,7 @@ use super::watched::Watched;
 use super::{Edge, Handler};
 use crate::gateway::exchange::Peer;
 use crate::telemetry::connections::Close;
+use crate::upstream::socket::Socket;
 
 /// The whole life of a connection that is only there to be refused.
 const REFUSAL_PATIENCE: Duration = Duration::from_secs(5);
@@ -49,7 +50,7 @@ impl<H: Handler> Connection<H> {
     async fn run(&self, socket: std::net::TcpStream) -> io::Result<Close> {
         socket.set_nonblocking(true)?;
         socket.set_nodelay(true)?;
-        let mut socket = TcpStream::from_std(socket)?;
+        let mut socket = Socket(TcpStream::from_std(socket)?);
         let patience = self.edge.limits.handshake_timeout();
         // The futures are boxed so that an idle connection keeps only the one that it needs.
         let reason = match &self.edge.tls {
@@ -62,13 +63,13 @@ impl<H: Handler> Connection<H> {
             None => {
                 // No HTTP/1 method that the gateway serves starts like h2's preface.
                 let mut start = [0; 2];
-                timeout(patience, socket.peek(&mut start)).await??;
+                timeout(patience, socket.0.peek(&mut start)).await??;
                 self.speak(&mut socket, &start == b"PR").await
             }
         };
         if reason == Close::SendTimeout {
             // Or the kernel would go on holding what the caller did not read.
-            let _ = socket.set_zero_linger();
+            let _ = socket.0.set_zero_linger();
         }
         Ok(reason)
     }

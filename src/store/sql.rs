@@ -74,8 +74,12 @@ pub struct Row(pub Vec<Value<'static>>);
 pub struct Tx<'a> {
     sql: &'a mut dyn Sql,
     pub(super) changes: Vec<Change>,
+    /// Changes wait here until the work reads again or ends. Most work reads first and writes last,
+    /// and so can be undone without a savepoint, which would copy every page that it touches.
+    postponed: Vec<(String, Vec<Value<'static>>)>,
+    has_savepoint: bool,
     /// Set once the database has failed, after which the transaction cannot be trusted.
-    pub(super) failure: Option<StoreError>,
+    failure: Option<StoreError>,
 }
 
 /// The bounds of the keys strictly beneath a scope.
@@ -91,15 +95,43 @@ pub(super) use params;
 
 impl<'a> Tx<'a> {
     pub(super) fn new(sql: &'a mut dyn Sql) -> Self {
-        Self { sql, changes: Vec::new(), failure: None }
+        Self { sql, changes: Vec::new(), postponed: Vec::new(), has_savepoint: false, failure: None }
     }
 
     pub(super) fn query(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
-        self.sql.query(sql, params).inspect_err(|error| self.failure = Some(error.clone()))
+        let mut query = || {
+            if !self.has_savepoint && (!self.postponed.is_empty() || !sql.starts_with("SELECT")) {
+                self.sql.execute("SAVEPOINT task", &[])?;
+                self.has_savepoint = true;
+            }
+            self.catch_up()?;
+            self.sql.query(sql, params)
+        };
+        query().inspect_err(|error| self.failure = Some(error.clone()))
     }
 
     pub(super) fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<(), StoreError> {
-        self.sql.execute(sql, params).inspect_err(|error| self.failure = Some(error.clone()))
+        self.postponed.push((sql.to_owned(), params.iter().map(Value::to_static).collect()));
+        Ok(())
+    }
+
+    /// Keeps or undoes what was done, and returns what that has made stale. An error spoils the whole
+    /// transaction.
+    pub(super) fn finish(mut self, keep: bool) -> Result<Vec<Change>, StoreError> {
+        self.failure.take().map_or(Ok(()), Err)?;
+        match (keep, self.has_savepoint) {
+            (true, _) => self.catch_up()?,
+            (false, true) => self.sql.execute("ROLLBACK TO task", &[])?,
+            (false, false) => {}
+        }
+        if self.has_savepoint {
+            self.sql.execute("RELEASE task", &[])?;
+        }
+        Ok(if keep { self.changes } else { Vec::new() })
+    }
+
+    fn catch_up(&mut self) -> Result<(), StoreError> {
+        self.postponed.drain(..).try_for_each(|(sql, params)| self.sql.execute(&sql, &params))
     }
 
     pub(super) fn exists(&mut self, sql: &str, params: &[Value<'_>]) -> Result<bool, StoreError> {

@@ -117,16 +117,9 @@ fn write_forever(sql: &mut dyn Sql, tasks: &Receiver<Box<dyn Task>>, caches: &Ca
 fn commit_group(sql: &mut dyn Sql, group: &mut [Box<dyn Task>], changes: &mut Vec<Change>) -> Result<(), StoreError> {
     sql.begin_write(&group.iter().map(|task| task.reach()).collect::<Vec<_>>())?;
     for task in group {
-        sql.execute("SAVEPOINT task", &[])?;
         let mut tx = Tx::new(sql);
         let keep = task.run(&mut tx);
-        tx.failure.map_or(Ok(()), Err)?;
-        if keep {
-            changes.append(&mut tx.changes);
-        } else {
-            sql.execute("ROLLBACK TO task", &[])?;
-        }
-        sql.execute("RELEASE task", &[])?;
+        changes.append(&mut tx.finish(keep)?);
     }
     sql.commit(changes)
 }

@@ -7,6 +7,7 @@ pub mod document;
 mod failure;
 mod pool;
 pub mod share;
+pub mod socket;
 mod target;
 
 use std::sync::Arc;

@@ -20,6 +20,7 @@ use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
+use super::socket::Socket;
 use crate::arm::header::text_value;
 use crate::config::credentials::Transport;
 use crate::config::limits::Limits;
@@ -84,6 +85,7 @@ impl Target {
         let host = self.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let stream = TcpStream::connect((host, self.url.port_or_known_default().unwrap_or_default())).await?;
         stream.set_nodelay(true)?;
+        let stream = Socket(stream);
         match &self.tls {
             None => speak_http(stream, limits, counts).await,
             Some(tls) => {

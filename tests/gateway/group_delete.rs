@@ -163,7 +163,8 @@ async fn a_deletion_resumes_after_kill_9() {
     let link = gate.delete(GROUP).await.header("location").replace(&gate.origin(), "");
     gate.east.received("DELETE").await;
     gate.restart().await;
-    gate.follow(gate.get(link).await).await.assert_status(200);
+    eventually("the deletion ends", async || gate.get(&link).await.status != 202).await;
+    gate.get(link).await.assert_status(200);
     assert!(gate.east.resources().is_empty());
 }
 

@@ -132,3 +132,19 @@ proptest! {
         prop_assert_eq!(rejoined, path.key());
     }
 }
+
+#[test]
+fn the_quick_reading_of_a_plain_path_agrees_with_the_careful_one() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let pieces =
+        ["/", "/", "/", ".", "A", "z", "0", "-", "_", "@", "[", "`", "{", ",", ":", "providers", "/subscriptions/"];
+    let mut quick = 0;
+    for _ in 0..20_000 {
+        let text = (0..random.usize(..9)).fold("/".to_owned(), |text, _| text + random.choice(pieces).unwrap());
+        quick += usize::from(ArmPath::plain(&text).is_some());
+        // A repeated slash changes nothing, but is never plain.
+        assert_eq!(ArmPath::parse(&text).ok(), ArmPath::parse(&format!("/{text}")).ok(), "{text}");
+        assert_eq!(ArmPath::from_id(&text).ok(), ArmPath::from_id(&format!("/{text}")).ok(), "{text}");
+    }
+    assert!(quick > 1000);
+}

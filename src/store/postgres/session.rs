@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use futures_util::TryStreamExt;
 use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::{FutureExt, TryStreamExt};
 use tokio::sync::Notify;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{AsyncMessage, Client, Statement};
@@ -112,7 +112,7 @@ impl Session {
 
     /// Receives notifications until `event` completes.
     pub async fn idle_until(&mut self, event: impl Future<Output = ()>) -> Result<(), StoreError> {
-        drive(&mut self.driver, async { Ok::<(), _>(event.await) }).await
+        drive(&mut self.driver, event.map(Ok)).await
     }
 }
 
