@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::arm::name::fold;
 use crate::arm::role::{Grants, Role};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
@@ -40,6 +41,44 @@ impl<'a> Rights<'a> {
             "The client '{}' with object id '{}' does not have authorization to perform action '{action}' over scope '{path}'.",
             self.caller.name, self.caller.object_id
         )))
+    }
+
+    /// In words: the assignment that meets the need, or what is wrong with each that the caller has.
+    pub fn explain(self, need: Need, action: &str, path: &'a ArmPath) -> Vec<String> {
+        const MOST_SHOWN: usize = 8;
+        let is_within = |inner: &str, outer: &str| {
+            inner.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
+        let fault = |scope: &str, role: &Role| match need {
+            Need::AnyRole(depth) if is_within(scope, path.key_to(depth)) || is_within(path.key_to(depth), scope) => {
+                None
+            }
+            Need::Action if is_within(path.key(), scope) => {
+                (!role.grants(action)).then_some("does not grant the action")
+            }
+            _ => Some("does not cover this path"),
+        };
+        let name = |(principal, scope, role): (&str, &str, &Arc<Role>)| {
+            let holder = if principal == fold(&self.caller.object_id) {
+                String::new()
+            } else {
+                format!(" of the group {principal}")
+            };
+            format!("the role {}{holder} at {}", role.name, if scope.is_empty() { "/" } else { scope })
+        };
+        let held = || {
+            self.holdings()
+                .flat_map(|(grants, principal)| grants.of(principal).map(move |(scope, role)| (principal, scope, role)))
+        };
+        match (need, held().find(|(_, scope, role)| fault(scope, role).is_none())) {
+            (Need::Token, _) => vec!["Allowed: this caller needs no role for it.".to_owned()],
+            (_, Some(assignment)) => vec![format!("Allowed by {}.", name(assignment))],
+            _ if held().next().is_none() => vec!["Denied: the caller has no role assignment here.".to_owned()],
+            _ => held()
+                .take(MOST_SHOWN)
+                .map(|one| format!("Denied: {} {}.", name(one), fault(one.1, one.2).unwrap_or_default()))
+                .collect(),
+        }
     }
 
     pub fn allow(self, action: &str, path: &'a ArmPath) -> bool {

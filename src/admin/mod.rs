@@ -1,12 +1,13 @@
 //! The operator's listener.
 
 mod guard;
+mod inspector;
 mod metrics;
 mod subscriptions;
 
 use std::convert::Infallible;
 
-use http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use serde_json::json;
@@ -15,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use tower::ServiceBuilder;
 use tower_http::set_header::SetResponseHeaderLayer;
 
+use crate::arm::query::Query;
 use crate::arm::{ArmError, Code};
 use crate::gateway::exchange::Peer;
 use crate::gateway::{Current, audit, reply};
@@ -42,6 +44,7 @@ impl Admin {
             })
             .layer(SetResponseHeaderLayer::overriding(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")))
             .layer(SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")))
+            .layer(SetResponseHeaderLayer::overriding(CONTENT_SECURITY_POLICY, inspector::POLICY))
             .service_fn(move |request| self.clone().observe(request))
     }
 
@@ -72,6 +75,9 @@ impl Admin {
         let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
         let method = if head.method == Method::HEAD { &Method::GET } else { &head.method };
         guard::check_origin(settings, &head)?;
+        if let Some(file) = inspector::file(path).filter(|_| method == Method::GET) {
+            return Ok(file);
+        }
         // Probes carry no credentials, and learn nothing that the public port would not tell.
         if !matches!(segments[..], ["healthz" | "readyz"]) {
             guard::check_token(settings, &head)?;
@@ -80,6 +86,9 @@ impl Admin {
             (&Method::GET, ["healthz"]) => Ok(reply::ok(&json!({ "status": "ok" }))),
             (&Method::GET, ["readyz"]) => Ok(self.readiness()),
             (&Method::GET, ["metrics"]) => metrics::scrape(gateway).await,
+            (&Method::GET, ["admin", "inspect", rest @ ..]) => {
+                inspector::answer(&gateway, rest, Query(head.uri.query().unwrap_or_default())).await
+            }
             (&Method::POST, ["admin", "reload"]) => self.reload().await,
             (&Method::GET, ["admin", "subscriptions", id]) => subscriptions::get(&gateway, id).await,
             (&Method::PUT, ["admin", "subscriptions", id]) => {

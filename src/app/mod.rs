@@ -17,6 +17,7 @@ use tokio_util::task::TaskTracker;
 use crate::admin::Admin;
 use crate::config::Config;
 use crate::config::value::HttpUrl;
+use crate::gateway::capture::Capture;
 use crate::gateway::{Current, Gateway, Shared};
 use crate::pipeline::OpenRoutes;
 use crate::server::{Edge, Listener, Workers};
@@ -85,6 +86,7 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
         log: LogSink::start()?,
         counters: Counters::new(),
         spans: SpanQueue::default(),
+        capture: Capture::new(),
         budget: Budget::default(),
         tasks: TaskTracker::new(),
     };

@@ -69,6 +69,9 @@ impl Reloader {
         let (gateway, edge, warnings) =
             tokio::task::spawn_blocking(move || prepare(&mut *lock(&source), &running)).await??;
         jobs::lifecycle::apply_file(&gateway).await?;
+        if !gateway.config.admin.capture {
+            gateway.capture.clear();
+        }
         self.edge.store(Arc::new(edge));
         self.current.store(gateway);
         Ok(warnings)

@@ -64,6 +64,12 @@ impl Grants {
         scopes.into_iter().flatten().flat_map(|(_, roles)| roles)
     }
 
+    /// All of the principal's roles, each with its scope's key.
+    pub fn of(&self, principal: &str) -> impl Iterator<Item = (&str, &Arc<Role>)> + use<'_> {
+        let scopes = self.0.get(principal).into_iter().flatten();
+        scopes.flat_map(|(scope, roles)| roles.iter().map(|role| (scope.as_str(), role)))
+    }
+
     /// Whether anyone has a role at or beneath a scope.
     pub fn any_within(&self, scope: &str) -> bool {
         self.0

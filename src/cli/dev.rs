@@ -67,7 +67,7 @@ fn welcome(config: &Config, state_dir: &Path) -> String {
         r#"
 armgate is ready at {origin}
   providers  {providers}
-  admin      http://{admin}
+  admin      http://{admin} (open it in a browser for the inspector)
   state      {state}
 
 Try this in another terminal:

@@ -41,6 +41,8 @@ pub struct Admin {
     pub token: Option<Secret>,
     /// Names that it goes by, beside addresses and `localhost`.
     pub hosts: Vec<Authority>,
+    /// Whether requests are kept for the inspector.
+    pub capture: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -64,6 +66,7 @@ pub(super) struct ServerSection {
 pub(super) struct AdminSection {
     listen: Option<Spanned<Address>>,
     token: Option<Spanned<Secret>>,
+    capture: Option<bool>,
     hosts: Vec<Spanned<String>>,
 }
 
@@ -128,6 +131,7 @@ impl AdminSection {
             _ => Ok(Admin {
                 listen,
                 token: self.token.map(Spanned::into_inner),
+                capture: self.capture.unwrap_or(context.mode == Mode::Dev),
                 hosts: self.hosts.iter().map(check_host).collect::<Checked<_>>()?,
             }),
         }

@@ -14,6 +14,7 @@ use uuid::Uuid;
 use uuid::fmt::Hyphenated;
 
 use super::Gateway;
+use super::capture::Insight;
 use super::providers::Site;
 use crate::arm::clock::Timestamp;
 use crate::arm::header::{CORRELATION_ID, FORWARDED_FOR, text_value};
@@ -62,6 +63,7 @@ pub struct Notes {
     pub site: Option<Arc<Site>>,
     /// The tenant that a 401 tells the caller to sign in to.
     pub home_tenant: Option<Uuid>,
+    pub insight: Option<Box<Insight>>,
 }
 
 impl Exchange {
@@ -92,6 +94,13 @@ impl Exchange {
 
     pub fn notes(&self) -> MutexGuard<'_, Notes> {
         lock(&self.notes)
+    }
+
+    /// Tells the inspector of a decision. `note` runs only while capturing.
+    pub fn explain(&self, note: impl FnOnce(&mut Insight)) {
+        if self.gateway.config.admin.capture {
+            note(self.notes().insight.get_or_insert_default());
+        }
     }
 
     pub fn is_read(&self) -> bool {

@@ -2,6 +2,7 @@
 
 pub mod audit;
 pub mod call;
+pub mod capture;
 pub mod continuation;
 pub mod exchange;
 pub mod link;
@@ -29,6 +30,7 @@ use crate::throttle::Throttler;
 use crate::upstream::body::{Allowance, Budget};
 use crate::upstream::share::Party;
 use crate::upstream::{Bounds, Reply};
+use capture::Capture;
 use providers::Providers;
 
 /// The gateway under the configuration now in force.
@@ -53,6 +55,7 @@ pub struct Shared {
     pub log: LogSink,
     pub counters: Counters,
     pub spans: SpanQueue,
+    pub capture: Capture,
     pub budget: Budget,
     /// Connections and detached writes, which a shutdown waits for.
     pub tasks: TaskTracker,

@@ -6,8 +6,8 @@ use std::time::Duration;
 use http::{HeaderValue, StatusCode};
 use uuid::Uuid;
 
-use super::audit;
 use super::exchange::{Exchange, Notes};
+use super::{audit, capture};
 use crate::arm::action::Verb;
 use crate::arm::header::{CLIENT_REQUEST_ID, REQUEST_ID};
 use crate::arm::{ArmError, ArmPath};
@@ -44,6 +44,9 @@ pub fn outcome(exchange: &Exchange, outcome: Option<&Result<Reply, ArmError>>) {
     }
     if gateway.config.log.access {
         gateway.log.append(|buffer| ending.log(Line::start(buffer, gateway.config.log.format, exchange.arrived)));
+    }
+    if gateway.config.admin.capture {
+        capture::request(exchange, ending.notes, ending.status, outcome.map(Result::as_ref));
     }
     if let Some(span) = exchange.span.as_ref().filter(|span| span.is_sampled()) {
         ending.finish(span);

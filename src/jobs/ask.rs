@@ -19,6 +19,7 @@ use crate::auth::Caller;
 use crate::gateway::Gateway;
 use crate::gateway::audit::{self, Record};
 use crate::gateway::call::Call;
+use crate::gateway::capture::{Kind, Watch};
 use crate::gateway::providers::Site;
 use crate::telemetry::trace::TRACEPARENT;
 use crate::upstream::share::Party;
@@ -99,7 +100,12 @@ impl Ask<'_> {
             headers: &|| self.headers(target, body.is_some()),
             body: body.map(|body| Bytes::from(body.to_string())).unwrap_or_default(),
         };
-        self.site.upstream.deliver(&request, None, self.gateway.bounds(Party::default())).await
+        let watch = Watch::start(self.gateway);
+        let outcome = self.site.upstream.deliver(&request, None, self.gateway.bounds(Party::default())).await;
+        if let Some(watch) = watch {
+            watch.end(Kind::Own, self.site, &request, &outcome);
+        }
+        outcome
     }
 
     /// An error for a reply that was not the one hoped for, with the provider's own as its detail.

@@ -56,6 +56,7 @@ async fn decide(call: &Call, action: &str) -> Result<Answerer, ArmError> {
     if !matches!(answerer, Answerer::Poll(_)) {
         call.path.check_kinds()?;
     }
+    call.explain(|insight| insight.access = call.rights().explain(need, action, &call.path));
     call.rights().require(need, action, &call.path)?;
     Ok(answerer)
 }

@@ -12,10 +12,14 @@ pub async fn dispatch(Admitted(request): Admitted) -> Result<Reply, ArmError> {
     // A read's body is never passed on: a provider that ignored it could take it for a second request.
     if call.verb != Verb::Read {
         call.body = Box::pin(call.gateway.read_request_body(call.party(), body)).await?;
+        call.explain(|insight| insight.body = call.body.clone());
     }
     match answerer {
         Answerer::Provider => proxy::handle(&call).await,
         Answerer::Poll(ticket) => Box::pin(proxy::poll(&call, &ticket)).await,
-        Answerer::Gateway(found) => Box::pin(found.answer(&call)).await,
+        Answerer::Gateway(found) => {
+            call.explain(|insight| insight.routing = "The gateway answers this route itself.");
+            Box::pin(found.answer(&call)).await
+        }
     }
 }

@@ -8,6 +8,7 @@ use http::{HeaderValue, Method, Version};
 
 use super::headers;
 use crate::gateway::call::Call;
+use crate::gateway::capture::{Kind, Watch};
 use crate::gateway::providers::Site;
 use crate::upstream::{Failure, Outbound, Reply};
 
@@ -25,7 +26,7 @@ pub async fn send(call: &Call, site: &Arc<Site>) -> Result<Reply, Failure> {
         headers: &|| headers::for_provider(call, &site.provider, &referer),
         body: call.body.clone(),
     };
-    accept(site.upstream.send(&request, call.bounds()).await?)
+    exchange(call, site, &request).await
 }
 
 /// GETs the caller's path with another query, for a reply that the gateway reads rather than relays.
@@ -34,10 +35,16 @@ pub async fn get_page(call: &Call, site: &Site, query: &str) -> Result<Reply, Fa
     let referer = referer(call, &path)?;
     let headers = &|| headers::for_whole_reply(call, &site.provider, &referer);
     let request = Outbound { method: Method::GET, path, headers, body: Bytes::new() };
-    accept(site.upstream.send(&request, call.bounds()).await?)
+    exchange(call, site, &request).await
 }
 
-fn accept(mut reply: Reply) -> Result<Reply, Failure> {
+async fn exchange(call: &Call, site: &Site, request: &Outbound<'_>) -> Result<Reply, Failure> {
+    let watch = Watch::start(&call.gateway);
+    let outcome = site.upstream.send(request, call.bounds()).await;
+    if let Some(watch) = watch {
+        watch.end(Kind::Forward, site, request, &outcome);
+    }
+    let mut reply = outcome?;
     if reply.status().is_informational() {
         return Err(Failure::Unanswered(format!("it answered {}", reply.status())));
     }

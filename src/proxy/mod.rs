@@ -54,6 +54,7 @@ pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
 
 /// A GET of a polling link goes to the endpoint that gave it out.
 pub async fn poll(call: &Call, ticket: &Ticket) -> Result<Reply, ArmError> {
+    route::because(call, "A polling link goes to the endpoint that gave it out.");
     let site = call.gateway.providers.site(&ticket.namespace_key, &ticket.location)?;
     let reply = relay(call, site, ticket.job.as_deref()).await?;
     let Some(job) = &ticket.job else { return Ok(reply) };

@@ -29,6 +29,7 @@ pub async fn choose<'a>(call: &'a Call, provider: &'a Hosted) -> Result<Destinat
     if let (Shape::TrackedResource(_), Verb::Read) = (shape, call.verb)
         && let Some(Placement { location, is_awaited, .. }) = store.placement(path.key()).await?
     {
+        because(call, "The index has the resource in this location.");
         // A resource in the index proves its group and its name, so the commonest call stops here.
         return Ok(Destination::Resource { site: provider.require_site(&location)?, is_awaited });
     }
@@ -55,9 +56,11 @@ async fn choose_with_checks<'a>(
     }
     match (shape, call.verb) {
         (Shape::TrackedResource(declared), Verb::Put | Verb::Patch | Verb::Delete) => {
+            because(call, "A tracked resource: the location in the index, or for a new one the location in the body.");
             Ok(Destination::TrackedWrite(declared))
         }
         (Shape::TrackedCollection(declared), Verb::Read) => {
+            because(call, "A list of a tracked type: each location that the index shows to hold one, merged.");
             anchor_location(call).await.map(|_| Destination::TrackedList(declared))
         }
         _ => {
@@ -65,14 +68,22 @@ async fn choose_with_checks<'a>(
             let site = match anchor_location(call).await? {
                 // An extension follows its target to that region, if its own provider is there.
                 Some(location) if section.start > GROUP_DEPTH => {
+                    because(call, "An extension: its target's location if the provider is there, or else global.");
                     provider.site(&location).map_or_else(|| provider.default_site(), Ok)
                 }
-                Some(location) => provider.require_site(&location),
-                None => site_in_path(provider, path, section),
+                Some(location) => {
+                    because(call, "The index has the tracked resource above it in this location.");
+                    provider.require_site(&location)
+                }
+                None => site_in_path(call, provider, section),
             };
             site.map(Destination::Site)
         }
     }
+}
+
+pub fn because(call: &Call, reason: &'static str) {
+    call.explain(|insight| insight.routing = reason);
 }
 
 /// The location of the deepest tracked resource in the path, which must exist.
@@ -87,13 +98,16 @@ async fn anchor_location(call: &Call) -> Result<Option<Location>, ArmError> {
     }
 }
 
-fn site_in_path<'a>(provider: &'a Hosted, path: &ArmPath, section: Section) -> Result<&'a Arc<Site>, ArmError> {
+fn site_in_path<'a>(call: &Call, provider: &'a Hosted, section: Section) -> Result<&'a Arc<Site>, ArmError> {
+    let path = &call.path;
     let names_location = path.folded(section.first_type()) == "locations" && section.first_type() + 1 < section.end;
     let serves_everywhere =
         matches!(provider.sites.as_slice(), [only] if only.location.is_global() || provider.types.is_empty());
     if !names_location || serves_everywhere {
+        because(call, "Nothing ties it to a region, so it goes to global, or to the only endpoint.");
         return provider.default_site();
     }
+    because(call, "The path names this location.");
     provider.require_site(&Location::parse(path.segment(section.first_type() + 1))?)
 }
 

@@ -47,6 +47,15 @@ pub struct Backlog {
     pub failing: u64,
 }
 
+/// A job of any kind, for someone to look at.
+pub struct Overview {
+    pub kind: String,
+    pub subject: String,
+    pub due: Timestamp,
+    pub failures: i64,
+    pub state: serde_json::Value,
+}
+
 impl Job {
     pub fn state<S: JobState>(&self) -> Result<S, StoreError> {
         serde_json::from_str(&self.state).map_err(StoreError::new)
@@ -124,6 +133,15 @@ impl Tx<'_> {
             })
         };
         rows.iter().map(read).collect()
+    }
+
+    pub fn next_jobs(&mut self, limit: usize) -> Result<Vec<Overview>, StoreError> {
+        let select = "SELECT kind, subject, due_at, failures, doc FROM jobs ORDER BY due_at LIMIT ?1";
+        let read = |row: &Row| {
+            let (kind, subject) = (row.text(0)?.to_owned(), row.text(1)?.to_owned());
+            Ok(Overview { kind, subject, due: Timestamp(row.int(2)?), failures: row.int(3)?, state: row.doc(4)? })
+        };
+        self.query(select, params![limit])?.iter().map(read).collect()
     }
 
     pub fn next_due(&mut self) -> Result<Option<Timestamp>, StoreError> {

@@ -115,6 +115,10 @@ impl Tx<'_> {
         self.docs("SELECT doc FROM subscriptions ORDER BY id", &[])
     }
 
+    pub fn subscriptions_after(&mut self, id: &str, limit: usize) -> Result<Vec<SubscriptionRecord>, StoreError> {
+        self.docs("SELECT doc FROM subscriptions WHERE id > ?1 ORDER BY id LIMIT ?2", params![id, limit])
+    }
+
     pub fn put_subscription(&mut self, record: &SubscriptionRecord) -> Result<(), StoreError> {
         let Subscription { id, tenant, .. } = record.subscription;
         if let Some(old) = self.subscription(id)? {

@@ -132,6 +132,10 @@ impl Class {
 }
 
 impl Meter {
+    pub fn class_name(self) -> &'static str {
+        self.class.name()
+    }
+
     pub fn rate(self, rates: &Throttle) -> Rate {
         match self.class {
             Class::Reads => rates.reads(),

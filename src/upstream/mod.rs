@@ -109,6 +109,11 @@ impl Upstream {
         self.calls.total()
     }
 
+    /// Whether the last call that a caller made got no answer.
+    pub fn is_failing(&self) -> bool {
+        self.breaker.is_open(Tolerance { failures: 1, cooldown: Default::default() })
+    }
+
     pub fn is_tripped(&self, limits: &Limits) -> bool {
         self.breaker.is_open(tolerance(limits))
     }

@@ -51,13 +51,15 @@ class Gateway:
         self.exports = self.exports_for("owner")
         self.endpoint = self.exports["ARM_ENDPOINT"]
         self.ca = str(folder / ".armgate/ca.pem")
+        self.admin = "http://" + (folder / "stderr").read_text().split("admin=")[1].split()[0]
         self.token = self.shell('"$ARMGATE" token').strip()
 
     @classmethod
     @contextmanager
-    def start(cls, folder: Path, more_config: str = "") -> Iterator["Gateway"]:
+    def start(cls, folder: Path, more_config: str = "", admin: str = "") -> Iterator["Gateway"]:
         config, errors = folder / "armgate.toml", folder / "stderr"
-        config.write_text(Path(__file__).with_name("armgate.toml").read_text() + more_config)
+        usual = Path(__file__).with_name("armgate.toml").read_text()
+        config.write_text(usual.replace("[admin]", f"[admin]\n{admin}") + more_config)
         with (folder / "stdout").open("w") as stdout, errors.open("w") as stderr:
             command = [os.environ["ARMGATE"], "dev", "--config", str(config)]
             process = subprocess.Popen(command, cwd=folder, stdout=stdout, stderr=stderr)

@@ -27,6 +27,7 @@ mod framing;
 mod group_delete;
 mod groups;
 mod headers;
+mod inspector;
 mod isolation;
 mod keys;
 mod limits;
