@@ -35,7 +35,7 @@ pub async fn validate(call: &Call) -> Answer {
 /// The pipeline has checked the caller's rights on the source only.
 async fn authorised_request(call: &Call) -> Result<Request, ArmError> {
     let request = read_request(call)?;
-    call.notes().detail = format!("{} resources to {}", request.resources.len(), request.target);
+    call.notes().details.push(format!("{} resources to {}", request.resources.len(), request.target));
     let to = call.gateway.store.subscription(request.target.subscription().unwrap_or_default()).await?;
     relocate::check_target_subscription(
         &call.view()?.record.subscription,

@@ -1,7 +1,8 @@
-//! Authentication: from a bearer token to a [`Caller`].
+//! Authentication: from a bearer token or a signature to a [`Caller`].
 
 mod caller;
 mod keys;
+pub mod signed;
 mod token;
 
 use std::sync::Arc;
@@ -54,9 +55,9 @@ impl Authenticator {
         }
     }
 
-    /// Whether anybody could sign in.
+    /// Whether a token could be verified, if any is meant to be.
     pub fn has_keys(&self) -> bool {
-        self.issuers.iter().any(|keys| keys.has_keys())
+        self.issuers.is_empty() || self.issuers.iter().any(|keys| keys.has_keys())
     }
 
     pub async fn refresh_keys_forever(&self) {
@@ -65,7 +66,10 @@ impl Authenticator {
     }
 
     pub async fn authenticate(&self, headers: &HeaderMap, now: Timestamp) -> Result<Arc<Caller>, ArmError> {
-        let token = bearer_token(headers)?;
+        let token = match self.settings.accept_x_auth_token.then(|| headers.get("x-auth-token")).flatten() {
+            Some(token) if !headers.contains_key(AUTHORIZATION) => token.as_bytes(),
+            _ => bearer_token(headers)?,
+        };
         match self.verified.get(token) {
             Some(known) if now < known.expires && !known.signer.is_withdrawn() => Ok(Arc::clone(&known.caller)),
             _ => Box::pin(self.verify(token, now)).await,

@@ -1,10 +1,13 @@
 //! `[[auth.access_keys]]`: secrets that sign requests in place of a token.
 
+use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::Deserialize;
 use toml::Spanned;
+use uuid::Uuid;
 
+use super::subscriptions::check_principal;
 use super::value::{Guid, Secret};
 use super::{Checked, Problem};
 use crate::arm::name::keyword_enum;
@@ -19,6 +22,10 @@ keyword_enum! {
 #[derive(Clone, Debug)]
 pub struct AccessKey {
     pub id: String,
+    pub scheme: Scheme,
+    pub secret: hmac::Key,
+    pub tenant: Uuid,
+    pub principal: String,
 }
 
 #[derive(Deserialize)]
@@ -27,8 +34,7 @@ pub(super) struct AccessKeyEntry {
     id: Spanned<String>,
     secret: Spanned<Secret>,
     scheme: Scheme,
-    #[serde(rename = "tenant")]
-    _tenant: Guid,
+    tenant: Guid,
     principal: Spanned<String>,
 }
 
@@ -36,21 +42,28 @@ pub(super) fn check_access_keys(entries: &[AccessKeyEntry]) -> Checked<Vec<Acces
     let mut keys: Vec<AccessKey> = Vec::new();
     for entry in entries {
         let (id, secret) = (entry.id.get_ref().trim(), entry.secret.get_ref().expose().trim());
-        if id.is_empty() || keys.iter().any(|other| other.id == id) {
-            return Err(Problem::at(
-                &entry.id,
-                format!("the key id '{id}' is empty or a duplicate"),
-                "give each its own",
-            ));
+        if id.is_empty() || !id.bytes().all(|byte| byte.is_ascii_graphic() && !b",&".contains(&byte)) {
+            let remedy = "use printable ASCII without spaces, ',' and '&'";
+            return Err(Problem::at(&entry.id, format!("'{id}' cannot be the id of a key"), remedy));
         }
-        if secret.is_empty() || (entry.scheme == Scheme::AppConfiguration && BASE64_STANDARD.decode(secret).is_err()) {
+        if keys.iter().any(|other| other.id == id) {
+            return Err(Problem::at(&entry.id, format!("duplicate key id '{id}'"), "give each key its own"));
+        }
+        let bytes = match entry.scheme {
+            Scheme::AppConfiguration => BASE64_STANDARD.decode(secret).unwrap_or_default(),
+            Scheme::Huawei => secret.into(),
+        };
+        if bytes.is_empty() {
             let remedy = "give a secret, in base64 for HMAC-SHA256";
             return Err(Problem::at(&entry.secret, format!("the secret of '{id}' is empty or malformed"), remedy));
         }
-        if entry.principal.get_ref().trim().is_empty() {
-            return Err(Problem::at(&entry.principal, "the principal is empty", "give an object id"));
-        }
-        keys.push(AccessKey { id: id.to_owned() });
+        keys.push(AccessKey {
+            id: id.to_owned(),
+            scheme: entry.scheme,
+            secret: hmac::Key::new(hmac::HMAC_SHA256, &bytes),
+            tenant: entry.tenant.0,
+            principal: check_principal(&entry.principal)?,
+        });
     }
     Ok(keys)
 }

@@ -24,6 +24,7 @@ pub struct Auth {
     pub audiences: Vec<String>,
     pub issuers: Vec<Issuer>,
     pub access_keys: Vec<AccessKey>,
+    pub accept_x_auth_token: bool,
     login_url: Option<HttpUrl>,
     /// Where clients look up the names of principals.
     pub graph_url: Option<HttpUrl>,
@@ -55,6 +56,7 @@ pub(super) struct AuthSection {
     audiences: Vec<Spanned<String>>,
     issuers: Vec<IssuerEntry>,
     access_keys: Vec<AccessKeyEntry>,
+    accept_x_auth_token: bool,
     login_url: Option<HttpUrl>,
     graph_url: Option<HttpUrl>,
     #[serde(deserialize_with = "duration")]
@@ -82,6 +84,7 @@ impl Default for AuthSection {
             audiences: Vec::new(),
             issuers: Vec::new(),
             access_keys: Vec::new(),
+            accept_x_auth_token: false,
             login_url: None,
             graph_url: None,
             clock_skew: Duration::from_secs(60),
@@ -122,11 +125,11 @@ impl Auth {
     pub(super) fn check(section: Option<Spanned<AuthSection>>, context: &Context<'_>) -> Checked<Self> {
         let offset = section.as_ref().map_or(0, |section| section.span().start);
         let section = section.map(Spanned::into_inner).unwrap_or_default();
-        if context.mode == Mode::Serve && section.issuers.is_empty() {
+        if context.mode == Mode::Serve && section.issuers.is_empty() && section.access_keys.is_empty() {
             let remedy = "add [[auth.issuers]] with an issuer and one of jwks_file, jwks_url or discovery_url";
             return Err(Problem::new(offset, "[auth] has no issuers, so nobody could sign in", remedy));
         }
-        if context.mode == Mode::Serve && section.audiences.is_empty() {
+        if context.mode == Mode::Serve && section.audiences.is_empty() && !section.issuers.is_empty() {
             let remedy = "add audiences = [\"...\"] with the aud claim of your tokens";
             return Err(Problem::new(offset, "[auth] has no audiences", remedy));
         }
@@ -151,6 +154,7 @@ impl Auth {
             audiences: section.audiences.iter().map(|audience| audience.get_ref().trim().to_owned()).collect(),
             issuers,
             access_keys: check_access_keys(&section.access_keys)?,
+            accept_x_auth_token: section.accept_x_auth_token,
             login_url: section.login_url,
             graph_url: section.graph_url,
             clock_skew: section.clock_skew,

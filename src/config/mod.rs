@@ -94,12 +94,10 @@ impl Config {
 
     /// Settings that are valid, but probably not what was meant.
     pub fn warnings(&self) -> impl Iterator<Item = &'static str> {
-        let keys = !self.auth.access_keys.is_empty();
-        let keys = keys.then_some("auth.access_keys has no effect: signed requests are not supported, and get 401");
         let is_unverified = matches!(&self.store, Some(StoreUrl::Postgres(url)) if url.is_unverified());
         let unverified =
             "the certificate of the PostgreSQL server is not checked: add sslmode=verify-full to store.url";
-        keys.into_iter().chain(is_unverified.then_some(unverified))
+        is_unverified.then_some(unverified).into_iter()
     }
 
     pub fn from_bytes(path: &Path, bytes: &[u8], mode: Option<Mode>) -> Result<Self, ConfigError> {

@@ -31,6 +31,7 @@ pub struct Server {
     pub plain_http: bool,
     pub trusted_proxies: Vec<IpNet>,
     pub keep_correlation_id: bool,
+    pub huawei_reply_headers: bool,
     /// How long it goes on accepting after `/readyz` has begun to fail.
     pub drain_delay: Duration,
 }
@@ -57,6 +58,7 @@ pub(super) struct ServerSection {
     plain_http: bool,
     trusted_proxies: Vec<Spanned<String>>,
     keep_correlation_id: bool,
+    huawei_reply_headers: bool,
     #[serde(deserialize_with = "optional_duration")]
     drain_delay: Option<Duration>,
 }
@@ -102,6 +104,7 @@ impl Server {
             plain_http,
             trusted_proxies: section.trusted_proxies.iter().map(check_network).collect::<Checked<_>>()?,
             keep_correlation_id: section.keep_correlation_id,
+            huawei_reply_headers: section.huawei_reply_headers,
             drain_delay: section.drain_delay.unwrap_or_default(),
         })
     }

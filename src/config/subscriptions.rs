@@ -98,12 +98,7 @@ pub(super) fn check_feature(feature: &Spanned<String>) -> Checked<String> {
 
 pub(super) fn check_assignments(entries: Vec<AssignmentEntry>, subscriptions: &[Declared]) -> Checked<Vec<Assignment>> {
     let check = |entry: AssignmentEntry| {
-        let written = entry.principal.get_ref().trim();
-        // Windows tools put a GUID in braces, and tokens never do.
-        let principal = parse_guid(written.trim_matches(['{', '}'])).map_or_else(|| fold(written), |id| id.to_string());
-        if principal.is_empty() {
-            return Err(Problem::at(&entry.principal, "the principal is empty", "give an object id or a group id"));
-        }
+        let principal = check_principal(&entry.principal)?;
         Ok(Assignment { principal, role: check_role(&entry.role)?, scope: check_scope(&entry.scope, subscriptions)? })
     };
     entries.into_iter().map(check).collect()
@@ -128,5 +123,13 @@ fn check_scope(written: &Spanned<String>, subscriptions: &[Declared]) -> Checked
             Err(Problem::at(written, format!("the scope names the unknown subscription {id}"), remedy))
         }
         _ => Ok(scope),
+    }
+}
+
+/// Folded. A GUID may be written in braces, as Windows tools do.
+pub(super) fn check_principal(principal: &Spanned<String>) -> Checked<String> {
+    match principal.get_ref().trim() {
+        "" => Err(Problem::at(principal, "the principal is empty", "give an object id or a group id")),
+        written => Ok(parse_guid(written.trim_matches(['{', '}'])).map_or_else(|| fold(written), |id| id.to_string())),
     }
 }

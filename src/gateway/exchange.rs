@@ -58,11 +58,13 @@ pub struct Notes {
     pub caller: Option<Arc<Caller>>,
     pub action: Option<String>,
     /// For the audit record: what the path does not tell.
-    pub detail: String,
+    pub details: Vec<String>,
     pub balance: Option<Balance>,
     pub site: Option<Arc<Site>>,
     /// The tenant that a 401 tells the caller to sign in to.
     pub home_tenant: Option<Uuid>,
+    /// What a 401 says in place of the usual challenge.
+    pub challenge: Option<String>,
     pub insight: Option<Box<Insight>>,
 }
 

@@ -79,7 +79,7 @@ impl Ending<'_> {
             client_ip: exchange.client.text.to_str().unwrap_or_default(),
             action: action.as_ref().map_or(head.method.as_str(), |(.., action)| action),
             error: error.map_or("", |error| error.code.as_str()),
-            detail: &notes.detail,
+            detail: &notes.details.join("; "),
             correlation_id: exchange.correlation_id.to_str().unwrap_or_default(),
             scope,
             status,

@@ -16,7 +16,7 @@ use crate::throttle::Balance;
 
 pub struct Authorised {
     pub call: Box<Call>,
-    pub body: Incoming,
+    pub body: Option<Incoming>,
     pub balance: Balance,
     pub answerer: Answerer,
 }

@@ -10,10 +10,10 @@ use crate::upstream::Reply;
 pub async fn dispatch(Admitted(request): Admitted) -> Result<Reply, ArmError> {
     let Authorised { mut call, body, answerer, .. } = request;
     // A read's body is never passed on: a provider that ignored it could take it for a second request.
-    if call.verb != Verb::Read {
+    if let Some(body) = body.filter(|_| call.verb != Verb::Read) {
         call.body = Box::pin(call.gateway.read_request_body(call.party(), body)).await?;
-        call.explain(|insight| insight.body = call.body.clone());
     }
+    call.explain(|insight| insight.body = call.body.clone());
     match answerer {
         Answerer::Provider => proxy::handle(&call).await,
         Answerer::Poll(ticket) => Box::pin(proxy::poll(&call, &ticket)).await,

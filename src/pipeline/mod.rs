@@ -7,6 +7,7 @@ mod authenticate;
 mod authorise;
 mod detach;
 mod dispatch;
+mod huawei_headers;
 mod metadata;
 mod observe;
 mod open;
@@ -42,6 +43,6 @@ pub fn stack(gateway: Current, issuer: Option<Arc<dyn OpenRoutes>>) -> impl Hand
         .layer(step(throttle::charge_everyone))
         // Subscription state and locks.
         .layer(step(admit::admit))
-        // The body is read last, so that only admitted callers can make the gateway hold one.
+        // Unless it is signed, the body is read last, so that only admitted callers can make the gateway hold one.
         .service(service_fn(dispatch::dispatch))
 }

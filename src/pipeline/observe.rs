@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use http::header::{Entry, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, Entry, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use hyper::body::Incoming;
 use pin_project_lite::pin_project;
@@ -15,6 +15,7 @@ use crate::arm::ArmError;
 use crate::arm::header::{
     CLIENT_REQUEST_ID, CORRELATION_ID, REQUEST_ID, RETURN_CLIENT_REQUEST_ID, ROUTING_ID, text_value,
 };
+use crate::config::access_keys::Scheme;
 use crate::gateway::exchange::Exchange;
 use crate::gateway::{Current, record, reply};
 use crate::server::Arrival;
@@ -89,12 +90,21 @@ fn refusal(exchange: &Exchange, error: &ArmError) -> Reply {
     let mut reply = reply::error(error);
     if error.status == StatusCode::UNAUTHORIZED {
         reply.headers_mut().insert(WWW_AUTHENTICATE, challenge(exchange, error));
+        let keys = &exchange.gateway.config.auth.access_keys;
+        if !exchange.head.headers.contains_key(AUTHORIZATION)
+            && keys.iter().any(|key| key.scheme == Scheme::AppConfiguration)
+        {
+            reply.headers_mut().append(WWW_AUTHENTICATE, text_value(Scheme::AppConfiguration.as_str()));
+        }
     }
     reply
 }
 
 /// Clients learn a subscription's tenant from the end of `authorization_uri`.
 fn challenge(exchange: &Exchange, error: &ArmError) -> HeaderValue {
+    if let Some(challenge) = &exchange.notes().challenge {
+        return text_value(challenge);
+    }
     let tenant = exchange.notes().home_tenant.map_or("common".to_owned(), |tenant| tenant.to_string());
     let (login, description) = (exchange.gateway.config.auth.login_url(), error.message.replace(['"', '\\'], "'"));
     text_value(&format!(
@@ -111,6 +121,9 @@ fn add_gateway_headers(exchange: &Exchange, reply: &mut Reply) {
     }
     if let Some(balance) = exchange.notes().balance {
         balance.report(headers);
+    }
+    if exchange.gateway.config.server.huawei_reply_headers {
+        super::huawei_headers::add(exchange, headers);
     }
     if asked.get(RETURN_CLIENT_REQUEST_ID).is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"true"))
         && let Some(id) = asked.get(CLIENT_REQUEST_ID)

@@ -163,14 +163,14 @@ def test_what_callers_and_providers_say_stays_text(browser, fresh):
 
 def test_it_asks_for_the_token_and_says_what_to_do_when_there_is_nothing_to_show(browser, tmp_path):
     token = "a-long-enough-admin-token"
-    with Gateway.start(tmp_path, admin=f'token = "{token}"\ncapture = false') as gateway:
-        with inspector(browser, gateway) as page:
-            page.get_by_label("Admin token").fill("wrong")
-            page.keyboard.press("Enter")
-            expect(page.get_by_role("alert")).to_have_text("That is not the token.")
-            page.get_by_label("Admin token").fill(token)
-            page.keyboard.press("Enter")
-            expect(page.locator("#no-rows")).to_contain_text("capture = true")
-            photograph(page, "empty")
-            page.get_by_role("link", name="Resources").click()
-            expect(page.get_by_text("az group create")).to_be_visible()
+    settings = f'token = "{token}"\ncapture = false'
+    with Gateway.start(tmp_path, admin=settings) as gateway, inspector(browser, gateway) as page:
+        page.get_by_label("Admin token").fill("wrong")
+        page.keyboard.press("Enter")
+        expect(page.get_by_role("alert")).to_have_text("That is not the token.")
+        page.get_by_label("Admin token").fill(token)
+        page.keyboard.press("Enter")
+        expect(page.locator("#no-rows")).to_contain_text("capture = true")
+        photograph(page, "empty")
+        page.get_by_role("link", name="Resources").click()
+        expect(page.get_by_text("az group create")).to_be_visible()

@@ -95,7 +95,7 @@ pub async fn delete(call: &Call) -> Answer {
 }
 
 fn note(call: &Call, assignment: &Assignment) {
-    call.notes().detail = format!("role {} for {}", assignment.role, assignment.principal);
+    call.notes().details.push(format!("role {} for {}", assignment.role, assignment.principal));
 }
 
 fn id_in_path(call: &Call) -> Result<ArmPath, ArmError> {
