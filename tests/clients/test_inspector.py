@@ -80,9 +80,15 @@ def test_requests_appear_live_and_open_to_show_what_was_done(browser, fresh, sch
         photograph(page, f"list-{scheme}")
 
         page.get_by_role("button", name=re.compile("200 GET .*first")).click()
-        for fact in ["Allowed by the role Reader", "reads left for this caller", "The index has", "in eastus"]:
+        for fact in [
+            "reader (application)",
+            "Allowed by the role Reader",
+            "reads left for this caller",
+            "The index has",
+            "in eastus",
+        ]:
             expect(detail).to_contain_text(fact)
-        expect(detail.locator("del")).to_have_text(["(hidden)", "forged"])
+        expect(detail.locator("del")).to_have_text(["keep-alive", "(hidden)", "forged"])
         expect(detail.locator("tr", has_text="referer").locator("ins")).to_contain_text(fresh.endpoint)
         photograph(page, f"requests-{scheme}")
         background = page.evaluate("getComputedStyle(document.body).backgroundColor")
@@ -90,7 +96,7 @@ def test_requests_appear_live_and_open_to_show_what_was_done(browser, fresh, sch
 
         page.get_by_role("link", name="Providers").click()
         card = page.locator(".card", has_text="eastus")
-        for fact in ["answering", "2 requests", "peak"]:
+        for fact in ["answering", "Requests: 2", "peak"]:
             expect(card).to_contain_text(fact)
         photograph(page, f"providers-{scheme}")
 

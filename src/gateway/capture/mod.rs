@@ -187,7 +187,8 @@ pub(super) fn request(
         )
     };
     let caller = notes.caller.as_ref().map(|caller| {
-        json!({ "name": caller.name, "objectId": caller.object_id, "tenant": caller.tenant, "isUser": caller.is_user })
+        let declared = gateway.config.dev.principals.iter().find(|known| known.object_id.to_string() == caller.object_id);
+        json!({ "name": declared.map_or(&caller.name, |known| &known.name), "objectId": caller.object_id, "tenant": caller.tenant, "isUser": caller.is_user })
     });
     let (unexplained, rates) = (Insight::default(), &gateway.config.throttle);
     let insight = notes.insight.as_deref().unwrap_or(&unexplained);

@@ -43,18 +43,19 @@ export async function showDetail(head, calls) {
 
 function ofRequest(head, detail, calls, sent) {
   const { caller, throttle } = detail;
+  const isMerged = calls.filter((call) => call.kind === "forward").length > 1;
   const balance = ([left, burst], whose) => `${left.toLocaleString()} of ${burst.toLocaleString()} ${whose}`;
   const facts = [
     ["Caller", caller ? `${caller.name} (${caller.isUser ? "user" : "application"}), from ${detail.clientIp}` : `Not signed in, from ${detail.clientIp}`],
-    ["Object id", caller && `${caller.objectId} in the tenant ${caller.tenant}`],
+    ["Object id", caller && el("code", caller.objectId)],
+    ["Tenant", caller && el("code", caller.tenant)],
     ["Action", detail.action && el("code", detail.action)],
     ["Access", detail.access.length > 0 && detail.access.map((line) => el("div", line))],
     ["Throttle", throttle && [balance(throttle.own, `${throttle.class} left for this caller`), throttle.shared && `, ${balance(throttle.shared, "for all")}`]],
     ["Routing", detail.routing],
-    ["Endpoint", sent && head.provider && `${head.provider} in ${head.location}, at ${sent.endpoint.join(" or ")}`],
+    ["Endpoint", sent && !isMerged && head.provider && `${head.provider} in ${head.location}, at ${sent.endpoint.join(" or ")}`],
     ["Correlation id", el("code", head.correlationId)],
   ];
-  const isMerged = calls.filter((call) => call.kind === "forward").length > 1;
   const reply = sent && !isMerged ? sent.reply : detail.reply;
   return [
     problem(detail.error),
@@ -120,7 +121,7 @@ function comparison(received, sent) {
     return { order, row: el("tr", el("th", name), side(received, before, "del"), side(sent, after, "ins")) };
   });
   const heading = el("tr", el("td"), el("th", "From the caller"), el("th", "To the provider"));
-  return el("table.headers", el("thead", heading), el("tbody", rows.sort((a, b) => a.order - b.order).map(({ row }) => row)));
+  return el("table.headers.compared", el("thead", heading), el("tbody", rows.sort((a, b) => a.order - b.order).map(({ row }) => row)));
 }
 
 /** @param {[string, string][]} headers */

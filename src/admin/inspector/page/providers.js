@@ -52,7 +52,7 @@ function card(site) {
     el("p.quiet.target", site.urls.join(", ")),
     plot("Requests a second", rates, (rate) => rate.toFixed(rate < 10 ? 1 : 0)),
     plot("Mean latency", latencies, duration),
-    el("p.quiet", `${site.requests.toLocaleString()} requests · ${site.errors.toLocaleString()} gave 5xx · ${site.openCalls} open`),
+    el("p.quiet", `Requests: ${site.requests.toLocaleString()} · 5xx: ${site.errors.toLocaleString()} · open: ${site.openCalls}`),
   );
 }
 
