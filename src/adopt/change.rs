@@ -66,7 +66,7 @@ impl Difference {
             }
             let id = ArmPath::from_id(&format!("{subscription}/resourceGroups/{name}"))?;
             outcome.extend(only(Finding::GroupCreated, &id, location.as_str()));
-            let group = Group { id, location: location.clone(), tags: [].into(), managed_by: None, busy: None };
+            let group = Group::new(id, location.clone());
             tx.put_group(&group)?;
             group.id
         };

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::{Answer, operations};
 use crate::arm::action::Verb;
+use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, Tags};
 use crate::arm::name::check_group_name;
 use crate::arm::path::subscription_key;
@@ -39,8 +40,9 @@ pub async fn put(call: &Call) -> Answer {
         let existing = tx.group(id.key())?;
         existing.as_ref().map_or(name_check, |existing| wanted.check_against(existing))?;
         let location = wanted.location.ok_or_else(Location::missing)?;
-        let group =
-            Group { id, location, tags: wanted.tags.unwrap_or_default(), managed_by: wanted.managed_by, busy: None };
+        let mut group =
+            Group { tags: wanted.tags.unwrap_or_default(), managed_by: wanted.managed_by, ..Group::new(id, location) };
+        group.created = existing.as_ref().map_or(group.created, |existing| existing.created);
         tx.put_group(&group)?;
         Ok(reply::stored(existing.is_none(), &render(&group)))
     };
@@ -54,6 +56,7 @@ pub async fn patch(call: &Call) -> Answer {
         wanted.check_against(&group)?;
         group.tags = wanted.tags.unwrap_or(group.tags);
         group.managed_by = wanted.managed_by.or(group.managed_by);
+        group.changed = Timestamp::now();
         tx.put_group(&group)?;
         Ok(reply::ok(&render(&group)))
     };

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::criteria::{Criteria, Item, Property};
 use super::{Answer, groups, paging};
 use crate::arm::action::Verb;
+use crate::arm::clock::Timestamp;
 use crate::arm::name::keyword_enum;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
 use crate::arm::{ArmError, ArmPath, Code};
@@ -28,12 +29,16 @@ keyword_enum! {
 }
 
 pub async fn groups(call: &Call) -> Answer {
-    let criteria = Criteria::read(call.query(), OF_GROUPS)?;
+    let (criteria, expansions) = (Criteria::read(call.query(), OF_GROUPS)?, expansions(call)?);
     let scope = call.path.key_to(SUBSCRIPTION_DEPTH).to_owned();
     let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.groups(&scope, after, limit);
     let show = |group @ Group { id, location, tags, .. }: &Group| {
         let item = Item { name: id.name(), resource_type: "", location, group: id.name(), tags };
-        (may_read(call, id) && criteria.admit(&item)).then(|| groups::render(group))
+        (may_read(call, id) && criteria.admit(&item)).then(|| {
+            let body = groups::render(group);
+            let state = body["properties"]["provisioningState"].clone();
+            expand(body, &expansions, [group.created, group.changed], state)
+        })
     };
     paging::page(call, fetch, |group| group.id.key(), show).await
 }
@@ -81,12 +86,17 @@ fn render(row: &Resource, item: &Item<'_>, expansions: &[Expansion]) -> Value {
     for (name, value) in &row.summary.descriptive {
         body[name] = value.clone();
     }
+    // The contract takes a resource without a state to be complete.
+    let state = row.summary.provisioning_state.as_deref().unwrap_or("Succeeded");
+    expand(body, expansions, [row.created, row.changed], state.into())
+}
+
+fn expand(mut body: Value, expansions: &[Expansion], [created, changed]: [Timestamp; 2], state: Value) -> Value {
     for expansion in expansions {
         body[expansion.to_string()] = match expansion {
-            Expansion::CreatedTime => row.created.rfc3339().into(),
-            Expansion::ChangedTime => row.changed.rfc3339().into(),
-            // The contract takes a resource without a state to be complete.
-            Expansion::ProvisioningState => row.summary.provisioning_state.as_deref().unwrap_or("Succeeded").into(),
+            Expansion::CreatedTime => created.rfc3339().into(),
+            Expansion::ChangedTime => changed.rfc3339().into(),
+            Expansion::ProvisioningState => state.clone(),
             Expansion::Tags => continue,
         };
     }

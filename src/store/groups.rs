@@ -6,6 +6,7 @@ use uuid::Uuid;
 use super::cache::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::action::Verb;
+use crate::arm::clock::Timestamp;
 use crate::arm::envelope::Tags;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code, Location};
@@ -17,6 +18,8 @@ pub struct Group {
     pub tags: Tags,
     pub managed_by: Option<String>,
     pub busy: Option<Busy>,
+    pub created: Timestamp,
+    pub changed: Timestamp,
 }
 
 /// Work that has a group to itself, with the id of its operation.
@@ -27,6 +30,11 @@ pub enum Busy {
 }
 
 impl Group {
+    pub fn new(id: ArmPath, location: Location) -> Self {
+        let now = Timestamp::now();
+        Self { id, location, tags: Tags::new(), managed_by: None, busy: None, created: now, changed: now }
+    }
+
     /// Whether a caller may do this to the group, or in it, now. A DELETE can only help a deletion along.
     pub fn permit(&self, verb: Verb) -> Result<(), ArmError> {
         let name = self.id.name();

@@ -194,3 +194,27 @@ async fn a_resource_is_unlisted_until_it_is_created_and_as_soon_as_it_is_deleted
     gate.get(accepted.header("location")).await.assert_status(204);
     assert_eq!(names(&gate, resources(GROUP, "")).await, "");
 }
+
+#[tokio::test]
+async fn a_group_keeps_its_time_of_creation_through_changes() {
+    let gate = Gate::start().await;
+    let times = async || {
+        let list = gate
+            .get(format!("{SUBSCRIPTION}/resourceGroups?api-version={VERSION}&$expand=createdTime,changedTime"))
+            .await;
+        ["createdTime", "changedTime"].map(|name| list.json()["value"][0][name].as_str().unwrap().to_owned())
+    };
+    let [created, mut changed] = times().await;
+    let tags = format!("{GROUP}/providers/Microsoft.Resources/tags/default");
+    for write in [
+        gate.put(GROUP, located("westus")),
+        gate.patch(GROUP, json!({})),
+        gate.put(tags, json!({ "properties": { "tags": {} } })),
+    ] {
+        tokio::time::sleep(std::time::Duration::from_millis(2)).await;
+        write.await.assert_status(200);
+        let now = times().await;
+        assert!(now[0] == created && now[1] > changed, "{now:?}");
+        changed.clone_from(&now[1]);
+    }
+}

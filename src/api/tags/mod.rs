@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::Answer;
 use crate::arm::action::Verb;
+use crate::arm::clock::Timestamp;
 use crate::arm::envelope::Tags;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, RESOURCES, SUBSCRIPTION_DEPTH};
 use crate::arm::{ArmError, ArmPath, Code};
@@ -54,7 +55,7 @@ pub async fn write(call: &Call) -> Answer {
         let tags = if holder == Holder::Group {
             let mut group = tx.group_of(&scope)?;
             group.permit(Verb::Patch)?;
-            group.tags = edit.apply(&group.tags)?;
+            (group.tags, group.changed) = (edit.apply(&group.tags)?, Timestamp::now());
             tx.put_group(&group)?;
             group.tags
         } else {

@@ -3,11 +3,11 @@
 #![no_main]
 #![allow(dead_code, unused_imports, reason = "the modules are here without the rest of armgate")]
 
-#[path = "../../../src/arm/mod.rs"]
+#[path = "../../src/arm/mod.rs"]
 mod arm;
-#[path = "../../../src/config/mod.rs"]
+#[path = "../../src/config/mod.rs"]
 mod config;
-#[path = "../../../src/fuzz/mod.rs"]
+#[path = "../../src/fuzz/mod.rs"]
 mod fuzz;
 
 use std::sync::LazyLock;
