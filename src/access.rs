@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::arm::name::fold;
+use crate::arm::path::is_within;
 use crate::arm::role::{Grants, Role};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
@@ -46,9 +47,6 @@ impl<'a> Rights<'a> {
     /// In words: the assignment that meets the need, or what is wrong with each that the caller has.
     pub fn explain(self, need: Need, action: &str, path: &'a ArmPath) -> Vec<String> {
         const MOST_SHOWN: usize = 8;
-        let is_within = |inner: &str, outer: &str| {
-            inner.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-        };
         let fault = |scope: &str, role: &Role| match need {
             Need::AnyRole(depth) if is_within(scope, path.key_to(depth)) || is_within(path.key_to(depth), scope) => {
                 None

@@ -64,6 +64,11 @@ pub fn text_value(text: &str) -> HeaderValue {
     HeaderValue::try_from(encoded).unwrap_or(HeaderValue::from_static(""))
 }
 
+/// Text that can stand between the quotes of a challenge's parameter.
+pub fn quotable(text: &str) -> String {
+    text.replace(['"', '\\'], "'")
+}
+
 /// JSON as a header value, with everything beyond printable ASCII in `\u` escapes.
 pub fn json_value(json: &impl serde::Serialize) -> HeaderValue {
     let escape = |unit: u16| match u8::try_from(unit) {

@@ -45,6 +45,10 @@ pub fn fold(text: &str) -> String {
     folded
 }
 
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 pub fn fold_into(folded: &mut String, text: &str) {
     if text.is_ascii() {
         let start = folded.len();

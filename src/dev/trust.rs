@@ -47,7 +47,7 @@ pub fn adding_bundle(folder: &Folder, named: Option<&Path>) -> Result<PathBuf, D
 
 /// A short name for some bytes.
 pub fn fingerprint(bytes: &[u8]) -> String {
-    digest(&SHA256, bytes).as_ref().iter().take(8).map(|byte| format!("{byte:02x}")).collect()
+    crate::arm::name::hex(&digest(&SHA256, bytes).as_ref()[..8])
 }
 
 /// Shells that trust different certificates get different files, so none changes another's trust.

@@ -8,6 +8,7 @@ use hyper::body::Incoming;
 use super::observe::Received;
 use super::parse::Parsed;
 use crate::arm::action::Verb;
+use crate::arm::header::quotable;
 use crate::arm::path::AUTHORIZATION;
 use crate::arm::{ArmError, ArmPath};
 use crate::auth::Caller;
@@ -63,7 +64,7 @@ pub async fn authenticate(Parsed { received, verb, path }: Parsed) -> Result<Aut
 
 async fn by_signature(exchange: &Exchange, scheme: Scheme, body: Incoming) -> Result<(Arc<Caller>, Bytes), ArmError> {
     let refuse = |refusal: Refusal| {
-        let (scheme, cause) = (scheme.as_str(), refusal.cause.replace(['"', '\\'], "'"));
+        let (scheme, cause) = (scheme.as_str(), quotable(&refusal.cause));
         exchange.notes().challenge =
             Some(format!(r#"{scheme} error="invalid_token" error_description="{cause}", Bearer"#));
         refusal.error()

@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::open::{OpenCall, OpenHandler, OpenRoutes};
 use crate::arm::action::Verb;
+use crate::arm::name::hex;
 use crate::arm::{ArmError, ArmPath};
 use crate::gateway::reply;
 use crate::upstream::Reply;
@@ -61,7 +62,7 @@ fn authentication(OpenCall { exchange, .. }: &OpenCall) -> Result<Reply, ArmErro
     let certificates = published.iter().map(|certificate| {
         let thumbprint = digest(&SHA1_FOR_LEGACY_USE_ONLY, &certificate.der);
         json!({
-            "thumbprint": thumbprint.as_ref().iter().map(|byte| format!("{byte:02X}")).collect::<String>(),
+            "thumbprint": hex(thumbprint.as_ref()).to_ascii_uppercase(),
             "notBefore": certificate.not_before.rfc3339(),
             "notAfter": certificate.not_after.rfc3339(),
             "certificate": BASE64_STANDARD.encode(&certificate.der),

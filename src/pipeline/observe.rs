@@ -13,7 +13,7 @@ use tower::{Layer, Service, layer::layer_fn};
 
 use crate::arm::ArmError;
 use crate::arm::header::{
-    CLIENT_REQUEST_ID, CORRELATION_ID, REQUEST_ID, RETURN_CLIENT_REQUEST_ID, ROUTING_ID, text_value,
+    CLIENT_REQUEST_ID, CORRELATION_ID, REQUEST_ID, RETURN_CLIENT_REQUEST_ID, ROUTING_ID, quotable, text_value,
 };
 use crate::config::access_keys::Scheme;
 use crate::gateway::exchange::Exchange;
@@ -106,7 +106,7 @@ fn challenge(exchange: &Exchange, error: &ArmError) -> HeaderValue {
         return text_value(challenge);
     }
     let tenant = exchange.notes().home_tenant.map_or("common".to_owned(), |tenant| tenant.to_string());
-    let (login, description) = (exchange.gateway.config.auth.login_url(), error.message.replace(['"', '\\'], "'"));
+    let (login, description) = (exchange.gateway.config.auth.login_url(), quotable(&error.message));
     text_value(&format!(
         r#"Bearer authorization_uri="{login}/{tenant}", error="invalid_token", error_description="{description}""#
     ))

@@ -111,7 +111,14 @@ async fn serve_holds_no_credential_no_unknown_query_value_and_no_body() {
 #[tokio::test]
 async fn dev_holds_bodies_but_not_their_secrets_nor_a_sign_in() {
     let dev = Dev::start().await;
-    let properties = json!({ "size": "large", "adminPassword": "hunter2", "keys": [{ "value": "hunter2" }] });
+    let properties = json!({
+        "size": "large",
+        "adminPassword": "hunter2",
+        "keys": [{ "value": "hunter2" }],
+        "connection_string": "hunter2",
+        "database": "postgres://user:hunter2@host/name",
+        "links": "</a?api-version=1>, </b?sig=hunter2>",
+    });
     let reply = dev
         .put(format!("{DEV_GROUP}{WIDGETS}/widgets/w"), json!({ "location": "westus", "properties": properties }))
         .await;

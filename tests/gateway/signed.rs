@@ -163,7 +163,8 @@ async fn any_change_after_signing_and_any_wrong_key_get_the_same_refusal() {
 async fn a_stale_or_under_signed_request_is_told_why() {
     let gate = Gate::with(with_keys).await;
     let keep: Edit = |_| {};
-    let cases: [(&[&str], Edit, Edit, &str); 12] = [
+    let cases: [(&[&str], Edit, Edit, &str); 13] = [
+        (&[AZURE, HUAWEI], |draft| draft.headers.push(("HOST", "a".into())), keep, "repeats a name"),
         (&[AZURE, HUAWEI], |draft| draft.date(SystemTime::now() - minutes(16)), keep, "has expired"),
         (&[AZURE, HUAWEI], |draft| draft.date(SystemTime::now() + minutes(16)), keep, "has expired"),
         (&[AZURE, HUAWEI], |draft| draft.unsigned = "host", keep, "host is required as a signed header"),

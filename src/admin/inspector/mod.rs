@@ -46,6 +46,10 @@ pub fn file(path: &str) -> Option<Reply> {
 
 pub async fn answer(gateway: &Gateway, segments: &[&str], query: Query<'_>) -> Result<Reply, ArmError> {
     let after = query.single("after")?.unwrap_or_default().into_owned();
+    // Requests that began before capture was switched off may have added to it since.
+    if !gateway.config.admin.capture {
+        gateway.capture.clear();
+    }
     let body = match segments {
         ["events"] => json!({
             "run": gateway.capture.run,

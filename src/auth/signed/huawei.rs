@@ -5,6 +5,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_e
 
 use super::{Refusal, Signed, from_rfc3339};
 use crate::arm::clock::Timestamp;
+use crate::arm::name::hex;
 
 const DATE: &str = "x-sdk-date";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
@@ -56,7 +57,7 @@ fn pairs_of(query: &str) -> Vec<[Vec<u8>; 2]> {
 }
 
 fn hex_digest(bytes: &[u8]) -> String {
-    digest(&SHA256, bytes).as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+    hex(digest(&SHA256, bytes).as_ref())
 }
 
 fn from_hex(text: &str) -> Option<Vec<u8>> {

@@ -3,6 +3,7 @@
 mod app_configuration;
 mod huawei;
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use aws_lc_rs::hmac;
@@ -34,7 +35,7 @@ pub struct Refusal {
     advice: &'static str,
 }
 
-/// The scheme that the request names, if a key has it.
+/// The scheme that the request names, if there are any keys.
 pub fn scheme_of(headers: &HeaderMap, keys: &[AccessKey]) -> Option<Scheme> {
     let is_named = |scheme: &Scheme| {
         let named = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split(|&byte| byte == b' ').next());
@@ -62,6 +63,11 @@ impl<'a> Signed<'a> {
             signed_headers: parameter("SignedHeaders")?,
             signature: parameter("Signature")?,
         };
+        // Each name copies its value into the signed text, so repeats could make that enormous.
+        let mut names = HashSet::new();
+        if !signed.signed_headers.split(';').all(|name| names.insert(name.to_ascii_lowercase())) {
+            return Err(Refusal::new("SignedHeaders repeats a name", "Name each header once."));
+        }
         signed.required("host")?;
         let date = match scheme {
             Scheme::AppConfiguration => app_configuration::date(&signed)?,

@@ -11,8 +11,10 @@ const MAX_VALUE: usize = 2048;
 const MAX_BODY_SHOWN: usize = 32 * 1024;
 const MAX_BODY_READ: usize = 1 << 20;
 
-const SECRET_WORDS: [&str; 9] =
-    ["auth", "cookie", "token", "secret", "password", "key", "signature", "credential", "connectionstring"];
+#[rustfmt::skip]
+const SECRET_WORDS: [&str; 12] = [
+    "auth", "cookie", "token", "jwt", "session", "secret", "passw", "pwd", "key", "signature", "credential", "connectionstring",
+];
 
 /// The gateway's own words about a caller, which only sound secret.
 const HARMLESS: [&str; 2] = ["x-ms-client-authorization-source", "x-ms-client-authentication-methods"];
@@ -43,14 +45,17 @@ impl Redactor {
             KNOWN_PARAMETERS.contains(&name.as_str())
                 || (self.shows_content && !is_secret(&name) && !matches!(name.as_str(), "code" | "sig"))
         };
-        let show = |pair: &str| match pair.split_once('=') {
-            Some((name, _)) if !is_shown(name) => format!("{name}={HIDDEN}"),
-            _ => pair.to_owned(),
-        };
-        let shown = match url.split_once('?') {
-            Some((path, query)) => format!("{path}?{}", query.split('&').map(show).collect::<Vec<_>>().join("&")),
-            None => url.to_owned(),
-        };
+        let (before_query, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+        let mut shown = without_user(before_query);
+        // A later '?' starts the query of another URL in the same text.
+        for piece in query.split_inclusive(['?', '&']) {
+            match piece.split_once('=') {
+                Some((name, value)) if !is_shown(name) => {
+                    shown.extend([name, "=", HIDDEN, &value[value.trim_end_matches(['?', '&']).len()..]])
+                }
+                _ => shown.push_str(&without_user(piece)),
+            }
+        }
         cut(without_tokens(&shown), MAX_VALUE)
     }
 
@@ -80,8 +85,16 @@ impl Redactor {
 }
 
 fn is_secret(name: &str) -> bool {
-    let name = name.to_ascii_lowercase();
+    let name = name.to_ascii_lowercase().replace(['-', '_'], "");
     SECRET_WORDS.iter().any(|word| name.contains(word))
+}
+
+fn without_user(text: &str) -> String {
+    let parts = text.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?)));
+    match parts {
+        Some((scheme, (user, rest))) if !user.contains('/') => format!("{scheme}://{HIDDEN}@{rest}"),
+        _ => text.to_owned(),
+    }
 }
 
 /// A JWT starts with `{"` in base64, wherever a caller has put it.

@@ -7,7 +7,7 @@ const KINDS = {
   settle: "Following a write",
   notify: "Sending a subscription notice",
   purge: "Deleting what is inside",
-  relocate: "Moving resources",
+  move: "Moving resources",
   vacate: "Waiting for a deletion",
 };
 

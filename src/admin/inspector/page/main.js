@@ -56,8 +56,8 @@ function refreshSoon() {
 }
 
 function navigate() {
-  const [, correlationId] = location.hash.split("/");
-  if (correlationId) requests.search(decodeURIComponent(correlationId));
+  const correlationId = new URLSearchParams(`id=${location.hash.split("/")[1] ?? ""}`).get("id");
+  if (correlationId) requests.search(correlationId);
   showView();
   refreshSoon();
 }
