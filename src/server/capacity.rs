@@ -2,8 +2,8 @@
 
 use std::io;
 use std::num::NonZeroUsize;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 
 use rlimit::Resource;
 use tokio::signal::unix::{SignalKind, signal};
@@ -52,8 +52,8 @@ impl Capacity {
         let served = limits.max_connections.map_or(safe_share(descriptors).min(MOST_BY_DEFAULT), NonZeroUsize::get);
         if served > safe_share(descriptors) {
             tracing::warn!(
-                "limits.max_connections leaves too few of the {descriptors} file descriptors for providers and the \
-                 store; lower it to {}, or raise the hard limit on open files",
+                "limits.max_connections leaves too few of the {descriptors} free file descriptors for providers and \
+                 the store; lower it to {}, or raise the hard limit on open files",
                 safe_share(descriptors)
             );
         }
@@ -93,8 +93,11 @@ impl Drop for Seat {
     }
 }
 
+/// Those that were free when the first listener was set up. By then each worker and each store thread has its own.
 fn descriptors() -> usize {
-    Resource::NOFILE.get().map_or(USUAL_DESCRIPTORS, |(soft, _)| soft.try_into().unwrap_or(usize::MAX))
+    static TAKEN: LazyLock<usize> = LazyLock::new(|| std::fs::read_dir("/dev/fd").map_or(0, Iterator::count));
+    let limit = Resource::NOFILE.get().map_or(USUAL_DESCRIPTORS, |(soft, _)| soft.try_into().unwrap_or(usize::MAX));
+    limit.saturating_sub(*TAKEN)
 }
 
 fn safe_share(descriptors: usize) -> usize {

@@ -24,6 +24,11 @@ fn set_limit(server: &Server, resource: Resource, soft: u64) -> u64 {
     earlier
 }
 
+/// Only an embedded store is on the gateway's own disk.
+async fn on_its_own_disk() -> Gate {
+    Gate::with(|config| config.set("store.url", "sqlite:state/armgate.db").set("limits.settle_window", "10ms")).await
+}
+
 #[tokio::test]
 async fn the_default_limit_on_connections_leaves_descriptors_for_everything_else() {
     let setup = Setup::new();
@@ -35,7 +40,10 @@ async fn the_default_limit_on_connections_leaves_descriptors_for_everything_else
 
     let early = server.connected().await;
     let _crowd = try_join_all((0..200).map(|_| TcpStream::connect(server.address))).await.unwrap();
-    eventually("two thirds are taken", async || server.metric("armgate_connections").await == 120.0).await;
+    let dropped = r#"armgate_connections_closed_total{reason="dropped"}"#;
+    eventually("it is full", async || server.metric(dropped).await > 0.0).await;
+    let served = server.metric("armgate_connections").await;
+    assert!((80.0..120.0).contains(&served), "{served} is not two thirds of what its threads leave");
     early.put(GROUP, located("westus")).await.assert_status(201);
     early.put(widget("w"), located("westus")).await.assert_status(201);
     assert_eq!(server.metric("armgate_accept_failures_total").await, 0.0);
@@ -64,7 +72,7 @@ async fn without_descriptors_it_neither_crashes_nor_spins_and_then_recovers() {
 
 #[tokio::test]
 async fn without_disk_writes_get_503_reads_go_on_and_then_it_recovers() {
-    let gate = Gate::start().await;
+    let gate = on_its_own_disk().await;
     gate.create(widget("old"), "westus").await;
     // Its stdout and stderr are files, so they fail too.
     let ample = set_limit(&gate, Resource::FSIZE, 0);
@@ -84,7 +92,7 @@ async fn without_disk_writes_get_503_reads_go_on_and_then_it_recovers() {
 
 #[tokio::test]
 async fn a_write_that_the_provider_took_as_the_disk_filled_is_not_acknowledged_and_is_settled_later() {
-    let (gate, hold) = (Gate::with(|config| config.set("limits.settle_window", "10ms")).await, Hold::default());
+    let (gate, hold) = (on_its_own_disk().await, Hold::default());
     gate.west.once("PUT /w", Answer::normal().held(&hold));
     let writing = gate.put(widget("w"), located("westus")).spawn();
     gate.west.received("PUT /w").await;
@@ -98,7 +106,7 @@ async fn a_write_that_the_provider_took_as_the_disk_filled_is_not_acknowledged_a
 
 #[tokio::test]
 async fn what_was_acknowledged_while_the_disk_filled_survives_a_crash() {
-    let mut gate = Gate::start().await;
+    let mut gate = on_its_own_disk().await;
     let log_size = std::fs::metadata(gate.setup.folder().join("state/armgate.db-wal")).unwrap().len();
     set_limit(&gate, Resource::FSIZE, log_size + 150_000);
     let (client, mut stored) = (gate.h2().connected().await, vec!["rg".to_owned()]);
