@@ -28,10 +28,10 @@ const QUIET: &str = "log.access = false";
 pub struct Options {
     /// [default: all]
     sections: Vec<Section>,
-    #[arg(long, value_name = "COUNT", default_value = "5")]
+    #[arg(long, value_name = "COUNT", default_value = "15")]
     rounds: NonZeroUsize,
     /// Of one server's turn in one round
-    #[arg(short, long, value_name = "TIME", default_value = "2s", value_parser = duration)]
+    #[arg(short, long, value_name = "TIME", default_value = "1s", value_parser = duration)]
     duration: Duration,
     /// For scale: the resources in the larger index. The smaller has a tenth
     #[arg(long, value_name = "COUNT", default_value = "1000000", value_parser = clap::value_parser!(u32).range(10_000..))]
