@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use crate::arm::envelope::{check_depth, invalid_content, without_bom};
@@ -51,7 +51,7 @@ pub async fn get(gateway: &Gateway, id: &str) -> Result<Reply, ArmError> {
 pub async fn put(gateway: &Arc<Gateway>, id: &str, body: &[u8]) -> Result<Reply, ArmError> {
     let (id, shared) = (read_id(id)?, Arc::clone(gateway));
     check_depth(body, gateway.config.limits.max_json_depth.get())?;
-    let wanted: Wanted = serde_json::from_slice(without_bom(body)).map_err(invalid_content)?;
+    let wanted = Wanted::read(without_bom(body))?;
     let put = move |tx: &mut Tx<'_>| {
         let stored = tx.subscription(id)?;
         let is_new = stored.as_ref().is_none_or(|stored| stored.source == Source::Retired);
@@ -63,6 +63,16 @@ pub async fn put(gateway: &Arc<Gateway>, id: &str, body: &[u8]) -> Result<Reply,
 }
 
 impl Wanted {
+    /// serde's own messages do not name the key.
+    fn read(body: &[u8]) -> Result<Self, ArmError> {
+        let members: Map<String, Value> = serde_json::from_slice(body).map_err(invalid_content)?;
+        for (key, value) in members {
+            Self::deserialize(json!({ &key: value }))
+                .map_err(|error| invalid_content(format_args!("'{key:.64}': {error}")))?;
+        }
+        serde_json::from_slice(body).map_err(invalid_content)
+    }
+
     fn apply(
         self,
         gateway: &Gateway,

@@ -51,6 +51,9 @@ impl Difference {
         if is_being_emptied(&record, site) {
             return Ok(only(Finding::Skipped, &id, "its provider is yet to act on the deletion of the subscription"));
         }
+        if summary.provisioning_state.as_ref().is_some_and(|state| state.eq_ignore_ascii_case("Deleting")) {
+            return Ok(only(Finding::Skipped, &id, IN_FLUX));
+        }
         let parent_depth = id.depth() - 2;
         if parent_depth > GROUP_DEPTH + 2 && !tx.resource(id.key_to(parent_depth))?.as_ref().is_some_and(is_settled) {
             return Ok(only(Finding::Skipped, &id, "its parent is being changed; run sync again"));
@@ -84,7 +87,7 @@ impl Difference {
 }
 
 /// Removes a row whose resource was found missing while the row had this generation.
-pub fn prune(tx: &mut Tx<'_>, id: &ArmPath, generation: u64) -> Result<Outcome, ArmError> {
+pub fn prune(tx: &mut Tx<'_>, id: &ArmPath, generation: u64, reason: &str) -> Result<Outcome, ArmError> {
     let row = tx.resource(id.key())?;
     if !is_undisturbed(tx, id, row.as_ref(), Some(generation))? {
         return Ok(only(Finding::Skipped, id, IN_FLUX));
@@ -93,7 +96,7 @@ pub fn prune(tx: &mut Tx<'_>, id: &ArmPath, generation: u64) -> Result<Outcome, 
         return Ok(only(Finding::Missing, id, "kept, because the index still has children of it"));
     }
     tx.remove_resource(id)?;
-    Ok(only(Finding::Pruned, id, "its provider does not hold it"))
+    Ok(only(Finding::Pruned, id, reason))
 }
 
 pub fn is_undisturbed(

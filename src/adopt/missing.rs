@@ -5,30 +5,52 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::change::{self, IN_FLUX};
-use super::report::Finding;
-use super::{Survey, key_digest};
+use super::report::{Finding, Report};
+use super::{Survey, key_digest, next_rows};
 use crate::arm::{ArmError, ArmPath};
 use crate::config::registry::Shape;
+use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
 use crate::jobs::ask::{provider_error, target};
 use crate::store::Tx;
 use crate::store::resources::Resource;
 
+/// Rows whose provider or location is no longer in the file, so that nobody can be asked about them.
+pub async fn find_unserved(
+    gateway: &Gateway,
+    scope: &str,
+    forget: bool,
+    report: &mut Report<'_>,
+) -> Result<(), ArmError> {
+    let is_served =
+        |row: &Resource| gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location).is_ok();
+    let mut before = None;
+    while let Some(rows) = next_rows(gateway, scope, &mut before).await? {
+        for row in rows.into_iter().filter(|row| !is_served(row)) {
+            let detail = format!("indexed in '{}', where its provider has no endpoint", row.location);
+            if forget {
+                let outcome =
+                    gateway.store.write(move |tx| change::prune(tx, &row.id, row.generation, &detail)).await?;
+                outcome.into_iter().for_each(|(finding, subject, detail)| report.add(finding, subject, detail));
+            } else {
+                report.add(Finding::UnknownLocation, &row.id, format_args!("{detail}; --forget removes it"));
+            }
+        }
+    }
+    Ok(())
+}
+
 impl Survey<'_, '_> {
     pub(super) async fn find_missing(&mut self, prune: bool) -> Result<(), ArmError> {
         let (provider, mut before, mut missing) = (self.provider, None, Vec::new());
-        while let Some(rows) = self.next_rows(&mut before).await? {
+        while let Some(rows) = next_rows(self.gateway, &self.scope, &mut before).await? {
             for row in rows {
                 let is_tracked = row.id.namespace_key() == Some(&provider.key)
                     && matches!(provider.shape(&row.id), Shape::TrackedResource(_));
                 if !is_tracked || self.seen.contains(&key_digest(&row.id)) {
                     continue;
                 }
-                let Some(site) = provider.site(&row.location) else {
-                    let detail = format!("indexed in '{}', which has no endpoint", row.location);
-                    self.report.add(Finding::UnknownLocation, &row.id, detail);
-                    continue;
-                };
+                let Some(site) = provider.site(&row.location) else { continue };
                 if !change::is_settled(&row) {
                     self.report.add(Finding::Skipped, &row.id, IN_FLUX);
                 } else if !self.failed.contains(&site.endpoint_id) && self.is_gone(site, &row).await {
@@ -40,7 +62,11 @@ impl Survey<'_, '_> {
         for (id, generation, site) in missing {
             let is_trusted = !self.failed.contains(&site.endpoint_id) && !self.doubted.contains(&site.endpoint_id);
             if prune && is_trusted {
-                let outcome = self.gateway.store.write(move |tx| change::prune(tx, &id, generation)).await?;
+                let outcome = self
+                    .gateway
+                    .store
+                    .write(move |tx| change::prune(tx, &id, generation, "its provider does not hold it"))
+                    .await?;
                 self.record(outcome);
             } else {
                 self.report_missing(id, generation, site, is_trusted).await?;

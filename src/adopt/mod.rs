@@ -37,6 +37,8 @@ const MAX_THROTTLED_WAIT: Duration = Duration::from_secs(60);
 pub struct Options {
     /// Whether to remove rows whose resources are gone.
     pub prune: bool,
+    /// Whether to remove rows that no endpoint serves.
+    pub forget: bool,
     /// For providers that declare none.
     pub api_version: String,
 }
@@ -67,11 +69,13 @@ pub async fn run(gateway: &Arc<Gateway>, options: &Options, report: &mut Report<
     records.retain(|record| record.source != Source::Retired && record.subscription.state != State::Deleted);
     for (place, record) in records.iter().enumerate() {
         report.progress(format_args!("subscription {} ({} of {})", record.subscription.id, place + 1, records.len()));
+        let scope = subscription_key(record.subscription.id);
+        missing::find_unserved(gateway, &scope, options.forget, report).await?;
         for declared in gateway.config.registry.providers() {
             let mut survey = Survey {
                 gateway,
                 provider: gateway.providers.require(&declared.key)?,
-                scope: subscription_key(record.subscription.id),
+                scope: scope.clone(),
                 api_version: declared.newest_version().unwrap_or(&options.api_version),
                 on_behalf: OnBehalf::of_gateway(record.subscription.tenant),
                 report,
@@ -117,7 +121,7 @@ impl Survey<'_, '_> {
             return self.survey_list(declared, site, &path).await.map(drop);
         };
         let (parent_type, mut before) = (fold(&format!("{namespace}/{parent_type}")), None);
-        while let Some(rows) = self.next_rows(&mut before).await? {
+        while let Some(rows) = next_rows(self.gateway, &self.scope, &mut before).await? {
             let is_parent =
                 |row: &&Resource| row.presence == Presence::Listed && fold(&row.id.resource_type()) == parent_type;
             for parent in rows.iter().filter(is_parent) {
@@ -128,15 +132,6 @@ impl Survey<'_, '_> {
             }
         }
         Ok(())
-    }
-
-    /// Walks the subscription's rows backwards, so that children come before their parents.
-    async fn next_rows(&self, before: &mut Option<String>) -> Result<Option<Vec<Resource>>, ArmError> {
-        let (scope, from) = (self.scope.clone(), before.take());
-        let read = self.gateway.store.read(move |tx| Ok(tx.resources_before(&scope, from.as_deref(), ROWS_AT_ONCE)?));
-        let rows = read.await?;
-        *before = rows.last().map(|row| row.id.key().to_owned());
-        Ok(before.is_some().then_some(rows))
     }
 
     async fn get(&self, site: &Site, target: &str) -> Result<Reply, ArmError> {
@@ -161,6 +156,18 @@ impl Survey<'_, '_> {
     fn record(&mut self, outcome: change::Outcome) {
         outcome.into_iter().for_each(|(finding, subject, detail)| self.report.add(finding, subject, detail));
     }
+}
+
+/// Walks a subscription's rows backwards, so that children come before their parents.
+async fn next_rows(
+    gateway: &Gateway,
+    scope: &str,
+    before: &mut Option<String>,
+) -> Result<Option<Vec<Resource>>, ArmError> {
+    let (scope, from) = (scope.to_owned(), before.take());
+    let rows = gateway.store.read(move |tx| Ok(tx.resources_before(&scope, from.as_deref(), ROWS_AT_ONCE)?)).await?;
+    *before = rows.last().map(|row| row.id.key().to_owned());
+    Ok(before.is_some().then_some(rows))
 }
 
 fn key_digest(id: &ArmPath) -> Uuid {

@@ -57,9 +57,10 @@ pub fn fold_into(folded: &mut String, text: &str) {
         return;
     }
     for letter in text.chars() {
-        // By way of the capital, so that σ and ς meet. Letters such as ß have no single capital.
+        // By way of the capital, so that σ and ς meet. Letters such as ß have no single capital, and
+        // Unicode's case folding keeps ı apart from i.
         let mut capitals = letter.to_uppercase();
-        let capital = if capitals.len() == 1 { capitals.next() } else { None };
+        let capital = if capitals.len() == 1 && letter != 'ı' { capitals.next() } else { None };
         folded.extend(capital.unwrap_or(letter).to_lowercase());
     }
 }
@@ -119,6 +120,7 @@ mod tests {
     fn folding_is_stable_and_joins_every_case_of_a_letter() {
         assert_eq!(fold("ΟΔΟΣ"), fold("οδος"));
         assert_ne!(fold("straße"), fold("strasse"));
+        assert_ne!(fold("kır"), fold("kir"));
         for letter in (0..0x3000).filter_map(char::from_u32) {
             let folded = fold(&letter.to_string());
             assert_eq!(fold(&folded), folded);

@@ -49,7 +49,7 @@ impl Poll {
 
     /// Whether an answer that [`Self::read`] cannot judge is also how a failed operation answers.
     pub fn may_mean_failure(self, status: StatusCode) -> bool {
-        self == Self::Result && status == StatusCode::INTERNAL_SERVER_ERROR
+        self == Self::Result && matches!(status, StatusCode::FORBIDDEN | StatusCode::INTERNAL_SERVER_ERROR)
     }
 
     /// What the answer to a poll says of the operation; nothing if the poll itself may have failed.
@@ -58,6 +58,8 @@ impl Poll {
             (Self::Status, 200..300) => Some(Progress::of(&Envelope::parse(body).ok()?.get::<String>("status").ok()??)),
             (Self::Result, 202) => Some(Progress::Running),
             (Self::Result, 200..300) => Some(Progress::Succeeded),
+            // The provider may be refusing the gateway's own credential.
+            (Self::Result, 401 | 403) => None,
             (Self::Result, 400..500) if !is_transient(status) => Some(Progress::Failed),
             _ => None,
         }

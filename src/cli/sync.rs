@@ -20,6 +20,9 @@ pub struct Sync {
     /// Remove from the index what its provider no longer holds
     #[arg(long)]
     prune: bool,
+    /// Remove from the index what lies at a provider or a location that is no longer in the file
+    #[arg(long)]
+    forget: bool,
     /// The version to list with, for a provider that declares no api_versions
     #[arg(long, value_name = "VERSION", default_value = "2024-01-01", value_parser = api_version)]
     api_version: String,
@@ -41,7 +44,7 @@ impl Sync {
             Line::Finding(text) => drop(print(&text)),
         };
         let mut report = Report::new(self.dry_run, &mut output);
-        let options = Options { prune: self.prune, api_version: self.api_version };
+        let options = Options { prune: self.prune, forget: self.forget, api_version: self.api_version };
         runtime.block_on(async {
             tokio::select! {
                 outcome = adopt::run(&gateway, &options, &mut report) => return Fallible::Ok(outcome?),

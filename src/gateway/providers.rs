@@ -16,7 +16,7 @@ use crate::upstream::Upstream;
 use crate::upstream::bearer::Bearer;
 
 /// Background calls that one endpoint may have open, so that a hung one holds up no other's jobs.
-const JOB_CALLS_PER_SITE: usize = 32;
+const JOB_CALLS_PER_LANE: usize = 32;
 
 pub struct Providers(HashMap<String, Hosted>);
 
@@ -35,8 +35,20 @@ pub struct Site {
     pub upstream: Arc<Upstream>,
     /// Made from the URLs, so it is shared likewise.
     pub endpoint_id: Uuid,
-    pub job_calls: Arc<Semaphore>,
+    pub job_calls: Arc<JobCalls>,
     pub requests: Arc<Requests>,
+}
+
+/// Deletions come in bulk and may be slow, so they have a lane of their own.
+pub struct JobCalls {
+    pub deletes: Semaphore,
+    pub others: Semaphore,
+}
+
+impl Default for JobCalls {
+    fn default() -> Self {
+        Self { deletes: Semaphore::new(JOB_CALLS_PER_LANE), others: Semaphore::new(JOB_CALLS_PER_LANE) }
+    }
 }
 
 impl Providers {
@@ -96,10 +108,7 @@ impl Hosted {
             let mut known = sites.iter().chain(earlier.iter().flat_map(|earlier| &earlier.sites));
             let (upstream, job_calls) = match known.find(|site| site.urls == endpoint.urls) {
                 Some(twin) => (Arc::clone(&twin.upstream), Arc::clone(&twin.job_calls)),
-                None => (
-                    Arc::new(Upstream::new(&endpoint.urls, &provider.transport, bearer.clone())?),
-                    Arc::new(Semaphore::new(JOB_CALLS_PER_SITE)),
-                ),
+                None => (Arc::new(Upstream::new(&endpoint.urls, &provider.transport, bearer.clone())?), Arc::default()),
             };
             sites.push(Arc::new(Site {
                 provider: Arc::clone(&provider),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT, CONTENT_TYPE, REFERER};
+use http::header::{ACCEPT, ACCEPT_LANGUAGE, CONTENT_TYPE, REFERER};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -13,7 +13,7 @@ use uuid::Uuid;
 
 use crate::arm::action::Verb;
 use crate::arm::envelope::without_bom;
-use crate::arm::header::{CLIENT_IP, CORRELATION_ID, JSON, SYSTEM_DATA, text_value};
+use crate::arm::header::{CLIENT_IP, CLIENT_REQUEST_ID, CORRELATION_ID, JSON, SYSTEM_DATA, text_value};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
 use crate::gateway::Gateway;
@@ -27,6 +27,10 @@ use crate::upstream::{Failure, Outbound, Reply};
 
 const WAIT_FOR_TURN: Duration = Duration::from_secs(1);
 
+/// These bound what a provider or a caller can put into a job's row.
+const MAX_CAUSES_BYTES: usize = 2048;
+const MAX_KEPT_HEADER: usize = 256;
+
 /// Whose work a call continues. Providers check that a poll comes from whoever began the operation.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct OnBehalf {
@@ -36,6 +40,9 @@ pub struct OnBehalf {
     traceparent: Option<String>,
     /// Headers for first-party providers.
     identity: Arc<BTreeMap<String, String>>,
+    /// The caller's own headers, for every provider.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    passed_on: BTreeMap<String, String>,
 }
 
 pub struct Ask<'a> {
@@ -54,6 +61,10 @@ impl OnBehalf {
     pub fn writing_for(call: &Call) -> Self {
         let mut on_behalf = Self::of(call);
         Arc::make_mut(&mut on_behalf.identity).insert(SYSTEM_DATA.to_string(), text(&call.system_data()));
+        for name in [CLIENT_REQUEST_ID, ACCEPT_LANGUAGE] {
+            let value = call.head.headers.get(&name).filter(|value| value.len() <= MAX_KEPT_HEADER);
+            on_behalf.passed_on.extend(value.map(|value| (name.to_string(), text(value))));
+        }
         on_behalf
     }
 
@@ -81,7 +92,7 @@ impl OnBehalf {
     }
 
     fn new(correlation_id: String, client_ip: String, caller: &Caller) -> Self {
-        Self { correlation_id, client_ip, traceparent: None, identity: caller.identity() }
+        Self { correlation_id, client_ip, traceparent: None, identity: caller.identity(), passed_on: BTreeMap::new() }
     }
 }
 
@@ -91,12 +102,11 @@ impl Ask<'_> {
     }
 
     pub async fn send(&self, method: Method, target: &str, body: Option<&Value>) -> Result<Reply, Failure> {
-        let unsent = |cause: &str| Failure::Unreachable(cause.to_owned());
-        let turn = tokio::time::timeout(WAIT_FOR_TURN, self.site.job_calls.acquire()).await;
-        let _turn = turn.map_err(|_| unsent("too many background calls to it are open"))?;
+        let lane = if method == Method::DELETE { &self.site.job_calls.deletes } else { &self.site.job_calls.others };
+        let _turn = tokio::time::timeout(WAIT_FOR_TURN, lane.acquire()).await.map_err(|_| Failure::Saturated)?;
         let request = Outbound {
             method,
-            path: target.parse().map_err(|_| unsent("the URL is not valid"))?,
+            path: target.parse().map_err(|_| Failure::Unreachable("the URL is not valid".to_owned()))?,
             headers: &|| self.headers(target, body.is_some()),
             body: body.map(|body| Bytes::from(body.to_string())).unwrap_or_default(),
         };
@@ -128,24 +138,40 @@ impl Ask<'_> {
         ]);
         headers.extend(self.on_behalf.traceparent.as_ref().map(|context| (TRACEPARENT, text_value(context))));
         headers.extend(has_body.then_some((CONTENT_TYPE, JSON)));
-        if self.site.provider.first_party {
-            let identity = self.on_behalf.identity.iter();
-            headers.extend(
-                identity.filter_map(|(name, value)| Some((HeaderName::try_from(name).ok()?, text_value(value)))),
-            );
-        }
+        let identity = self.on_behalf.identity.iter().filter(|_| self.site.provider.first_party);
+        let kept = identity.chain(&self.on_behalf.passed_on);
+        headers.extend(kept.filter_map(|(name, value)| Some((HeaderName::try_from(name).ok()?, text_value(value)))));
         headers
     }
 }
 
 pub fn provider_error(gateway: &Gateway, site: &Site, reply: &Reply) -> ArmError {
     let body: Value = serde_json::from_slice(without_bom(&gateway.readable_body(reply))).unwrap_or_default();
-    let detail = body["error"]["code"].as_str().map(|code| {
-        let message = body["error"]["message"].as_str().unwrap_or_default();
-        json!({ "code": format!("{code:.128}"), "message": format!("{message:.1024}") })
+    let detail = excerpt(&body["error"]).map(|mut detail| {
+        let causes = body["error"]["details"].as_array().into_iter().flatten().filter_map(excerpt);
+        let mut size = 0;
+        let causes: Vec<_> = causes
+            .take_while(|cause| {
+                size += cause.to_string().len();
+                size <= MAX_CAUSES_BYTES
+            })
+            .collect();
+        if !causes.is_empty() {
+            detail["details"] = causes.into();
+        }
+        detail
     });
     let message = format!("The provider {} answered {}.", site.label(), reply.status());
     Code::ProviderError.because(message).with_details(Vec::from_iter(detail))
+}
+
+fn excerpt(error: &Value) -> Option<Value> {
+    let (code, message) = (error["code"].as_str()?, error["message"].as_str().unwrap_or_default());
+    let mut excerpt = json!({ "code": format!("{code:.128}"), "message": format!("{message:.1024}") });
+    if let Some(target) = error["target"].as_str() {
+        excerpt["target"] = format!("{target:.512}").into();
+    }
+    Some(excerpt)
 }
 
 /// The path and query that address a resource.

@@ -37,7 +37,7 @@ impl Operation {
         // Elsewhere, `Location` names what was created.
         let is_running = reply.status() == StatusCode::ACCEPTED || poll == Poll::Status;
         let header = reply.headers().get(poll.header()).filter(|_| reply.status().is_success() && is_running)?;
-        let link = ProviderLink::read(header.to_str().ok()?, request.escaped(), gateway, site)
+        let link = ProviderLink::read(&String::from_utf8_lossy(header.as_bytes()), request.escaped(), gateway, site)
             .filter(|link| link.leads_back(site))?;
         let (path, query) = split_target(&link.target)?;
         // What an empty header resolves to.

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::arm::action::Verb;
 use crate::arm::header::{
-    CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, SYSTEM_DATA, connection_options, is_hop_by_hop, is_reserved,
+    CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, SYSTEM_DATA, connection_options, is_hop_by_hop, is_reserved, text_value,
 };
 use crate::config::registry::Provider;
 use crate::gateway::call::Call;
@@ -43,8 +43,24 @@ pub fn for_provider(call: &Call, provider: &Provider, referer: &HeaderValue) -> 
         if matches!(call.verb, Verb::Put | Verb::Patch | Verb::Post) {
             headers.insert(SYSTEM_DATA, call.system_data());
         }
+    } else {
+        offer_only_readable_codings(&mut headers);
     }
     headers
+}
+
+/// A third party's reply is searched for links, and refused if it cannot be read.
+fn offer_only_readable_codings(headers: &mut HeaderMap) {
+    let is_readable = |offer: &&str| {
+        let coding = offer.split(';').next().unwrap_or_default().trim();
+        ["gzip", "x-gzip", "deflate", "identity"].iter().any(|known| known.eq_ignore_ascii_case(coding))
+    };
+    let lines = headers.get_all(ACCEPT_ENCODING);
+    let offers = || lines.iter().flat_map(|line| line.to_str().unwrap_or_default().split(','));
+    if !offers().all(|offer| is_readable(&offer)) {
+        let readable = offers().filter(is_readable).collect::<Vec<_>>().join(",");
+        headers.insert(ACCEPT_ENCODING, text_value(if readable.is_empty() { "identity" } else { readable.trim() }));
+    }
 }
 
 /// Without the headers that would make a reply encoded, partial or empty.

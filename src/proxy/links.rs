@@ -62,7 +62,7 @@ pub fn rebase_next_link(call: &Call, site: &Site, mut reply: Reply) -> Result<Re
     }
     let envelope = match Envelope::parse(&body) {
         Ok(envelope) => envelope,
-        Err(_) if site.provider.first_party || !mentions_link || body.trim_ascii_start().starts_with(b"[") => {
+        Err(_) if site.provider.first_party || !mentions_link || !may_be_object(&body) => {
             return Ok(reply);
         }
         Err(_) => return Err(bad_link(site)),
@@ -91,6 +91,11 @@ pub fn rebase_next_link(call: &Call, site: &Site, mut reply: Reply) -> Result<Re
     Ok(reply)
 }
 
+/// Whether a parser more lenient than ours might read it as a JSON object.
+fn may_be_object(body: &[u8]) -> bool {
+    body.contains(&b'{') && !body.trim_ascii_start().starts_with(b"[")
+}
+
 /// The link on the public origin, if it has to move.
 fn rebased(call: &Call, site: &Site, link: &str) -> Result<Option<String>, ArmError> {
     if link.trim().is_empty() {
@@ -105,16 +110,20 @@ fn rebased(call: &Call, site: &Site, link: &str) -> Result<Option<String>, ArmEr
 
 async fn remember(call: &Call, site: &Site, operation: &Operation, job: Option<&str>) -> Result<(), ArmError> {
     let Some((path, query)) = split_target(&operation.target) else { return Ok(()) };
-    let key = Link::key(&path, query);
+    let (store, key) = (&call.gateway.store, Link::key(&path, query));
+    let link = store.link(&key).await?;
+    let tickets = link.as_ref().map_or(&[][..], |link| &link.tickets);
+    // A GET of the resource may repeat the link of an operation that a job is waiting for.
+    let is_same_site = |ticket: &&Ticket| ticket.namespace_key == site.provider.key && ticket.location == site.location;
+    let earlier_job = || tickets.iter().rfind(is_same_site)?.job.clone().filter(|_| call.is_read());
     let ticket = Ticket {
         caller: call.caller.id,
         namespace_key: site.provider.key.clone(),
         location: site.location.clone(),
         poll: operation.poll,
-        job: job.map(str::to_owned),
+        job: job.map(str::to_owned).or_else(earlier_job),
     };
-    let store = &call.gateway.store;
-    if store.link(&key).await?.is_some_and(|link| link.tickets.contains(&ticket)) {
+    if tickets.contains(&ticket) {
         return Ok(());
     }
     store.write_in(Reach::of(&path), move |tx| Ok(tx.add_ticket(&key, ticket)?)).await

@@ -59,13 +59,14 @@ pub async fn poll(call: &Call, ticket: &Ticket) -> Result<Reply, ArmError> {
     let reply = relay(call, site, ticket.job.as_deref()).await?;
     let Some(job) = &ticket.job else { return Ok(reply) };
     match ticket.poll.read(reply.status(), &call.gateway.readable_body(&reply)) {
-        None | Some(Progress::Running) => {}
+        Some(Progress::Running) => {}
+        None if !reply.status().is_success() => {}
         Some(Progress::Succeeded) if call.head.method == Method::GET => {
             settle::notice_success(&call.gateway, job).await?;
         }
         // A caller can make a poll fail while the operation runs on, with a bad version or a
-        // conditional header. So the gateway asks for itself.
-        Some(_) => settle::poll_now(&call.gateway, job).await?,
+        // conditional header, or make its reply unreadable. So the gateway asks for itself.
+        _ => settle::poll_now(&call.gateway, job).await?,
     }
     Ok(reply)
 }

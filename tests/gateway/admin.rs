@@ -21,6 +21,8 @@ async fn a_subscription_is_created_changed_and_kept() {
         [&json!("New"), &json!("Warned"), &Value::Null]
     );
     assert_eq!(changed["registered"], json!(["Contoso.Widgets"]));
+    let refusal = gate.admin.put(&path, json!({ "name": "Other", "tenant": "x" })).await.assert_status(400);
+    assert!(refusal.error_message().contains("'tenant'"));
     gate.restart().await;
     assert_eq!(gate.admin.get(&path).await.json(), changed);
     assert_eq!(gate.admin.put(&path, changed.clone()).await.assert_status(200).json(), changed);

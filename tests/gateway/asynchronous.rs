@@ -242,3 +242,54 @@ async fn what_is_made_anew_before_its_deletion_was_seen_to_end_inherits_no_role(
         gate.get(&path).token(Token::of(ALICE)).await.assert_status(403);
     }
 }
+
+#[tokio::test]
+async fn a_poll_that_is_refused_for_the_gateways_credential_ends_nothing() {
+    for refusal in [401, 403] {
+        let gate = Gate::start().await;
+        gate.east.on("PUT", accepted(&gate.east, "location", "1"));
+        gate.east.on("GET /results/1", Answer::status(202));
+        gate.east.once("GET /results/1", Answer::status(refusal));
+        gate.put(widget("w"), located("eastus")).await.assert_status(202);
+        eventually("it polls again", async || gate.east.matching("GET /results/1").len() > 1).await;
+        gate.east.insert(&widget("w"), located("eastus"));
+        gate.east.on("GET /results/1", Answer::status(200));
+        eventually("it is listed", async || listed(&gate).await.len() == 1).await;
+    }
+}
+
+#[tokio::test]
+async fn the_end_reaches_the_index_through_a_repeated_link_and_an_unreadable_poll() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    gate.east.on("DELETE", accepted(&gate.east, "azure-asyncoperation", "600"));
+    let link = gate.delete(widget("w")).await.header("azure-asyncoperation").to_owned();
+    gate.east.once("GET /w", Answer::normal().header("azure-asyncoperation", &link));
+    assert_eq!(gate.get(widget("w")).await.header("azure-asyncoperation"), link);
+
+    gate.east.on("GET /results/1", status("Succeeded"));
+    gate.east.once("GET /results/1", Answer::status(200).header("content-encoding", "br").body("opaque"));
+    gate.get(&link).await.assert_status(200);
+    assert_eq!(listed(&gate).await, []);
+}
+
+#[tokio::test]
+async fn a_creation_by_202_is_listed_once_the_caller_has_read_it_as_done() {
+    let gate = Gate::start().await;
+    gate.east.on("PUT", accepted(&gate.east, "location", "600"));
+    gate.put(widget("w"), located("eastus")).await.assert_status(202);
+    gate.east.insert(&widget("w"), json!({ "location": "eastus", "properties": { "provisioningState": "Succeeded" } }));
+    gate.east.on("GET /results/1", Answer::status(200));
+    gate.get(widget("w")).await.assert_status(200);
+    assert_eq!(listed(&gate).await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_link_in_raw_utf8_is_remembered() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    gate.east.on("DELETE", Answer::status(202).header("location", format!("{}{RESULT}/größe", gate.east.url())));
+    gate.east.on("GET /gr%C3%B6%C3%9Fe", Answer::status(204));
+    gate.follow(gate.delete(widget("w")).await).await.assert_status(204);
+    assert_eq!(listed(&gate).await, []);
+}

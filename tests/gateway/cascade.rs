@@ -73,3 +73,20 @@ async fn refuse_keeps_a_parent_until_its_children_are_gone_but_not_from_its_grou
     gate.delete_group(GROUP).await.assert_status(200);
     assert!(gate.east.resources().is_empty() && gate.west.resources().is_empty());
 }
+
+#[tokio::test]
+async fn a_child_that_is_still_being_created_is_deleted_once_it_exists() {
+    let (gate, child) = (family("cascade").await, widget("w/parts/late"));
+    let link = format!("{SUBSCRIPTION}{WIDGETS}/results/1?api-version={VERSION}");
+    gate.west.on("PUT", Answer::status(202).header("location", link));
+    gate.west.on("GET /results/1", Answer::status(202));
+    gate.put(&child, located("westus")).await.assert_status(202);
+    gate.delete(widget("w")).await.assert_status(200);
+    gate.west.received("DELETE /late").await;
+
+    gate.west.insert(&child, located("westus"));
+    gate.west.on("GET /results/1", Answer::status(200));
+    eventually("all is settled", async || gate.open_jobs() == 0).await;
+    assert!(gate.west.resources().is_empty());
+    assert!(gate.get(format!("{GROUP}/resources")).await.names().is_empty());
+}

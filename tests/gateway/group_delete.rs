@@ -178,3 +178,35 @@ async fn the_link_serves_whoever_asked_and_readers_of_the_subscription_but_nobod
     gate.get(link).token(Token::of(BOB)).await.assert_error(403, "AuthorizationFailed");
     gate.get(link.replace(SUBSCRIPTION, SECOND_SUBSCRIPTION)).await.assert_error(404, "OperationNotFound");
 }
+
+#[tokio::test]
+async fn slow_deletions_at_an_endpoint_make_no_other_work_fail() {
+    let (gate, hold) = (Gate::start().await, Hold::default());
+    gate.create(widget("w"), "westus").await;
+    gate.west.on("DELETE", Answer::normal().held(&hold));
+    for name in ["a", "b"] {
+        gate.create(group(name), "westus").await;
+        join_all((0..16).map(|number| gate.create(format!("{}{WIDGETS}/widgets/w{number}", group(name)), "westus")))
+            .await;
+        gate.delete(group(name)).await.assert_status(202);
+    }
+    eventually("every turn is taken", async || gate.west.matching("DELETE").len() == 32).await;
+
+    let tags = format!("{}/providers/Microsoft.Resources/tags/default", widget("w"));
+    gate.put(tags, json!({ "properties": { "tags": { "a": "1" } } })).await.assert_status(200);
+    let deleting = gate.delete(GROUP).await.assert_status(202);
+    let passes = "SELECT COUNT(*) FROM jobs WHERE kind = 'purge' AND subject LIKE '%/rg' AND fence > 20";
+    eventually("it has outlasted five passes", async || gate.setup.sql(passes) == 1).await;
+    hold.release();
+    gate.follow(deleting).await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_retry_after_is_waited_out() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "westus").await;
+    gate.west.once("DELETE", Answer::error(429, "Slower").header("retry-after", "3"));
+    let began = std::time::Instant::now();
+    gate.delete_group(GROUP).await.assert_status(200);
+    assert!(began.elapsed().as_secs() >= 3);
+}

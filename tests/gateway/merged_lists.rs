@@ -183,7 +183,12 @@ async fn each_failure_of_a_region_has_its_own_answer() {
     let elsewhere = json!({ "value": [], "nextLink": format!("{SECOND_SUBSCRIPTION}{WIDGETS}/widgets?page=2") });
     let bodies = [json!({}), json!([]), json!({ "value": [1] }), json!({ "value": [], "nextLink": 2 }), elsewhere];
     let statuses = [204, 307, 401, 403, 503].map(Answer::status);
-    for answer in bodies.map(Answer::ok).into_iter().chain(statuses).chain([Answer::status(200).body("<html>")]) {
+    for answer in bodies
+        .map(Answer::ok)
+        .into_iter()
+        .chain(statuses)
+        .chain([200, 404].map(|status| Answer::status(status).body("<html>")))
+    {
         answered(answer).await.assert_error(502, "ProviderError");
     }
     gate.west.stop().await;

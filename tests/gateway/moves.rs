@@ -241,9 +241,15 @@ async fn a_failing_provider_is_retried_a_few_times_and_named_while_the_others_re
 #[tokio::test]
 async fn a_providers_refusal_is_final_and_reported() {
     let gate = gate().await;
-    gate.east.on("POST", Answer::error(400, "MissingMoveDependentResources"));
-    let failure = run_move(&gate, TARGET, &[widget("w")]).await.assert_error(409, "ResourceMoveFailed").json();
-    assert_eq!(failure["error"]["details"][0]["details"][0]["code"], "MissingMoveDependentResources");
+    let cause = json!({ "code": "Attached", "message": "Move its disk too.", "target": "disk" });
+    let refusal = json!({ "code": "MissingMoveDependentResources", "message": "See details.", "details": [cause] });
+    gate.east.on("POST", Answer::status(400).json(json!({ "error": refusal })));
+    let moving =
+        start(&gate, TARGET, &[widget("w")]).header("accept-language", "sv").header("x-ms-client-request-id", "7");
+    let failure = gate.follow(moving.await).await.assert_error(409, "ResourceMoveFailed").json();
+    assert_eq!(failure["error"]["details"][0]["details"][0], refusal);
+    let asked = gate.east.received("POST").await;
+    assert_eq!((asked.header("accept-language"), asked.header("x-ms-client-request-id")), ("sv", "7"));
     assert_eq!(gate.east.matching("POST").len(), 1);
     assert_stayed(&gate, &widget("w")).await;
 }
@@ -292,4 +298,48 @@ async fn a_move_that_happens_after_it_was_given_up_still_reaches_the_index() {
         assert_moved(&gate, &id, TARGET).await;
     }
     assert!(gate.east.matching("DELETE").is_empty());
+}
+
+#[tokio::test]
+async fn a_child_that_its_own_endpoint_does_not_move_is_named() {
+    let gate = gate().await;
+    gate.create(widget("w/parts/far"), "westus").await;
+    gate.west.on("POST", Answer::error(404, "NoSuchParent"));
+    let failure = run_move(&gate, TARGET, &[widget("w")]).await.assert_error(409, "ResourceMoveFailed");
+    assert!(failure.text().contains(&format!("did not move: {}.", widget("w/parts/far"))), "{failure:?}");
+    assert_moved(&gate, &widget("w"), TARGET).await;
+    assert_stayed(&gate, &widget("w/parts/far")).await;
+}
+
+#[tokio::test]
+async fn a_parent_whose_move_is_in_doubt_still_takes_its_children_when_deleted() {
+    let gate = gate().await;
+    gate.create(widget("w/parts/p"), "eastus").await;
+    gate.east.on("POST", Answer::error(400, "No"));
+    gate.east.once("POST", Answer::status(502));
+    assert!(run_move(&gate, TARGET, &[widget("w")]).await.text().contains("may yet move"));
+    gate.east.once("DELETE /w", Answer::status(200));
+    gate.delete(widget("w")).await.assert_status(200);
+    gate.east.received("DELETE /p").await;
+}
+
+#[tokio::test]
+async fn what_moves_into_a_deleted_subscription_leaves_the_source() {
+    const DOOMED: &str = "/subscriptions/dddddddd-aaaa-1111-1111-111111111111";
+    let everywhere = json!([{ "principal": OWNER, "role": "Owner", "scope": "/" }]);
+    let (gate, target) =
+        (gate_with(|config| config.set("role_assignments", everywhere)).await, format!("{DOOMED}/resourceGroups/g"));
+    let admin = format!("/admin{DOOMED}");
+    gate.admin.put(&admin, json!({ "tenant": TENANT, "registered": ["Contoso.Widgets"] })).await.assert_status(201);
+    gate.create(&target, "westus").await;
+    let link = format!("{SUBSCRIPTION}{WIDGETS}/results/1?api-version={VERSION}");
+    gate.east.on("POST", Answer::status(202).header("location", link));
+    gate.east.on("GET /results/1", Answer::status(202));
+    let moving = start(&gate, &target, &[widget("w")]).await;
+    gate.east.received("GET /results/1").await;
+    gate.admin.put(&admin, json!({ "state": "Deleted" })).await.assert_status(200);
+    gate.follow(moving).await.assert_error(409, "ResourceMoveFailed");
+
+    gate.east.on("GET /w", Answer::error(404, "Moved"));
+    eventually("it is unlisted", async || gate.get(format!("{GROUP}/resources")).await.names().is_empty()).await;
 }

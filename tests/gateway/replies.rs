@@ -50,6 +50,18 @@ async fn a_compressed_reply_passes_as_it_is() {
 }
 
 #[tokio::test]
+async fn a_third_party_is_offered_only_codings_that_the_gateway_can_read() {
+    let gate = Gate::start().await;
+    gate.gadgets.on("GET", Answer::status(200).body("ContextLinker"));
+    for (offered, passed) in [("br, gzip;q=0.5, zstd, deflate", "gzip;q=0.5, deflate"), ("*", "identity")] {
+        assert_eq!(gate.get(gadget("g")).header("accept-encoding", offered).await.text(), "ContextLinker");
+        assert_eq!(gate.gadgets.last().header("accept-encoding"), passed);
+    }
+    gate.put(widget("w"), located("westus")).header("accept-encoding", "br").await.assert_status(201);
+    assert_eq!(gate.west.last().header("accept-encoding"), "br");
+}
+
+#[tokio::test]
 async fn replies_without_a_body_leave_the_connection_usable() {
     let gate = Gate::start().await;
     let length = gate.create(widget("w"), "westus").await.body.len();

@@ -194,6 +194,20 @@ async fn nothing_is_adopted_into_a_group_that_is_being_deleted() {
     gate.get(widget("late")).await.assert_error(404, "ResourceNotFound");
 }
 
+#[tokio::test]
+async fn what_no_endpoint_serves_is_reported_and_removed_only_by_forget() {
+    let mut gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    gate.setup.config.set("providers.0.endpoints", json!([{ "location": "westus", "url": gate.west.url() }]));
+    gate.west
+        .insert(&widget("leaving"), json!({ "location": "westus", "properties": { "provisioningState": "Deleting" } }));
+    let report = sync(&gate.setup, &["--prune"]).await;
+    assert_eq!(found(&report, "unknown location"), [widget("w")]);
+    assert_eq!(found(&report, "skipped"), [widget("leaving")]);
+    assert_eq!(found(&sync(&gate.setup, &["--forget"]).await, "pruned"), [widget("w")]);
+    eventually("the gateway agrees", async || gate.get(widget("w")).await.status == 404).await;
+}
+
 async fn sync(setup: &Setup, flags: &[&str]) -> Finished {
     run(setup.command("sync").args(flags)).await
 }

@@ -161,6 +161,8 @@ async fn a_providers_refusal_is_reported_and_leaves_the_index_alone() {
     gate.west.once("PATCH", Answer::ok(json!({ "tags": { "a": "1" } })));
     merge().await.assert_error(409, "TagsNotApplied");
     assert_eq!(shown(gate.get(tags_of(&widget)).await), json!({ "a": "1" }));
+    gate.west.once("PATCH", Answer::ok(json!({ "tags": {} })));
+    merge().await.assert_error(409, "TagsNotApplied");
 }
 
 #[tokio::test]

@@ -50,6 +50,10 @@ pub struct Purge {
     met: usize,
     /// Whether one of them was refused for a reason that may pass.
     may_pass: bool,
+    /// Whether one of them was not tried. Such a pass is not held against the provider.
+    was_crowded: bool,
+    /// The latest time that a `Retry-After` has named.
+    not_before: Timestamp,
     fruitless_passes: usize,
 }
 
@@ -141,7 +145,17 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 
 impl Purge {
     fn new(scope: ArmPath, author: Author, on_behalf: OnBehalf) -> Self {
-        Self { scope, author, on_behalf, phase: Phase::Deleting(None), met: 0, may_pass: false, fruitless_passes: 0 }
+        Self {
+            scope,
+            author,
+            on_behalf,
+            phase: Phase::Deleting(None),
+            met: 0,
+            may_pass: false,
+            was_crowded: false,
+            not_before: Timestamp::default(),
+            fruitless_passes: 0,
+        }
     }
 
     fn wants(&self, row: &Resource) -> bool {
@@ -155,16 +169,19 @@ impl Purge {
         if left > 0 && waited < MAX_WAIT && tx.has_healthy_job::<Intent>(self.scope.key(), MAX_SETTLE_FAILURES)? {
             return Ok((waited / 4).clamp(Duration::from_millis(100), Duration::from_secs(10)));
         }
-        self.fruitless_passes = if left < self.met { 0 } else { self.fruitless_passes + 1 };
+        self.fruitless_passes =
+            if left < self.met { 0 } else { self.fruitless_passes + usize::from(!self.was_crowded) };
         // Nobody waits for a cascade, so it outlasts any outage.
         let has_patience = self.author == Author::Cascade || self.fruitless_passes < MAX_FRUITLESS_PASSES;
-        if left == 0 || (self.fruitless_passes > 0 && !(self.may_pass && has_patience)) {
+        let is_stuck = self.fruitless_passes > 0 && !(self.was_crowded || (self.may_pass && has_patience));
+        if left == 0 || is_stuck {
             self.finish(tx, &survivors)?;
             return Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?);
         }
-        (self.phase, self.met, self.may_pass) = (Phase::Deleting(None), 0, false);
+        let pause = if left < self.met { Duration::ZERO } else { backoff(self.fruitless_passes) };
+        (self.phase, self.met, self.may_pass, self.was_crowded) = (Phase::Deleting(None), 0, false, false);
         tx.save_job(lease, &self)?;
-        Ok(if self.fruitless_passes == 0 { Duration::ZERO } else { backoff(self.fruitless_passes) })
+        Ok(pause.max(self.not_before.since(Timestamp::now())))
     }
 
     /// How many resources are left, and those that an ending needs.

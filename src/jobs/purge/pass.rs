@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use http::{Method, StatusCode};
@@ -9,20 +10,28 @@ use http::{Method, StatusCode};
 use super::Purge;
 use crate::arm::ArmError;
 use crate::arm::action::Verb;
-use crate::arm::operation::is_transient;
+use crate::arm::clock::Timestamp;
+use crate::arm::operation::{is_transient, retry_after};
 use crate::gateway::Gateway;
 use crate::jobs::ask::{self, Ask};
 use crate::jobs::operation::Operation;
 use crate::jobs::settle::{Change, Write};
-use crate::store::Tx;
 use crate::store::resources::Resource;
+use crate::store::{Reach, Tx};
+use crate::upstream::Failure;
 
 const STRETCH: usize = 256;
 const CONCURRENT_DELETES: usize = 16;
 
-struct Refusal {
-    error: ArmError,
-    may_pass: bool,
+/// Why a resource is still there.
+enum Setback {
+    /// Other deletions had all the endpoint's turns, so the provider was not asked.
+    Crowded,
+    Refused {
+        error: ArmError,
+        may_pass: bool,
+        wait: Duration,
+    },
 }
 
 /// Returns the key that it got down to, or nothing at the end of the pass.
@@ -43,25 +52,33 @@ pub async fn delete_next(
     for level in rows.chunk_by(|a, b| a.id.depth() == b.id.depth()) {
         let deletes: Vec<_> = level.iter().map(|row| delete_and_note(gateway, purge, row)).collect();
         let outcomes: Vec<_> = stream::iter(deletes).buffer_unordered(CONCURRENT_DELETES).collect().await;
-        purge.may_pass |= outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.contains(&true);
+        for setback in outcomes.into_iter().filter_map(Result::transpose) {
+            match setback? {
+                Setback::Crowded => purge.was_crowded = true,
+                Setback::Refused { may_pass, wait, .. } => {
+                    purge.may_pass |= may_pass;
+                    purge.not_before = purge.not_before.max(Timestamp::now() + wait);
+                }
+            }
+        }
     }
     Ok(reached)
 }
 
-/// Returns whether the DELETE was refused for a reason that may pass.
-async fn delete_and_note(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result<bool, ArmError> {
-    let Err(Refusal { error, may_pass }) = delete(gateway, purge, row).await else { return Ok(false) };
-    let id = row.id.clone();
+async fn delete_and_note(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result<Option<Setback>, ArmError> {
+    let setback = delete(gateway, purge, row).await.err();
+    let Some(Setback::Refused { error, .. }) = &setback else { return Ok(setback) };
+    let (id, refusal) = (row.id.clone(), Some(error.as_detail(row.id.id())));
     let note = move |tx: &mut Tx<'_>| {
         if let Some(row) = tx.resource(id.key())? {
-            tx.put_resource(&mut Resource { refusal: Some(error.as_detail(id.id())), ..row })?;
+            tx.put_resource(&mut Resource { refusal, ..row })?;
         }
-        Ok(may_pass)
+        Ok(setback)
     };
-    gateway.store.write(note).await
+    gateway.store.write_in(Reach::of(&row.id), note).await
 }
 
-async fn delete(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result<(), Refusal> {
+async fn delete(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result<(), Setback> {
     let provider = gateway.providers.require(row.id.namespace_key().unwrap_or_default())?;
     let api_version = provider.usable_version(&row.api_version);
     let write = Write {
@@ -81,17 +98,22 @@ async fn delete(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result
         .settle(&outcome, outcome.as_ref().ok().and_then(|reply| Operation::started_by(gateway, &site, &row.id, reply)))
         .await?;
 
+    if matches!(outcome, Err(Failure::Saturated)) {
+        return Err(Setback::Crowded);
+    }
     let reply = outcome.map_err(|failure| failure.explain(&site.label()));
     purge.on_behalf.audit(gateway, Verb::Delete, &row.id, reply.as_ref().map(|reply| reply.status()));
     let reply = reply?;
     if reply.status().is_success() || reply.status() == StatusCode::NOT_FOUND {
         return Ok(());
     }
-    Err(Refusal { error: ask.refusal(&reply), may_pass: is_transient(reply.status()) })
+    let may_pass = is_transient(reply.status());
+    let wait = retry_after(reply.headers()).filter(|_| may_pass).unwrap_or_default();
+    Err(Setback::Refused { error: ask.refusal(&reply), may_pass, wait })
 }
 
-impl From<ArmError> for Refusal {
+impl From<ArmError> for Setback {
     fn from(error: ArmError) -> Self {
-        Self { may_pass: is_transient(error.status), error }
+        Self::Refused { may_pass: is_transient(error.status), error, wait: Duration::ZERO }
     }
 }

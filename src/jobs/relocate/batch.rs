@@ -25,7 +25,7 @@ use crate::jobs::{backoff, notify, unhurried};
 use crate::store::Tx;
 use crate::store::jobs::Lease;
 use crate::store::resources::Resource;
-use crate::upstream::Reply;
+use crate::upstream::{Failure, Reply};
 
 const MAX_ATTEMPTS: usize = 3;
 
@@ -104,12 +104,29 @@ impl Batch {
         self.is_unverified || Timestamp::now() < self.doubt_until
     }
 
+    /// For a move that ends early: a provider that has been asked may go on with it.
+    pub fn abandon(&mut self) {
+        if self.attempts > 0 && self.due().is_some() {
+            self.doubt_until = Timestamp::now() + UNFOLLOWABLE_DOUBT;
+        }
+    }
+
+    /// A row for one of its resources, at the id that it would move to.
+    pub fn reserve(&self, new_id: ArmPath, source: Option<&Resource>) -> Resource {
+        let (location, version) =
+            source.map_or((&self.location, &self.api_version), |row| (&row.location, &row.api_version));
+        Resource::reserve(new_id, location.clone(), version.clone())
+    }
+
     /// One detail of the move's error.
     pub fn report(&self) -> Value {
         let unfinished = || self.explain(&Code::ProviderError.because("The provider did not finish the move."));
         let mut report = self.failure.clone().unwrap_or_else(unfinished);
         let fate = if self.is_in_doubt() { "may yet move, which lists will show" } else { "did not move" };
-        let ids = self.top_level_ids();
+        // A child whose parent is at another endpoint is named itself.
+        let keys: HashSet<_> = self.unmoved.iter().map(ArmPath::key).collect();
+        let roots = self.unmoved.iter().filter(|id| !keys.contains(id.key_to(id.depth() - 2)));
+        let ids: Vec<_> = roots.map(ArmPath::id).collect();
         report["message"] =
             format!("{} These {fate}: {}.", report["message"].as_str().unwrap_or_default(), ids.join(", ")).into();
         report
@@ -186,6 +203,11 @@ impl Turn<'_> {
         }
         let reply = match outcome {
             Ok(reply) => reply,
+            Err(Failure::Saturated) if !self.is_overdue() => {
+                self.batch.attempts -= 1;
+                self.batch.next(Phase::Send, unhurried(self.work.started));
+                return Ok(());
+            }
             Err(failure) => {
                 self.batch.fail(&failure.explain(&ask.site.label()), Then::Retry);
                 return Ok(());

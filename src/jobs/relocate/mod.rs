@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::ask::OnBehalf;
-use super::settle::watch_move;
+use super::settle::{Change, watch_move};
 use super::{NextStep, audit_ending, require_lease};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
@@ -102,16 +102,29 @@ impl Move {
         Ok(tx.group(group.key())?.is_some_and(|group| group.busy == Some(Busy::Moving(self.operation))))
     }
 
-    fn finish(&self, tx: &mut Tx<'_>) -> Result<(), ArmError> {
-        let is_intact = self.holds_groups(tx)?;
-        let unmoved: Vec<_> = self.batches.iter().filter(|batch| !batch.unmoved.is_empty()).collect();
-        for batch in unmoved.iter().filter(|batch| is_intact && batch.is_in_doubt()) {
+    /// Leaves a watch on each id, in a group that is still there, that a provider may yet fill or empty.
+    fn watch_doubtful(&self, tx: &mut Tx<'_>) -> Result<(), ArmError> {
+        let (has_source, has_target) = (self.holds(tx, &self.source)?, self.holds(tx, &self.target)?);
+        for batch in self.batches.iter().filter(|batch| batch.is_in_doubt()) {
             for id in &batch.unmoved {
-                if let Some(row) = tx.resource(id.key())? {
-                    watch_move(tx, row, id.moved_to(&self.target)?, &self.on_behalf, batch.doubt_until)?;
+                let source = tx.resource(id.key())?.filter(|_| has_source);
+                let target = has_target.then_some(batch.reserve(id.moved_to(&self.target)?, source.as_ref()));
+                for (row, change) in [source.map(|row| (row, Change::Delete)), target.map(|row| (row, Change::Put))]
+                    .into_iter()
+                    .flatten()
+                {
+                    watch_move(tx, row, change, &self.on_behalf, batch.doubt_until)?;
                 }
             }
         }
+        Ok(())
+    }
+
+    fn finish(mut self, tx: &mut Tx<'_>) -> Result<(), ArmError> {
+        let is_intact = self.holds_groups(tx)?;
+        self.batches.iter_mut().for_each(Batch::abandon);
+        self.watch_doubtful(tx)?;
+        let unmoved: Vec<_> = self.batches.iter().filter(|batch| !batch.unmoved.is_empty()).collect();
         let mut providers: Vec<_> = unmoved.iter().map(|batch| format!("'{}'", batch.namespace)).collect();
         providers.dedup();
         let outcome = if unmoved.is_empty() {

@@ -60,6 +60,7 @@ enum Answer {
     /// With the resource, if the reply could be read.
     Written {
         summary: Option<Summary>,
+        shows_tags: bool,
         is_new: bool,
     },
     Deleted,
@@ -196,8 +197,13 @@ impl Pending {
             (404, Change::Delete) => Answer::NotFound,
             (200..300, _) => {
                 let body = self.gateway.readable_body(reply);
-                let summary = Envelope::parse(&body).ok().map(|body| Summary::of(&body));
-                Answer::Written { summary, is_new: reply.status() == StatusCode::CREATED }
+                let resource = Envelope::parse(&body).ok();
+                let shows_tags = resource.iter().flat_map(|it| it.all("tags")).any(|tags| tags.get() != "null");
+                Answer::Written {
+                    summary: resource.as_ref().map(Summary::of),
+                    shows_tags,
+                    is_new: reply.status() == StatusCode::CREATED,
+                }
             }
             // These usually come from a proxy that has given up on the provider behind it.
             (408 | 502 | 504, _) => Answer::Lost,
@@ -219,7 +225,7 @@ impl Pending {
         };
         let (now, may_still_act) = (Timestamp::now(), matches!(answer, Answer::Accepted | Answer::Lost));
         let is_final = match answer {
-            Answer::Written { summary, is_new } => {
+            Answer::Written { summary, shows_tags, is_new } => {
                 intent.provisioning = summary.as_ref().is_some_and(Summary::is_provisioning);
                 let is_final = summary.is_some() && !intent.provisioning && operation.is_none();
                 if is_new {
@@ -227,7 +233,7 @@ impl Pending {
                 }
                 let tags = tags.or_else(|| (intent.change == Change::Patch).then(|| ledger.row.summary.tags.clone()));
                 ledger.written(&intent, summary);
-                if let Some(tags) = tags.filter(|_| ledger.row.summary.tags.is_empty()) {
+                if let Some(tags) = tags.filter(|_| !shows_tags) {
                     ledger.row.summary.tags = tags;
                 }
                 is_final

@@ -136,6 +136,12 @@ pub async fn notice_read(gateway: &Arc<Gateway>, id: &ArmPath, reply: &Reply) ->
     let (row, jobs) = gateway.store.read(move |tx| Ok((tx.resource(&key)?, tx.jobs_about::<Intent>(&key)?))).await?;
     let Some((hint, row)) = row.and_then(|row| Some((sighting_in(gateway, reply, &row)?, row))) else { return Ok(()) };
     let intents = jobs.iter().map(Job::state).collect::<Result<Vec<Intent>, _>>()?;
+    if row.presence == Presence::Accepted
+        && matches!(&hint, Sighting::Present(seen) if seen.provisioning_state.is_some() && !seen.is_provisioning())
+        && let Some((job, _)) = jobs.iter().zip(&intents).find(|(_, intent)| intent.operation.is_some())
+    {
+        return poll_now(gateway, &job.lease.id).await;
+    }
     let is_news = intents.iter().any(|intent| intent.is_settled_by(&hint, Timestamp::now()))
         || match &hint {
             Sighting::Present(summary) => row.presence == Presence::Reserved || *summary != row.summary,

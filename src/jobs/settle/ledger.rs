@@ -45,7 +45,10 @@ impl<'t, 'c> Ledger<'t, 'c> {
             self.tx.detach_all(&self.row.id)?;
             self.bereave_children()?;
         }
-        if self.row.presence != Presence::Accepted {
+        // A child that is still being created will need another DELETE.
+        let stays_doomed = self.row.presence == Presence::Doomed
+            && self.intents()?.iter().any(|(_, intent)| intent.change == Change::Put);
+        if self.row.presence != Presence::Accepted && !stays_doomed {
             self.row.presence = Presence::Reserved;
         }
         Ok(())
@@ -81,8 +84,8 @@ impl<'t, 'c> Ledger<'t, 'c> {
             return Ok(());
         }
         let intents = self.intents()?.into_iter().map(|(_, intent)| intent);
-        // The children of a resource that has moved are not orphans, and each is watched itself.
-        match intents.max_by_key(|intent| (intent.of_move, intent.change == Change::Delete)) {
+        // Unless it was deleted, it may have moved. Then its children are not orphans, and each is watched itself.
+        match intents.max_by_key(|intent| (intent.change == Change::Delete && !intent.of_move, intent.of_move)) {
             Some(intent) if !intent.of_move => {
                 purge::take_children(self.tx, self.gateway, &self.row.id, &intent.on_behalf)
             }

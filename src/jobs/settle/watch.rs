@@ -3,40 +3,36 @@
 use super::{Change, Intent};
 use crate::arm::clock::Timestamp;
 use crate::arm::path::GROUP_DEPTH;
-use crate::arm::{ArmError, ArmPath, Location};
+use crate::arm::{ArmError, Location};
 use crate::gateway::Gateway;
 use crate::jobs::ask::OnBehalf;
 use crate::jobs::operation::Operation;
 use crate::store::Tx;
 use crate::store::resources::Resource;
 
-/// Watches for a resource to vanish from its group, and to appear as `new_id`, so that the move need
-/// not keep its groups locked.
+/// Watches for one half of a move: a resource vanishing from its group, or appearing in the other. So the
+/// move need not keep its groups locked.
 pub fn watch_move(
     tx: &mut Tx<'_>,
-    source: Resource,
-    new_id: ArmPath,
+    mut row: Resource,
+    change: Change,
     on_behalf: &OnBehalf,
     doubt_until: Timestamp,
 ) -> Result<(), ArmError> {
-    let target = Resource::reserve(new_id, source.location.clone(), source.api_version.clone());
-    for (mut row, change) in [(source, Change::Delete), (target, Change::Put)] {
-        let intent = Intent {
-            resource: row.id.clone(),
-            change,
-            creates: change == Change::Put,
-            api_version: row.api_version.clone(),
-            on_behalf: on_behalf.clone(),
-            started: Timestamp::now(),
-            answered: true,
-            doubt_until,
-            operation: None,
-            provisioning: false,
-            of_move: true,
-        };
-        open(tx, &mut row, &intent)?;
-    }
-    Ok(())
+    let intent = Intent {
+        resource: row.id.clone(),
+        change,
+        creates: change == Change::Put,
+        api_version: row.api_version.clone(),
+        on_behalf: on_behalf.clone(),
+        started: Timestamp::now(),
+        answered: true,
+        doubt_until,
+        operation: None,
+        provisioning: false,
+        of_move: true,
+    };
+    open(tx, &mut row, &intent)
 }
 
 /// For a write whose sender stalled and lost its lease. The intent may have been settled before the

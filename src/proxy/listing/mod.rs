@@ -54,12 +54,15 @@ impl Listing<'_> {
     /// list is a 404, which the contract allows for a subscription that the endpoint does not know.
     pub fn body(self, reply: &Reply, is_first: bool) -> Result<Option<Bytes>, ArmError> {
         let allowance = self.gateway.bounds(Party::default()).reply;
+        // A page of HTML or text is a web server that has lost its way to the provider.
+        let is_providers_own =
+            || reply.body().is_empty() || Envelope::parse(&self.gateway.readable_body(reply)).is_ok();
         match reply.status() {
             StatusCode::OK => allowance
                 .decode(reply.headers(), reply.body())
                 .map(Some)
                 .map_err(|error| self.explain(&Failure::Body { error, max_size: allowance.max_size })),
-            StatusCode::NOT_FOUND if is_first && !self.is_nested() => Ok(None),
+            StatusCode::NOT_FOUND if is_first && !self.is_nested() && is_providers_own() => Ok(None),
             _ => Err(provider_error(self.gateway, self.site, reply)),
         }
     }

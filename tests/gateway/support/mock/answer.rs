@@ -131,7 +131,7 @@ impl Answer {
         let Self { status, headers, mut body, chunked, fault, .. } = self;
         let mut response = Response::builder().status(status.unwrap());
         for (name, value) in headers {
-            response = response.header(name, value);
+            response = response.header(name, value.as_bytes());
         }
         if !chunked && status != Some(204) {
             response = response.header("content-length", body.len());
