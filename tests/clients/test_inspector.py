@@ -135,6 +135,24 @@ def test_filters_and_keys(browser, fresh):
         expect(page.locator("#jobs")).to_contain_text("No jobs are running")
 
 
+def test_arrow_keys_choose_on_a_fresh_page_and_from_the_search_box(browser, fresh):
+    for name in ["older", "newer"]:
+        fresh.call("GET", f"{SUBSCRIPTION}/resourceGroups/{name}")
+    with inspector(browser, fresh) as page:
+        rows, title = page.locator("#rows button"), page.locator("#detail h2")
+        expect(rows.first).to_contain_text("newer")
+        for name in ["newer", "older"]:
+            page.keyboard.press("ArrowDown")
+            expect(title).to_contain_text(name)
+
+        page.keyboard.press("/")
+        page.keyboard.type("newer")
+        expect(rows).to_have_count(1)
+        page.keyboard.press("ArrowDown")
+        expect(rows).to_be_focused()
+        expect(title).to_contain_text("newer")
+
+
 def test_a_running_job_leads_to_its_request_and_its_calls(browser, tmp_path):
     slow = """
 [[providers]]

@@ -68,6 +68,13 @@ export function roveThrough(list) {
   });
 }
 
+/** Moves into such a list at its stop for Tab: the chosen button, or else the first. @param {HTMLElement} list */
+export function enter(list) {
+  const stop = list.querySelector('button[tabindex="0"]');
+  stop?.focus();
+  stop?.click();
+}
+
 /** @param {HTMLElement} list @param {(key: string) => boolean} isChosen */
 export function markChosen(list, isChosen) {
   const items = [...list.children];

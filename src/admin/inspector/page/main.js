@@ -1,7 +1,7 @@
 // Switches between the views, and refreshes them once a second.
 
 import { Refusal, useToken } from "./api.js";
-import { byId } from "./dom.js";
+import { byId, enter } from "./dom.js";
 import * as resources from "./estate.js";
 import * as jobs from "./jobs.js";
 import * as providers from "./providers.js";
@@ -71,7 +71,13 @@ byId("sign-in").addEventListener("submit", async (event) => {
 });
 
 addEventListener("keydown", (event) => {
-  if (event.target.matches("input, select") || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (event.ctrlKey || event.metaKey || event.altKey || event.isComposing) return;
+  const isArrow = ["ArrowDown", "ArrowUp"].includes(event.key);
+  if (isArrow && currentView() === "requests" && event.target.matches("body, nav a, #by-text, #pause")) {
+    event.preventDefault();
+    enter(byId("rows"));
+  }
+  if (event.target.matches("input, select")) return;
   const view = Object.keys(VIEWS)[Number(event.key) - 1];
   if (view) location.hash = view;
   if (event.key === "/" && currentView() === "requests") {
