@@ -52,6 +52,7 @@ impl Conform {
         let runtime = app::control_runtime()?;
         let catch = |kind| runtime.block_on(async { signal(kind) });
         let mut signals = [catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?];
+        let mut hangup = (!ignores_hangup()).then(|| catch(SignalKind::hangup())).transpose()?;
 
         let folder = has_fakes.then(|| tempfile::Builder::new().prefix("armgate-conform-").tempdir()).transpose();
         let folder = folder.map_err(|error| format!("cannot create a temporary folder for the fakes: {error}"))?;
@@ -64,14 +65,16 @@ impl Conform {
             list_size: self.list_size.into(),
             parallel: self.parallel.get(),
         };
-        let run = Run::new(self.find(&registry)?, &limits, origin, options, &progress)?;
+        let run = Run::new(self.find(&registry)?, limits, origin, options, &progress)?;
         runtime.block_on(async {
             let mut signalled = async || {
                 let [interrupt, terminate] = &mut signals;
                 tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
             };
             let signalled_twice = async {
-                signalled().await;
+                // A hangup never counts as the second, since a terminal that closes may send two.
+                let hung_up = async { hangup.as_mut()?.recv().await };
+                tokio::select! { () = signalled() => {}, Some(()) = hung_up => {} }
                 progress("interrupted: deleting what was created. Interrupt again to leave it");
                 run.interrupt();
                 signalled().await;
@@ -80,9 +83,11 @@ impl Conform {
         });
 
         let report = run.into_report();
-        print(&report.text())?;
+        // The files are written even if the terminal is gone.
+        let printed = print(&report.text());
         save(junit, |file| report.write_junit(file))?;
         save(json, |file| report.write_json(file))?;
+        printed?;
         conclude(&report)
     }
 
@@ -99,6 +104,13 @@ impl Conform {
         }
         Ok(provider)
     }
+}
+
+/// As under `nohup`, which catching the signal would undo. Only Linux tells.
+fn ignores_hangup() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| u128::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    mask.is_some_and(|mask| mask & 1 == 1)
 }
 
 type Output<'a> = Option<(&'a Path, BufWriter<File>)>;

@@ -2,11 +2,18 @@
 
 use std::path::Path;
 
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
 use super::limits::Limits;
 use super::registry::Registry;
 use super::source::Source;
 use super::value::HttpUrl;
 use super::{ConfigError, Context, File, Mode, Problem, read, server};
+
+/// Named one by one, so that a misspelt section is still refused.
+const UNUSED_SECTIONS: [&str; 9] =
+    ["admin", "store", "log", "tracing", "auth", "throttle", "subscriptions", "role_assignments", "dev"];
 
 pub struct Excerpt {
     pub registry: Registry,
@@ -19,7 +26,7 @@ impl Excerpt {
     /// Reads a file for `serve`, one for `dev`, or one that has only `[[providers]]`.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let source = Source::new(path, &read(path)?)?;
-        let checked = source.parse().and_then(|file: File| {
+        let checked = source.parse_part(remove_unused).and_then(|file: File| {
             let registry = Registry::check(file.providers, &Context { mode: Mode::Dev, folder: source.folder() })?;
             let origin = match file.server.and_then(|section| section.into_inner().public_url) {
                 Some(url) => server::check_public_url(url)?,
@@ -29,5 +36,14 @@ impl Excerpt {
             Ok(Self { registry, limits: file.limits, origin })
         });
         checked.map_err(|problem| source.locate(problem))
+    }
+}
+
+fn remove_unused(file: &mut DeTable<'_>) {
+    for name in UNUSED_SECTIONS {
+        file.remove(name);
+    }
+    if let Some(DeValue::Table(server)) = file.get_mut("server").map(Spanned::get_mut) {
+        *server = std::mem::take(server).into_iter().filter(|(key, _)| key.get_ref() == "public_url").collect();
     }
 }

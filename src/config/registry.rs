@@ -8,7 +8,7 @@ use toml::Spanned;
 
 use super::credentials::{CredentialsEntry, Transport};
 use super::dev::{FakeEndpoint, FakeSwitch, FakeType};
-use super::sample::{self, Sample};
+use super::sample::{self, Sample, SampleName};
 use super::skus::{self, Reach, Sku, SkuEntry};
 use super::value::HttpUrl;
 use super::{Checked, Context, Mode, Problem};
@@ -57,6 +57,7 @@ pub struct ResourceType {
     pub deletion_policy: DeletionPolicy,
     pub skus: Vec<Sku>,
     pub sample: Option<Sample>,
+    pub sample_name: Option<SampleName>,
     pub fake: FakeType,
 }
 
@@ -131,6 +132,7 @@ struct TypeEntry {
     #[serde(default)]
     skus: Vec<SkuEntry>,
     sample: Option<Spanned<toml::Value>>,
+    sample_name: Option<Spanned<String>>,
     #[serde(default)]
     fake: FakeType,
 }
@@ -331,6 +333,7 @@ fn check_types(entries: &[TypeEntry], reach: Reach<'_>) -> Checked<Vec<ResourceT
             deletion_policy: entry.deletion_policy,
             skus: skus::check(&entry.skus, reach)?,
             sample: entry.sample.as_ref().map(|body| sample::check(body, entry.kind, reach.endpoints)).transpose()?,
+            sample_name: entry.sample_name.as_ref().map(sample::check_name).transpose()?,
             fake: entry.fake.clone(),
         });
     }

@@ -76,10 +76,16 @@ impl Source {
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Checked<T> {
+        self.parse_part(|_| {})
+    }
+
+    /// What `prune` removes is not checked, and its variables need not be set.
+    pub fn parse_part<T: DeserializeOwned>(&self, prune: fn(&mut DeTable<'_>)) -> Checked<T> {
         let mut table = DeTable::parse(&self.text).map_err(|error| self.syntax_problem(&error))?;
         if table.get_ref().is_empty() {
             return Err(Problem::new(0, "the file has no settings", "start from config/production.toml or local.toml"));
         }
+        prune(table.get_mut());
         table.get_mut().iter_mut().try_for_each(|(_, value)| expand_variables(value))?;
         T::deserialize(Deserializer::from(table))
             .map_err(|error| Problem::from_toml(&error, "change the value to what is expected"))

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{ACCEPT, ACCEPT_LANGUAGE, CONTENT_TYPE, REFERER};
@@ -29,6 +30,9 @@ use crate::upstream::{Bounds, Failure, Outbound, Upstream};
 
 /// Timeouts and failed connections after which an endpoint that once answered is left alone.
 const MAX_SILENCES: u32 = 3;
+/// Calls that tidy up can be repeated without harm, and one that is lost would leave something behind.
+const RETRIES_WHEN_TIDYING: u32 = 2;
+const PAUSE_BEFORE_RETRY: Duration = Duration::from_millis(500);
 
 /// The locations of a provider that share their URLs.
 pub struct Endpoint {
@@ -88,10 +92,10 @@ impl Endpoint {
     }
 
     /// `headers` holds only those that are worth showing. The rest are added as it is sent.
-    pub fn address(&self, run: &Run<'_>, request: Request) -> Sent {
+    pub fn address(&self, origin: &str, request: Request) -> Sent {
         let fresh_id = || text_value(&Uuid::new_v4().to_string());
         let mut headers = HeaderMap::from_iter([
-            (REFERER, text_value(&[run.origin.origin_text(), &request.target].concat())),
+            (REFERER, text_value(&[origin, &request.target].concat())),
             (CORRELATION_ID, fresh_id()),
             (CLIENT_REQUEST_ID, fresh_id()),
             (RETURN_CLIENT_REQUEST_ID, HeaderValue::from_static("true")),
@@ -104,6 +108,18 @@ impl Endpoint {
     /// Nothing, if the endpoint has been given up.
     pub async fn call(&self, run: &Run<'_>, sent: &Sent, phase: Phase) -> Option<Result<Exchange, Failure>> {
         let _turn = self.turn.lock().await;
+        let mut outcome = self.attempt(run, sent, phase).await?;
+        let mut retries = if phase == Phase::Tidying { RETRIES_WHEN_TIDYING } else { 0 };
+        while outcome.is_err() && retries > 0 {
+            retries -= 1;
+            tokio::time::sleep(PAUSE_BEFORE_RETRY).await;
+            let Some(next) = self.attempt(run, sent, phase).await else { break };
+            outcome = next;
+        }
+        Some(outcome)
+    }
+
+    async fn attempt(&self, run: &Run<'_>, sent: &Sent, phase: Phase) -> Option<Result<Exchange, Failure>> {
         let silences = &self.silences[phase as usize];
         if silences.get() >= if self.has_answered.get() { MAX_SILENCES } else { 1 } {
             return None;
@@ -115,6 +131,9 @@ impl Endpoint {
                 silences.set(silences.get() + 1);
             }
             _ => self.has_answered.set(true),
+        }
+        if phase == Phase::Tidying && outcome.is_ok() {
+            silences.set(0);
         }
         Some(outcome)
     }
@@ -135,7 +154,7 @@ impl Endpoint {
         let reply =
             Allowance { max_size, budget: &budget, budget_size: run.limits.body_budget, party: Party::default() };
         let (head, body) =
-            self.upstream.deliver(&outbound, None, Bounds { limits: run.limits, reply }).await?.into_parts();
+            self.upstream.deliver(&outbound, None, Bounds { limits: &run.limits, reply }).await?.into_parts();
         let body = reply.decode(&head.headers, &body).map_err(|error| Failure::Body { error, max_size })?;
         let json = serde_json::from_slice(without_bom(&body)).unwrap_or_default();
         Ok(Exchange { sent: sent.clone(), status: head.status.as_u16(), headers: head.headers, body, json })

@@ -6,6 +6,7 @@
 mod checks;
 mod endpoint;
 mod exchange;
+mod names;
 mod operation;
 mod output;
 mod probe;
@@ -59,7 +60,7 @@ pub struct Options {
 
 pub struct Run<'a> {
     provider: &'a Provider,
-    limits: &'a Limits,
+    limits: Limits,
     /// The front door's, for `referer`.
     origin: HttpUrl,
     options: Options,
@@ -76,11 +77,13 @@ pub struct Run<'a> {
 impl<'a> Run<'a> {
     pub fn new(
         provider: &'a Provider,
-        limits: &'a Limits,
+        mut limits: Limits,
         origin: HttpUrl,
         options: Options,
         progress: &'a dyn Fn(&str),
     ) -> Result<Self, rustls::Error> {
+        // A connection for each call, since one that the provider closes unannounced would lose a write at random.
+        limits.endpoint_connection_age = Duration::ZERO;
         let api_version = options.api_version.as_deref().or(provider.newest_version()).unwrap_or(ANY_API_VERSION);
         Ok(Self {
             caller: application(&origin),

@@ -38,7 +38,7 @@ struct Follower<'a> {
     probe: &'a Probe<'a>,
     first: &'a Exchange,
     patience: Patience,
-    /// Whether any poll has said that the work goes on.
+    /// Whether any poll, or the resource, has said that the work goes on.
     was_running: bool,
 }
 
@@ -73,15 +73,22 @@ impl Probe<'_> {
 
     async fn see_through(&self, request: Request) -> Step<Outcome> {
         let first = self.send(request).await?;
-        let progress = first.progress().filter(|_| first.sent.request.is_write());
-        let goes_on =
+        let request = &first.sent.request;
+        let progress = first.progress().filter(|_| request.is_write());
+        let says_it_goes_on =
             first.status == 202 || progress == Some(Progress::Running) || first.header(&ASYNC_OPERATION).is_some();
-        if first.is_success() && goes_on {
-            let follower =
-                Follower { probe: self, first: &first, patience: Patience::new(self.run), was_running: false };
-            return Box::pin(follower.follow()).await;
-        }
         let succeeded = first.is_success() && progress != Some(Progress::Failed);
+        if (first.is_success() && says_it_goes_on) || (succeeded && request.is_write()) {
+            // Taken before any poll, so it shows work in progress whenever a poll then does.
+            let glimpse = if request.method == Method::POST { None } else { Some(self.get(request.path()).await?) };
+            // A 200 or 201 is not taken at its word: the resource may show that the work goes on.
+            let is_written = request.is_write() && first.status != 202;
+            let was_running = is_written && glimpse.as_ref().and_then(Exchange::progress) == Some(Progress::Running);
+            if says_it_goes_on || was_running {
+                let follower = Follower { probe: self, first: &first, patience: Patience::new(self.run), was_running };
+                return Box::pin(follower.follow(glimpse)).await;
+            }
+        }
         Ok(Outcome { answer: first, succeeded, was_accepted: false })
     }
 
@@ -98,7 +105,7 @@ impl Probe<'_> {
 }
 
 impl Follower<'_> {
-    async fn follow(mut self) -> Step<Outcome> {
+    async fn follow(mut self, glimpse: Option<Exchange>) -> Step<Outcome> {
         let (probe, first) = (self.probe, self.first);
         let (request, was_accepted) = (&first.sent.request, first.status == 202);
         self.check_retry_after(first);
@@ -107,8 +114,6 @@ impl Follower<'_> {
         }
         let status_link = self.link(first, &ASYNC_OPERATION);
         let result_link = if was_accepted { self.link(first, &LOCATION) } else { None };
-        // Taken before any poll, so it shows work in progress whenever a poll then does.
-        let glimpse = if request.method == Method::POST { None } else { Some(probe.get(request.path()).await?) };
 
         let status = match status_link {
             Some(link) => self.await_status(link).await?,

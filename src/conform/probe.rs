@@ -1,6 +1,7 @@
 //! The means of one scenario: a scratch subscription at one endpoint, calls into it, and verdicts on them.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use http::Method;
@@ -20,6 +21,8 @@ use crate::upstream::Failure;
 use crate::upstream::body::BodyError;
 
 const RETRIES_WHEN_THROTTLED: usize = 5;
+/// Stands for a front door under another name. It is never called.
+const OTHER_ORIGIN: &str = "https://other.armgate.invalid";
 
 /// The scenario cannot go on. The report already says why.
 pub struct Stopped;
@@ -38,6 +41,9 @@ pub struct Probe<'a> {
     pub phase: Cell<Phase>,
     /// Changes that have not been seen to end.
     pub open_changes: Cell<usize>,
+    /// The ids whose creation was refused, which a provider may have stored all the same.
+    pub refused: RefCell<BTreeSet<String>>,
+    has_other_origin: Cell<bool>,
     /// Once its registration has been refused, further notices would only repeat that finding.
     takes_notices: Cell<bool>,
 }
@@ -52,8 +58,21 @@ impl<'a> Probe<'a> {
             state: Cell::new(None),
             phase: Cell::new(Phase::Checking),
             open_changes: Cell::new(0),
+            refused: RefCell::default(),
+            has_other_origin: Cell::new(false),
             takes_notices: Cell::new(true),
         }
+    }
+
+    /// For the rest of the scenario, to tell links that are built from `referer` from those that only match it.
+    pub fn use_other_origin(&self) {
+        self.has_other_origin.set(true);
+    }
+
+    /// The one in `referer`.
+    pub fn origin(&self) -> &str {
+        let is_other = self.has_other_origin.get() && self.phase.get() == Phase::Checking;
+        if is_other { OTHER_ORIGIN } else { self.run.origin.origin_text() }
     }
 
     pub fn request(&self, method: Method, path: &str) -> Request {
@@ -87,7 +106,7 @@ impl<'a> Probe<'a> {
         let created = &self.endpoint.created;
         let is_resource = request.is_write() && request.path() != self.subscription;
         let is_new = is_resource && created.borrow_mut().insert(request.path().to_owned());
-        let sent = self.endpoint.address(self.run, request);
+        let sent = self.endpoint.address(self.origin(), request);
         let outcome = self.endpoint.call(self.run, &sent, phase).await;
         let had_no_effect = match &outcome {
             Some(Ok(exchange)) => exchange.is_refusal() || exchange.is_unsupported(),
@@ -96,6 +115,9 @@ impl<'a> Probe<'a> {
         };
         if is_new && had_no_effect {
             created.borrow_mut().remove(sent.request.path());
+            if matches!(outcome, Some(Ok(_))) {
+                self.refused.borrow_mut().insert(sent.request.path().to_owned());
+            }
         }
         match outcome {
             Some(Ok(exchange)) => {
@@ -137,9 +159,11 @@ impl<'a> Probe<'a> {
         }
         let is_first = self.state.get().is_none() && state == State::Registered;
         let exchange = self.deliver(state, self.notice(state)).await?;
-        let (rule, advice) = match is_first {
-            true => (Rule::NoticeRegistered, "; a provider that takes no notices needs notify_subscriptions = false"),
-            false => (Rule::NoticeStates, ""),
+        let rule = if is_first { Rule::NoticeRegistered } else { Rule::NoticeStates };
+        let advice = match exchange.status {
+            _ if !is_first => "",
+            401 | 403 => "; check that the entry's credentials are the ones that the provider expects",
+            _ => "; a provider that takes no notices needs notify_subscriptions = false",
         };
         let problem = format!("the notice of the state {state} was answered {}{advice}", exchange.status);
         let is_accepted = self.expect(rule, matches!(exchange.status, 200 | 201 | 204), &exchange, &problem);

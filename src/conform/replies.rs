@@ -39,18 +39,19 @@ impl Probe<'_> {
 
     /// The path and query to follow a link with. Whatever host it names, those go to this endpoint.
     pub fn read_link(&self, reply: &Exchange, link: &str) -> Option<String> {
-        let origin = &self.run.origin;
-        let url = origin.join(&reply.sent.request.target).and_then(|referer| referer.join(link));
-        let Some(url) = url.ok().filter(|url| matches!(url.scheme(), "http" | "https")) else {
+        let origin = self.origin();
+        let referer = Url::parse(&[origin, &reply.sent.request.target].concat()).ok()?;
+        let Some(url) = referer.join(link).ok().filter(|url| matches!(url.scheme(), "http" | "https")) else {
             self.expect(Rule::LinkOrigin, false, reply, &format!("the link '{link}' is not an HTTP URL"));
             return None;
         };
-        let is_public = url.origin() == origin.origin();
+        let follows_referer = url.origin() == referer.origin();
+        let is_public = follows_referer || url.origin() == self.run.origin.origin();
         let mut own_urls = self.run.provider.endpoints.iter().flat_map(|endpoint| &endpoint.urls);
         let own = own_urls.find(|own| !is_public && own.host() == url.host() && own.port() == url.port());
-        let problem = format!("the link '{link}' does not start with {}", origin.origin_text());
+        let problem = format!("the link '{link}' does not start with {origin}, as the request's referer does");
         if self.expect(Rule::LinkOrigin, is_public || own.is_some(), reply, &problem) {
-            self.expect(Rule::LinkReferer, is_public && Url::parse(link).is_ok(), reply, &problem);
+            self.expect(Rule::LinkReferer, follows_referer && Url::parse(link).is_ok(), reply, &problem);
         }
         let target = &url[Position::BeforePath..Position::AfterQuery];
         let inner = own.and_then(|own| target.strip_prefix(own.base_path())).filter(|inner| inner.starts_with('/'));

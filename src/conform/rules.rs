@@ -71,13 +71,13 @@ rules! {
     PatchUpdate "patch-update" Must "A PATCH of a resource that exists succeeds, answering 200 or 202"
     PatchAbsent "patch-absent" Must "A PATCH of an absent resource answers 404"
     PatchBody "patch-body" Must "The reply to a PATCH is the updated resource"
-    PatchKeeps "patch-keeps" Must "A PATCH of tags leaves the rest of the resource as it was"
+    PatchKeeps "patch-keeps" Must "A PATCH of tags or sku leaves the rest of the resource as it was"
     PatchIdentity "patch-identity" Must "A PATCH cannot change a resource's name or type"
     DeleteRemoves "delete-removes" Must "A DELETE succeeds, and the resource is then gone"
     DeleteAbsent "delete-absent" Must "A DELETE of an absent resource is a success, not an error"
     DeleteStatus "delete-status" Should "A DELETE answers 200 if it removed something and 204 if not"
     DeleteChildren "delete-children" Must "Deleting a parent removes its proxy-only children, or is refused"
-    ActionResult "action-result" Must "An action that is taken up succeeds, with JSON or no body"
+    ActionResult "action-result" Must "An action that is taken up succeeds, with JSON or no body, or redirects with 307"
     ActionAbsent "action-absent" Should "An action on an absent resource answers 404"
 
     CaseIgnored "case-ignored" Must "The names of groups and resources match in any letter case"
@@ -102,6 +102,7 @@ rules! {
     ListUnregistered "list-unregistered" Must "A list in an unregistered subscription never answers 403 or 5xx"
     PagingLast "paging-last" Must "On the last page nextLink is absent or null, never an empty string"
     PagingEnds "paging-ends" Must "Each nextLink gives a page, and the pages come to an end"
+    PagingPath "paging-path" Must "A nextLink in the list of a tracked type keeps the list's path"
     PagingComplete "paging-complete" Must "The pages together have each resource exactly once"
     PagingTop "paging-top" Should "A provider that pages puts no more than $top resources on a page"
 
@@ -145,6 +146,7 @@ impl Rule {
             (Self::PagingTop | Self::PagingEnds | Self::PagingComplete, _) => {
                 "no list had a second page: raise --list-size above the size of a page"
             }
+            (Self::PagingPath, _) => "no list of a tracked type had a second page",
             (_, "operations") => "the provider listed no operations",
             (_, "async") => "no call was seen to run asynchronously in this way",
             (_, "link") => "no reply had a link",

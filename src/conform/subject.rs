@@ -6,6 +6,7 @@ use super::endpoint::Endpoint;
 use crate::arm::Location;
 use crate::arm::name::is_type_name;
 use crate::config::registry::{DeletionPolicy, Kind, Provider};
+use crate::config::sample::SampleName;
 
 /// Bounds a run whose types the provider itself chooses.
 const MAX_DISCOVERED: usize = 50;
@@ -20,6 +21,7 @@ pub struct Subject {
     /// Whether the provider, not the gateway, removes its tracked children.
     pub removes_children: bool,
     pub sample: Option<Map<String, Value>>,
+    pub sample_name: Option<SampleName>,
     /// The first that the provider's operations list for it.
     pub action: Option<String>,
     pub parent: Option<Box<Subject>>,
@@ -34,6 +36,7 @@ impl Subject {
             movable: declared.movable,
             removes_children: declared.deletion_policy == DeletionPolicy::Provider,
             sample: declared.sample.clone(),
+            sample_name: declared.sample_name.clone(),
             ..Self::default()
         });
         let mut found: Vec<_> = if provider.types.is_empty() { discover(operations) } else { declared.collect() };

@@ -13,11 +13,18 @@ impl Probe<'_> {
     /// What stays in the endpoint's `created` could not be deleted.
     pub async fn tidy(&self) {
         self.phase.set(Phase::Tidying);
-        let depth = |id: &String| id.matches('/').count();
-        let mut ids = self.created();
-        if !ids.is_empty() && self.state.get().is_some_and(|state| state != State::Registered) {
+        let refused = self.refused.take();
+        let may_hold_any = !refused.is_empty() || !self.created().is_empty();
+        if may_hold_any && self.state.get().is_some_and(|state| state != State::Registered) {
             self.announce(State::Registered).await.ok();
         }
+        for id in refused {
+            if self.get(&id).await.is_ok_and(|view| view.is_success()) {
+                self.remember(id);
+            }
+        }
+        let depth = |id: &String| id.matches('/').count();
+        let mut ids = self.created();
         ids.sort_by_key(|id| std::cmp::Reverse(depth(id)));
         for level in ids.chunk_by(|one, other| depth(one) == depth(other)) {
             join_all(level.iter().map(|id| self.remove(id))).await;

@@ -2,7 +2,6 @@
 
 use http::Method;
 use serde_json::{Value, json};
-use uuid::Uuid;
 
 use super::exchange::{Exchange, Request, text};
 use super::operation::Outcome;
@@ -93,7 +92,7 @@ impl Trial<'_> {
     }
 
     pub async fn create_in(&self, collection: &str) -> Step<Resource> {
-        self.create_at(&format!("{collection}/{}", fresh_name()), self.body()).await
+        self.create_at(&format!("{collection}/{}", self.name()), self.body()).await
     }
 
     pub async fn create_at(&self, id: &str, body: Value) -> Step<Resource> {
@@ -112,7 +111,8 @@ impl Trial<'_> {
             return Err(Stopped);
         }
         let what = match (answer.status, &subject.sample) {
-            (400 | 422, None) => "a PUT without a sample (give the type one if it needs more)",
+            (400 | 422, None) => "a PUT without a sample (give the type one, or a sample_name if it has naming rules)",
+            (400 | 422, Some(_)) => "a PUT of the sample (if the type has naming rules, give it a sample_name)",
             _ => "the PUT of a new resource",
         };
         proceed_if(self.expect_success(Rule::PutCreate, &creation, what))?;
@@ -150,22 +150,12 @@ impl Resource {
         without_last_segment(&self.id)
     }
 
-    /// The id of a resource beside this one that does not exist.
-    pub fn absent_sibling(&self) -> String {
-        format!("{}/{}", self.collection(), fresh_name())
-    }
-
     /// Its body, with one member replaced.
     pub fn body_with(&self, name: &str, value: Value) -> Value {
         let mut body = self.body.clone();
         body[name] = value;
         body
     }
-}
-
-/// Short, in lower case and without punctuation, to suit the strictest naming rules.
-pub fn fresh_name() -> String {
-    format!("conform{:08x}", Uuid::new_v4().as_fields().0)
 }
 
 pub fn last_segment(path: &str) -> &str {

@@ -215,18 +215,148 @@ async fn what_cannot_be_deleted_is_named() {
 
 #[tokio::test]
 async fn an_interrupted_run_deletes_what_it_created() {
-    let (mut checker, hold) = (Checker::new(Pace::Synchronous, Fault::None), Hold::default());
-    checker.config.set("providers.0.notify_subscriptions", false);
-    checker.mock.once("PATCH", Answer::error(409, "Busy").held(&hold));
-    let mut process = Process::spawn(&mut checker.command(&[]));
-    checker.mock.received("PATCH").await;
-    assert!(!checker.held().is_empty());
-    process.signal("INT");
-    eventually("it says so", async || process.stderr().contains("interrupted")).await;
+    for signal in ["INT", "TERM", "HUP"] {
+        let (mut checker, hold) = (Checker::new(Pace::Synchronous, Fault::None), Hold::default());
+        checker.config.set("providers.0.notify_subscriptions", false);
+        checker.mock.once("PATCH", Answer::error(409, "Busy").held(&hold));
+        let mut process = Process::spawn(&mut checker.command(&[]));
+        checker.mock.received("PATCH").await;
+        assert!(!checker.held().is_empty());
+        process.signal(signal);
+        eventually("it says so", async || process.stderr().contains("interrupted")).await;
+        if signal == "HUP" {
+            process.signal(signal);
+        }
+        hold.release();
+        let checked = checker.read(process.finish().await);
+        assert_eq!((checked.finished.code, &checked.report["interrupted"]), (Some(1), &json!(true)));
+        assert_eq!(checker.held(), [""; 0]);
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_run_under_nohup_outlasts_a_hangup() {
+    let (checker, hold) = (Checker::new(Pace::Synchronous, Fault::None), Hold::default());
+    let mut delay = Some(Answer::error(429, "Later").header("x-ms-request-id", "0").held(&hold));
+    checker.mock.script(move |seen| {
+        let answer = delay.take_if(|_| seen.path.ends_with("/operations"))?;
+        let answer = answer.header("date", "Tue, 15 Nov 1994 08:12:31 GMT");
+        Some(answer.header("x-ms-client-request-id", seen.header("x-ms-client-request-id")))
+    });
+    let (plain, mut nohup) = (checker.command(&[]), std::process::Command::new("nohup"));
+    nohup.arg(plain.get_program()).args(plain.get_args()).current_dir(checker.folder.path());
+    let mut process = Process::spawn(&mut nohup);
+    checker.mock.received("GET /operations").await;
+    process.signal("HUP");
     hold.release();
-    let checked = checker.read(process.finish().await);
-    assert_eq!((checked.finished.code, &checked.report["interrupted"]), (Some(1), &json!(true)));
+    checker.read(process.finish().await).assert_clean();
+}
+
+#[tokio::test]
+async fn what_was_stored_in_spite_of_a_refusal_is_deleted() {
+    let mut checker = Checker::new(Pace::Synchronous, Fault::After("PUT item", |_, said| said.swap_status(201, 400)));
+    checker.config.set("providers.0.notify_subscriptions", false);
+    let checked = checker.run(&[]).await;
+    assert_eq!((checked.broken(), &checked.report["leftovers"]), (vec!["put-create"], &json!([])));
     assert_eq!(checker.held(), [""; 0]);
+}
+
+#[tokio::test]
+async fn a_call_that_tidies_up_is_sent_again_if_it_gets_no_reply() {
+    let mut checker = Checker::new(Pace::Synchronous, Fault::None);
+    checker.config.set("providers.0.notify_subscriptions", false);
+    let mut losses = 0..2;
+    checker.mock.script(move |seen| {
+        let is_lost = seen.method == "DELETE" && seen.path.contains("/conform-other/") && losses.next().is_some();
+        is_lost.then(|| Answer::status(500).disconnect())
+    });
+    checker.run(&[]).await.assert_clean();
+    assert_eq!(checker.held(), [""; 0]);
+}
+
+#[tokio::test]
+async fn no_call_depends_on_a_connection_staying_open() {
+    let checker = Checker::new(Pace::Synchronous, Fault::None);
+    checker.run(&[]).await.assert_clean();
+    let calls = [checker.mock.requests(), checker.mock.notices()].concat();
+    assert_eq!(calls.iter().map(|seen| seen.connection).collect::<BTreeSet<_>>().len(), calls.len());
+}
+
+#[tokio::test]
+async fn a_provider_with_naming_rules_passes_once_it_is_given_its_names() {
+    fn insist(asked: &Asked, allows: fn(&str) -> bool) -> Option<Said> {
+        (asked.is("PUT item") && !allows(asked.path.rsplit('/').next()?)).then(|| Said::error(400))
+    }
+    let short = Fault::Before(|_, asked| insist(asked, |name| name.len() <= 8 && name == name.to_lowercase()));
+    Checker::new(Pace::Synchronous, short).run(&[]).await.assert_clean();
+
+    let prefixed = Fault::Before(|_, asked| insist(asked, |name| name.starts_with("db-")));
+    let mut checker = Checker::new(Pace::Synchronous, prefixed);
+    let checked = checker.run(&[]).await;
+    assert!(checked.rule("put-create")["findings"][0]["problem"].as_str().unwrap().contains("sample_name"));
+    checker.config.set("providers.0.types.0.sample_name", "db-*");
+    assert_eq!(checker.run(&[]).await.assert_clean().rule("paging-complete")["verdict"], "pass");
+}
+
+#[tokio::test]
+async fn a_singleton_passes_and_what_it_cannot_show_is_skipped_with_a_reason() {
+    let only_default = Fault::Before(|_, asked| {
+        let is_other = !asked.is("GET item") && asked.is("item") && !asked.path.ends_with("/default");
+        is_other.then(|| Said::error(400))
+    });
+    for pace in [Pace::Synchronous, Pace::ByLocation] {
+        let mut checker = Checker::new(pace, only_default).with_type("things/parts", "proxy");
+        checker.config.set("providers.0.types.0.sample_name", "default");
+        checker.config.set("providers.0.types.1.sample_name", "default");
+        let checked = checker.run(&[]).await.assert_clean();
+        for id in ["get-absent", "delete-absent", "action-absent", "skus-absent", "move-absent", "etag-put"] {
+            assert_eq!(checked.rule(id)["verdict"], "pass", "{id}");
+        }
+        for id in ["paging-complete", "name-check-taken"] {
+            let rule = checked.rule(id);
+            assert!(rule["verdict"] == "skipped" && rule["reasons"][0].as_str().unwrap().contains("name is fixed"));
+        }
+        assert_eq!(checker.held(), [""; 0]);
+    }
+}
+
+#[tokio::test]
+async fn an_action_may_redirect_and_is_not_followed() {
+    let redirect = Fault::After("action", |asked, said| {
+        said.swap_status(200, 307);
+        said.headers.insert("location", format!("http://{}/download", asked.headers["host"]));
+    });
+    let checker = Checker::new(Pace::Synchronous, redirect);
+    assert_eq!(checker.run(&[]).await.assert_clean().rule("action-result")["verdict"], "pass");
+    assert!(checker.mock.matching("* /download").is_empty());
+}
+
+#[tokio::test]
+async fn a_refused_notice_gets_the_advice_that_fits_its_status() {
+    for (status, advice) in [(401, "credentials"), (403, "credentials"), (404, "notify_subscriptions")] {
+        let checker = Checker::new(Pace::Synchronous, Fault::None);
+        checker.mock.on("NOTICE", Answer::error(status, "Refused"));
+        let checked = checker.run(&[]).await;
+        let problem = checked.rule("notice-registered")["findings"][0]["problem"].as_str().unwrap();
+        assert!(problem.contains(advice), "{problem}");
+    }
+}
+
+#[tokio::test]
+async fn variables_need_values_only_where_the_file_is_used() {
+    let (mut checker, unset) = (Checker::new(Pace::Synchronous, Fault::None), "${ARMGATE_TEST_UNSET}");
+    for key in ["store.url", "admin.token", "server.listen", "tracing.otlp_url"] {
+        checker.config.set(key, unset);
+    }
+    checker.run(&[]).await.assert_clean();
+    let faults = [("server.public_url", unset, "ARMGATE_TEST_UNSET is not set"), ("limit.typo", "1", "unknown key")];
+    for (key, value, cause) in faults {
+        checker.config.set(key, value);
+        let finished = run(&mut checker.command(&[])).await;
+        assert!(finished.code == Some(1) && finished.stderr.contains(cause), "{finished:?}");
+        checker.config.remove(key);
+    }
 }
 
 #[tokio::test]
@@ -235,6 +365,9 @@ async fn bad_input_is_refused_before_any_call() {
         ("types.0.sample", json!("{ nope"), &[][..], "the sample is not JSON"),
         ("types.0.sample", json!([1]), &[], "the sample is not an object"),
         ("types.0.sample", json!({ "location": "Mars" }), &[], "has no endpoint"),
+        ("types.0.sample_name", json!("a/b"), &[], "the sample_name 'a/b' is not valid"),
+        ("types.0.sample_name", json!(".."), &[], "the sample_name '..' is not valid"),
+        ("types.0.sample_name", json!("a*b"), &[], "the sample_name 'a*b' is not valid"),
         ("first_party", json!(true), &["--api-version", "2001-01-01"], "it declares: 2026-01-01-preview, 2025-05-05"),
     ] {
         let mut checker = Checker::new(Pace::Synchronous, Fault::None);

@@ -112,6 +112,12 @@ const SYNCHRONOUS: &[(&str, Fault)] = &[
     ("list-unregistered", Before(|things, asked| refuse(asked.is("list") && !things.states.contains_key(&asked.subscription()), 403))),
     ("paging-last", After("list", |_, said| said.json["nextLink"] = said.json["nextLink"].as_str().unwrap_or("").into())),
     ("paging-ends", After("list", |asked, said| said.json["nextLink"] = asked.headers["referer"].clone().into())),
+    ("paging-path", Before(|things, asked| {
+        asked.path = asked.path.replace("/pages/", "/");
+        let mut said = asked.is("list").then(|| things.answer(asked))?;
+        said.json["nextLink"] = said.json["nextLink"].as_str().map(|link| link.replace("/things?", "/pages/things?")).into();
+        Some(said)
+    })),
     ("paging-complete", Before(|_, asked| {
         asked.query = asked.query.replace("$skipToken=2", "$skipToken=3");
         None
@@ -133,7 +139,7 @@ const SYNCHRONOUS: &[(&str, Fault)] = &[
         None
     })),
     ("name-check-taken", Before(|_, asked| {
-        (asked.is("check") && asked.json["name"].as_str()?.starts_with("conform")).then(|| Said::new(200, json!({ "nameAvailable": true })))
+        (asked.is("check") && asked.json["name"].as_str()?.starts_with("cf")).then(|| Said::new(200, json!({ "nameAvailable": true })))
     })),
     ("skus-shape", After("skus", |_, said| set(&mut said.json, "/value/0/capacity/maximum", "two"))),
     ("skus-absent", After("skus", |_, said| said.swap_status(404, 200))),
@@ -181,6 +187,36 @@ const BY_LOCATION: &[(&str, Fault)] = &[
     ("async-delete-state", After("GET item", |_, said| set(&mut said.json, STATE, "Succeeded"))),
 ];
 
+/// Further ways to break a rule, which its plainest check would miss.
+#[rustfmt::skip]
+const SUBTLE: &[(&str, Fault)] = &[
+    ("list-scope", Before(|things, asked| leak(things, asked, false))),
+    ("list-scope", Before(|things, asked| leak(things, asked, true))),
+    ("async-put-state", Before(|things, asked| finish_late(things, asked, "Succeeded".into()))),
+    ("async-put-state", Before(|things, asked| finish_late(things, asked, Value::Null))),
+    ("state-warned", Before(|things, asked| overwrite_while(things, asked, "Warned"))),
+    ("state-suspended", Before(|things, asked| overwrite_while(things, asked, "Suspended"))),
+    ("patch-keeps", Before(|things, asked| wipe_with_sku(things, asked, "tags"))),
+    ("patch-keeps", Before(|things, asked| wipe_with_sku(things, asked, "properties"))),
+    ("link-referer", Before(|_, asked| refer(asked, "https://localhost:8443/".into()))),
+    ("action-result", After("action", |_, said| said.swap_status(200, 307))),
+    ("case-kept", Before(|_, asked| {
+        asked.path = asked.path.replace("/Cf", "/cf");
+        None
+    })),
+];
+
+#[tokio::test]
+async fn each_subtle_breakage_breaks_its_own_rule_with_no_other_scenario_under_way() {
+    each_breaks_its_own_rule_with(SUBTLE, &["--parallel", "1"], |fault| Checker::new(Pace::Synchronous, fault)).await;
+}
+
+#[tokio::test]
+async fn a_polling_link_with_a_fixed_origin_is_noticed() {
+    let fault = Before(|_, asked| if asked.is("list") { None } else { refer(asked, "https://localhost:8443/".into()) });
+    each_breaks_its_own_rule(&[("link-referer", fault)], |fault| Checker::new(Pace::ByLocation, fault)).await;
+}
+
 #[tokio::test]
 async fn each_breakage_of_a_synchronous_provider_breaks_its_own_rule() {
     each_breaks_its_own_rule(SYNCHRONOUS, |fault| Checker::new(Pace::Synchronous, fault)).await;
@@ -213,10 +249,18 @@ async fn every_rule_has_a_breakage_and_a_row_in_the_manual() {
 }
 
 async fn each_breaks_its_own_rule(breakages: &[(&str, Fault)], checker: impl Fn(Fault) -> Checker) {
+    each_breaks_its_own_rule_with(breakages, &[], checker).await;
+}
+
+async fn each_breaks_its_own_rule_with(
+    breakages: &[(&str, Fault)],
+    flags: &[&str],
+    checker: impl Fn(Fault) -> Checker,
+) {
     let surprise = async |&(id, fault): &(&str, Fault)| {
         let waits_in_vain = ["state-deleted", "async-ends"].contains(&id);
         let checker = checker(fault);
-        let checked = checker.run(if waits_in_vain { &["--operation-timeout", "300ms"] } else { &[] }).await;
+        let checked = checker.run(if waits_in_vain { &["--operation-timeout", "300ms"] } else { flags }).await;
         let (verdict, code) = if checked.rule(id)["level"] == "must" { ("fail", 1) } else { ("warning", 0) };
         let is_caught = checked.rule(id)["verdict"] == verdict && checked.finished.code == Some(code);
         let (broken, held) = (checked.broken(), checker.held());
@@ -249,6 +293,40 @@ fn ignore_header(asked: &mut Asked, pattern: &str, header: &str) -> Option<Said>
 fn merge_tags(things: &mut Things, asked: &mut Asked, pattern: &str) -> Option<Said> {
     let earlier = stored(things, asked, pattern)?["tags"].as_object()?.clone();
     asked.json.get_mut("tags")?.as_object_mut()?.extend(earlier);
+    None
+}
+
+/// Lists the things of other subscriptions in one that is registered, or in one that is not.
+fn leak(things: &Things, asked: &Asked, if_registered: bool) -> Option<Said> {
+    let subscription = asked.subscription();
+    let (_, foreign) = things.resources.iter().find(|(id, _)| !id.starts_with(&subscription))?;
+    let leaks = asked.is("list") && things.states.contains_key(&subscription) == if_registered;
+    leaks.then(|| Said::new(200, json!({ "value": [foreign] })))
+}
+
+/// A PUT claims this state, but the thing is busy until a GET has shown that.
+fn finish_late(things: &mut Things, asked: &Asked, claimed: Value) -> Option<Said> {
+    if !asked.is("GET *") && things.interim.contains_key(&asked.key()) {
+        return Some(Said::error(409));
+    }
+    let mut said = asked.is("PUT item").then(|| things.answer(asked))?;
+    if said.status < 300 {
+        let mut shown = said.json.clone();
+        set(&mut shown, STATE, "Provisioning");
+        things.interim.insert(asked.key(), Some(shown));
+        set(&mut said.json, STATE, claimed);
+    }
+    Some(said)
+}
+
+fn overwrite_while(things: &mut Things, asked: &Asked, state: &str) -> Option<Said> {
+    things.states.get(&asked.subscription()).filter(|current| *current == state)?;
+    Some(Said::new(200, stored(things, asked, "PUT item")?.clone()))
+}
+
+fn wipe_with_sku(things: &mut Things, asked: &Asked, member: &str) -> Option<Said> {
+    asked.json.get("sku")?;
+    stored(things, asked, "PATCH item")?[member] = json!({});
     None
 }
 

@@ -3,20 +3,19 @@
 use crate::conform::exchange::{Exchange, spells, text};
 use crate::conform::probe::{Step, proceed_if};
 use crate::conform::rules::Rule;
-use crate::conform::trial::{Resource, Trial, fresh_name, last_segment};
+use crate::conform::trial::{Resource, Trial, last_segment};
 
-/// Each spelt as at first, and then the other way.
+/// Spelt as at first, and then the other way.
 const GROUP: [&str; 2] = ["ConForm-Group", "cONfORM-gROUP"];
-const PREFIX: [&str; 2] = ["ConForm", "cONfORM"];
 
 pub async fn names(trial: Trial<'_>) -> Step {
-    let resource = create(trial).await?;
+    let (resource, other_name) = create(trial).await?;
     let (id, view) = (&resource.id, &resource.view);
     let problem = "id or name is not spelt as in the PUT";
     let is_kept =
         spells(&view.json["id"], id) && trial.expect(Rule::CaseKept, keeps(view, id, GROUP[0]), view, problem);
 
-    let respelt = id.replace(GROUP[0], GROUP[1]).replace(PREFIX[0], PREFIX[1]);
+    let respelt = format!("{}/{other_name}", resource.collection().replace(GROUP[0], GROUP[1]));
     let view = trial.get(&respelt).await?;
     proceed_if(trial.expect_status(Rule::CaseIgnored, &view, 200, &format!("a GET of {id} in other letter case")))?;
 
@@ -40,16 +39,32 @@ pub async fn names(trial: Trial<'_>) -> Step {
     Ok(())
 }
 
-/// A provider may allow only small letters in its names. The group's is not its to choose.
-async fn create(trial: Trial<'_>) -> Step<Resource> {
+/// Also gives the name to call it by next: in the other letter case, if the provider allows both in its names.
+/// The group's is not its to choose.
+async fn create(trial: Trial<'_>) -> Step<(Resource, String)> {
     let collection = trial.collection(GROUP[0]).await?;
-    let id = format!("{collection}/{}", fresh_name().replace("conform", PREFIX[0]));
-    let creation = trial.change(trial.put_new(&id, trial.body())).await?;
-    if creation.answer.is_refusal() {
-        trial.create_in(&collection).await
+    if trial.is_singleton() {
+        trial.skip_for_singleton(&[Rule::CaseIgnored, Rule::CaseLatest], "only the group's letter case was varied");
     } else {
-        trial.confirm(&id, trial.body(), creation).await
+        let name = swap_case(&trial.name(), 1);
+        let id = format!("{collection}/{name}");
+        let creation = trial.change(trial.put_new(&id, trial.body())).await?;
+        if !creation.answer.is_refusal() {
+            return Ok((trial.confirm(&id, trial.body(), creation).await?, swap_case(&name, name.len())));
+        }
     }
+    let resource = trial.create_in(&collection).await?;
+    let name = resource.name().to_owned();
+    Ok((resource, name))
+}
+
+/// Of the first `count` letters.
+fn swap_case(name: &str, count: usize) -> String {
+    let mut characters: Vec<_> = name.chars().collect();
+    for letter in characters.iter_mut().filter(|letter| letter.is_ascii_alphabetic()).take(count) {
+        *letter = if letter.is_ascii_lowercase() { letter.to_ascii_uppercase() } else { letter.to_ascii_lowercase() };
+    }
+    characters.into_iter().collect()
 }
 
 fn keeps(view: &Exchange, id: &str, group: &str) -> bool {

@@ -4,10 +4,11 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::lists::Listing;
+use super::updates::{check_kept, create_with_tags};
 use crate::conform::exchange::{Exchange, contains, spells, text};
 use crate::conform::probe::{Probe, Step, Stopped, lacks, proceed_if};
 use crate::conform::rules::Rule;
-use crate::conform::trial::{Trial, fresh_name};
+use crate::conform::trial::{Resource, Trial};
 
 /// The contract bars these characters from every name.
 const INVALID_NAME: &str = "not<valid>%&:?";
@@ -51,11 +52,15 @@ pub async fn name_checks(trial: Trial<'_>) -> Step {
     let base = format!("{}/providers/{}", trial.subscription, trial.run.provider.namespace);
     let local = (!endpoint.location.is_global()).then(|| format!("{base}/locations/{}", endpoint.location));
     for scope in local.into_iter().chain(endpoint.is_default.then_some(base)) {
-        let name = fresh_name();
+        let name = trial.name();
         let Some(free) = check_name(trial, &scope, &name).await? else { continue };
         if let Some(invalid) = check_name(trial, &scope, INVALID_NAME).await? {
             let holds = invalid.json["nameAvailable"] == false;
             trial.expect(Rule::NameCheckInvalid, holds, &invalid, "a name with < > % & : ? is called available");
+        }
+        if trial.is_singleton() {
+            trial.skip_for_singleton(&[Rule::NameCheckTaken], "others may have taken it");
+            continue;
         }
         // The provider's own rules may make the name invalid.
         let is_taken = |answer: &Exchange| spells(&answer.json["reason"], "AlreadyExists");
@@ -90,27 +95,34 @@ async fn check_name(trial: Trial<'_>, scope: &str, name: &str) -> Step<Option<Ex
 }
 
 pub async fn skus(trial: Trial<'_>) -> Step {
-    let resource = trial.create().await?;
+    let resource = create_with_tags(trial).await?;
     let list = |id: &str| trial.send(trial.request(Method::GET, &format!("{id}/skus")).optional(true));
     let (first, mut offered) = (list(&resource.id).await?, Vec::new());
-    if !first.is_unsupported() {
-        for (page, entry) in Listing::read(&trial, Rule::SkusShape, first).await?.items() {
-            if trial.expect_none(Rule::SkusShape, sku_fault(entry).map(|name| format!("no {name} in {entry}")), page) {
-                offered.push(entry["sku"].clone());
-            }
-        }
-        trial.expect_status(Rule::SkusAbsent, &list(&resource.absent_sibling()).await?, 404, "the list");
+    if first.is_unsupported() {
+        return patch_sku(trial, &resource, &offered).await;
     }
+    for (page, entry) in Listing::read(&trial, Rule::SkusShape, first).await?.items() {
+        if trial.expect_none(Rule::SkusShape, sku_fault(entry).map(|name| format!("no {name} in {entry}")), page) {
+            offered.push(entry["sku"].clone());
+        }
+    }
+    patch_sku(trial, &resource, &offered).await.ok();
+    trial.vacate(&resource).await?;
+    trial.expect_status(Rule::SkusAbsent, &list(&trial.absent_sibling(&resource)).await?, 404, "the list");
+    Ok(())
+}
 
+async fn patch_sku(trial: Trial<'_>, resource: &Resource, offered: &[Value]) -> Step {
     let current = &resource.view.json["sku"];
     proceed_if(current.is_object())?;
     let wanted = offered.iter().find(|sku| !contains(&current["name"], &sku["name"])).unwrap_or(current);
     let outcome = trial.change(trial.request(Method::PATCH, &resource.id).with(json!({ "sku": wanted }))).await?;
     // A provider that takes no PATCH at all breaks another rule.
-    proceed_if(outcome.succeeded || trial.change(trial.touch(&resource, &resource.id)).await?.succeeded)?;
+    proceed_if(outcome.succeeded || trial.change(trial.touch(resource, &resource.id)).await?.succeeded)?;
     proceed_if(trial.expect_success(Rule::SkusPatch, &outcome, "a PATCH to a SKU that is on offer"))?;
     let (view, problem) = (trial.get(&resource.id).await?, format!("after a PATCH, the sku is not {wanted}"));
     trial.expect(Rule::SkusPatch, contains(&view.json["sku"]["name"], &wanted["name"]), &view, &problem);
+    check_kept(trial, resource, &view, "sku");
     Ok(())
 }
 

@@ -49,9 +49,10 @@ pub async fn patch(trial: Trial<'_>) -> Step {
 
 pub async fn absent(trial: Trial<'_>) -> Step {
     let resource = create(trial).await?;
-    let put = || trial.put_new(&resource.absent_sibling(), trial.body()).optional(false);
-    let patch = || trial.touch(&resource, &resource.absent_sibling());
-    let delete = || trial.delete(&resource.absent_sibling());
+    trial.vacate(&resource).await?;
+    let put = || trial.put_new(&trial.absent_sibling(&resource), trial.body()).optional(false);
+    let patch = || trial.touch(&resource, &trial.absent_sibling(&resource));
+    let delete = || trial.delete(&trial.absent_sibling(&resource));
     let (plain_patch, plain_delete) = (trial.change(patch()).await?, trial.change(delete()).await?);
     for etag in ["*", WRONG] {
         refused(trial, Rule::EtagPut, put().when(IF_MATCH, etag), "a PUT of an absent resource with If-Match").await?;

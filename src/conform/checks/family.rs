@@ -42,7 +42,7 @@ pub async fn relocate(trial: Trial<'_>) -> Step {
         proceed_if(trial.expect(rule, !old.is_success(), &old, "after the move, it is still in the source group"))?;
     }
     if nested.is_none() {
-        let answer = trial.change(request(&resource.absent_sibling())).await?.answer;
+        let answer = trial.change(request(&trial.absent_sibling(&resource))).await?.answer;
         trial.expect_status(Rule::MoveAbsent, &answer, 404, "the move of an absent resource");
     }
     Ok(())

@@ -1,10 +1,11 @@
 //! The plain life of a resource, and an action on it.
 
 use http::Method;
+use http::header::LOCATION;
 use serde_json::{Value, json};
 
 use crate::config::registry::Kind;
-use crate::conform::exchange::{contains, spells, text};
+use crate::conform::exchange::{Exchange, contains, spells, text};
 use crate::conform::operation::Outcome;
 use crate::conform::probe::{Step, lacks, proceed_if};
 use crate::conform::rules::Rule;
@@ -14,8 +15,11 @@ pub async fn whole(trial: Trial<'_>) -> Step {
     let resource = trial.create().await?;
     check_put(trial, &resource, &resource.creation, 201);
     check_shape(trial, &resource);
-    while_absent(trial, &resource).await?;
+    if !trial.is_singleton() {
+        while_absent(trial, &resource).await?;
+    }
 
+    trial.use_other_origin();
     let overwrite = trial.change(trial.put(&resource.id, resource.body.clone())).await?;
     if trial.expect_success(Rule::PutOverwrite, &overwrite, "a second PUT of the same body") {
         check_put(trial, &resource, &overwrite, 200);
@@ -28,11 +32,15 @@ pub async fn whole(trial: Trial<'_>) -> Step {
     }
     let view = trial.get(&resource.id).await?;
     trial.expect(Rule::DeleteRemoves, !view.is_success(), &view, "the resource can still be read after its DELETE");
+    if trial.is_singleton() && !view.is_success() {
+        while_absent(trial, &resource).await?;
+    }
     Ok(())
 }
 
 pub async fn action(trial: Trial<'_>) -> Step {
     let resource = trial.create().await?;
+    trial.use_other_origin();
     let Some(outcome) = act(trial, &resource.id).await? else { return Ok(()) };
     let answer = &outcome.answer;
     if !outcome.was_accepted && (answer.is_refusal() || answer.is_unsupported()) {
@@ -40,8 +48,10 @@ pub async fn action(trial: Trial<'_>) -> Step {
         return Ok(());
     }
     proceed_if(trial.expect_success(Rule::ActionResult, &outcome, "the action"))?;
-    trial.expect(Rule::ActionResult, answer.body.is_empty() || !answer.json.is_null(), answer, "the body is not JSON");
-    if let Some(outcome) = act(trial, &resource.absent_sibling()).await? {
+    let is_readable = answer.body.is_empty() || !answer.json.is_null() || redirects(answer);
+    trial.expect(Rule::ActionResult, is_readable, answer, "the body is not JSON");
+    trial.vacate(&resource).await?;
+    if let Some(outcome) = act(trial, &trial.absent_sibling(&resource)).await? {
         trial.expect_status(Rule::ActionAbsent, &outcome.answer, 404, "an action on an absent resource");
     }
     Ok(())
@@ -51,19 +61,25 @@ pub async fn action(trial: Trial<'_>) -> Step {
 pub async fn act(trial: Trial<'_>, id: &str) -> Step<Option<Outcome>> {
     let Some(action) = &trial.subject.action else { return Ok(None) };
     let request = trial.request(Method::POST, &format!("{id}/{action}"));
-    trial.change(request.with(json!({})).optional(true)).await.map(Some)
+    let outcome = trial.change(request.with(json!({})).optional(true)).await?;
+    Ok(Some(Outcome { succeeded: outcome.succeeded || redirects(&outcome.answer), ..outcome }))
+}
+
+/// The front door passes such a reply on, and never follows it.
+fn redirects(answer: &Exchange) -> bool {
+    answer.status == 307 && answer.header(&LOCATION).is_some()
 }
 
 async fn while_absent(trial: Trial<'_>, resource: &Resource) -> Step {
-    let view = trial.get(&resource.absent_sibling()).await?;
+    let view = trial.get(&trial.absent_sibling(resource)).await?;
     trial.expect_status(Rule::GetAbsent, &view, 404, "the GET of an absent resource");
 
-    let patch = trial.change(trial.touch(resource, &resource.absent_sibling())).await?.answer;
+    let patch = trial.change(trial.touch(resource, &trial.absent_sibling(resource))).await?.answer;
     if patch.status == 404 || !patch.is_unsupported() {
         trial.expect_status(Rule::PatchAbsent, &patch, 404, "the PATCH of an absent resource");
     }
 
-    let deletion = trial.change(trial.delete(&resource.absent_sibling())).await?;
+    let deletion = trial.change(trial.delete(&trial.absent_sibling(resource))).await?;
     let what = "the DELETE of an absent resource";
     if trial.expect_success(Rule::DeleteAbsent, &deletion, what) && !deletion.was_accepted {
         trial.expect_status(Rule::DeleteStatus, &deletion.answer, 204, what);

@@ -6,12 +6,12 @@ use futures_util::future::join_all;
 use http::Method;
 use serde_json::Value;
 
-use crate::arm::path::subscription_key;
 use crate::config::registry::Kind;
 use crate::conform::exchange::{Exchange, Request, spells, text};
 use crate::conform::probe::{Probe, Step, Stopped, proceed_if};
 use crate::conform::rules::Rule;
 use crate::conform::trial::{Resource, Trial};
+use crate::gateway::link::split_target;
 
 /// Pages may be empty, so there can be more of them than items.
 const SPARE_PAGES: usize = 1000;
@@ -24,7 +24,10 @@ pub struct Listing {
 
 pub async fn whole(trial: Trial<'_>) -> Step {
     let (collection, other) = (trial.collection("conform").await?, trial.collection("conform-other").await?);
-    let mut places = vec![&collection; trial.run.options.list_size];
+    if trial.is_singleton() {
+        trial.skip_for_singleton(&[Rule::PagingComplete, Rule::PagingTop], "a group or a parent lists only one");
+    }
+    let mut places = vec![&collection; if trial.is_singleton() { 1 } else { trial.run.options.list_size }];
     places.push(&other);
     // A parent may allow one operation at a time.
     let at_once = if trial.subject.parent.is_none() { places.len() } else { 1 };
@@ -39,18 +42,34 @@ pub async fn whole(trial: Trial<'_>) -> Step {
     // The contract asks for lists only of top-level types.
     let is_required = trial.subject.parent.is_none() && trial.subject.kind == Some(Kind::Tracked);
     let in_group = &resources[..resources.len() - 1];
+    trial.use_other_origin();
     let list = trial.request(Method::GET, &collection).optional(!is_required);
     if let Ok(listing) = check(trial, Rule::ListGroup, list.clone(), in_group).await {
         top(trial, list, in_group, listing.pages.len() > 1).await.ok();
     }
     if trial.subject.parent.is_none() && resources.iter().all(|resource| resource.is_tracked) {
-        let list = |subscription: &str| {
-            let path = format!("{subscription}/providers/{}", trial.type_name());
-            trial.request(Method::GET, &path).optional(!is_required)
-        };
-        let stranger = trial.send(list(&subscription_key(uuid::Uuid::new_v4()))).await?;
-        check_unregistered(trial, &stranger);
-        check(trial, Rule::ListSubscription, list(&trial.subscription), &resources).await?;
+        let stranger = Probe::new(trial.run, trial.endpoint, &trial.subject.name);
+        check_stranger(Trial { probe: &stranger, ..trial }, is_required).await.ok();
+        stranger.tidy().await;
+        check(trial, Rule::ListSubscription, of_subscription(trial).optional(!is_required), &resources).await?;
+    }
+    Ok(())
+}
+
+pub fn of_subscription(trial: Trial<'_>) -> Request {
+    trial.request(Method::GET, &format!("{}/providers/{}", trial.subscription, trial.type_name()))
+}
+
+/// Lists a subscription that has nothing while another has resources, before and after it is registered.
+async fn check_stranger(stranger: Trial<'_>, is_required: bool) -> Step {
+    let list = || stranger.send(of_subscription(stranger).optional(!is_required));
+    let unregistered = list().await?;
+    check_unregistered(stranger, &unregistered);
+    stranger.register().await?;
+    for first in [unregistered, list().await?] {
+        if first.status == 200 && first.json["value"].is_array() {
+            Listing::read(&stranger, Rule::ListScope, first).await?.expect_within(stranger, &stranger.subscription)?;
+        }
     }
     Ok(())
 }
@@ -95,6 +114,28 @@ impl Listing {
         self.pages.iter().flat_map(|page| items_of(page).iter().map(move |item| (page, item)))
     }
 
+    fn expect_within(&self, trial: Trial<'_>, scope: &str) -> Step {
+        let prefix = format!("{scope}/").to_lowercase();
+        for (page, item) in self.items() {
+            let Some(id) = text(&item["id"]) else { continue };
+            let problem = format!("{id} does not belong in this list");
+            proceed_if(trial.expect(Rule::ListScope, id.to_lowercase().starts_with(&prefix), page, &problem))?;
+        }
+        Ok(())
+    }
+
+    /// Where the front door itself reads the list of a tracked type, it takes only the query from a link.
+    fn expect_one_path(&self, trial: Trial<'_>, resources: &[Resource]) {
+        if !resources.iter().all(|resource| resource.is_tracked) {
+            return;
+        }
+        let key = |page: &Exchange| split_target(&page.sent.request.target).map(|(path, _)| path.key().to_owned());
+        for (page, next) in self.pages.iter().zip(self.pages.iter().skip(1)) {
+            let problem = format!("nextLink leads to another path, {}", next.sent.request.path());
+            trial.expect(Rule::PagingPath, key(page) == key(next), page, &problem);
+        }
+    }
+
     /// `rule` is the one that is broken if a resource is not there exactly once.
     fn expect_each_once(&self, trial: Trial<'_>, rule: Rule, resources: &[Resource]) -> bool {
         let fault = resources.iter().find_map(|resource| {
@@ -111,13 +152,10 @@ async fn check(trial: Trial<'_>, rule: Rule, request: Request, resources: &[Reso
         trial.skip(rule, &format!("the list was answered {}, and only top-level tracked types need one", first.status));
         return Err(Stopped);
     }
-    let scope = if rule == Rule::ListGroup { first.sent.request.path() } else { &trial.subscription }.to_lowercase();
+    let scope = if rule == Rule::ListGroup { first.sent.request.path() } else { &trial.subscription }.to_owned();
     let listing = Listing::read(&trial, rule, first).await?;
-    for (page, item) in listing.items() {
-        let Some(id) = text(&item["id"]) else { continue };
-        let is_within = id.to_lowercase().starts_with(&format!("{scope}/"));
-        proceed_if(trial.expect(Rule::ListScope, is_within, page, &format!("{id} does not belong in this list")))?;
-    }
+    listing.expect_one_path(trial, resources);
+    listing.expect_within(trial, &scope)?;
     let rule = if listing.pages.len() > 1 { Rule::PagingComplete } else { rule };
     proceed_if(listing.expect_each_once(trial, rule, resources)).map(|()| listing)
 }
@@ -129,6 +167,7 @@ async fn top(trial: Trial<'_>, list: Request, resources: &[Resource], is_known_t
     let holds = first.status == 200 && items_of(&first).len() <= 1;
     proceed_if(trial.expect(Rule::PagingTop, holds, &first, "$top=1 was refused or ignored"))?;
     let listing = Listing::read(&trial, Rule::PagingTop, first).await?;
+    listing.expect_one_path(trial, resources);
     // `$top` may also be read as a limit on the whole list.
     if listing.pages.len() > 1 && listing.items().count() > 1 {
         listing.expect_each_once(trial, Rule::PagingComplete, resources);

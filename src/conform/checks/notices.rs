@@ -1,6 +1,5 @@
 //! Subscription notices, and what each state then allows.
 
-use http::Method;
 use serde_json::json;
 
 use super::{life, lists};
@@ -55,8 +54,12 @@ pub async fn disabled(trial: Trial<'_>, state: State) -> Step {
     let id = &resource.id;
     proceed_if(trial.announce(state).await?)?;
     trial.expect_status(rule, &trial.get(id).await?, 200, &format!("a GET while {state}"));
-    let put = || trial.put_new(&resource.absent_sibling(), trial.body()).optional(false);
-    let writes = [trial.change(put()).await?, trial.change(trial.touch(&resource, id)).await?];
+    let put = || trial.put_new(&trial.absent_sibling(&resource), trial.body()).optional(false);
+    // With a change where it can have one, since a PUT that changes nothing is easily waved through.
+    let tagged = resource.is_tracked.then(|| resource.body_with("tags", json!({ "while": state })));
+    let overwrite = trial.put(id, tagged.unwrap_or_else(|| resource.body.clone()));
+    let writes =
+        [trial.change(put()).await?, trial.change(overwrite).await?, trial.change(trial.touch(&resource, id)).await?];
     for outcome in writes.into_iter().chain(life::act(trial, id).await?) {
         trial.expect(rule, !outcome.succeeded, &outcome.answer, &format!("the call succeeded while {state}"));
     }
@@ -77,10 +80,9 @@ pub async fn unregistered(trial: Trial<'_>) -> Step {
     proceed_if(trial.change(trial.delete(&resource.id)).await?.succeeded)?;
     proceed_if(trial.announce(State::Unregistered).await?)?;
     if resource.is_tracked {
-        let list = trial.request(Method::GET, &format!("{}/providers/{}", trial.subscription, trial.type_name()));
-        lists::check_unregistered(trial, &trial.send(list.optional(true)).await?);
+        lists::check_unregistered(trial, &trial.send(lists::of_subscription(trial).optional(true)).await?);
     }
-    let put = trial.change(trial.put_new(&resource.absent_sibling(), trial.body())).await?;
+    let put = trial.change(trial.put_new(&trial.absent_sibling(&resource), trial.body())).await?;
     trial.expect(Rule::StateUnregistered, !put.succeeded, &put.answer, "the PUT succeeded while Unregistered");
     Ok(())
 }

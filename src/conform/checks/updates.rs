@@ -5,16 +5,13 @@ use serde_json::{Value, json};
 
 use crate::arm::operation::Progress;
 use crate::conform::exchange::{Exchange, contains, spells, text};
+use crate::conform::names::random_name;
 use crate::conform::probe::{Step, proceed_if};
 use crate::conform::rules::Rule;
-use crate::conform::trial::{Resource, Trial, fresh_name, last_segment};
+use crate::conform::trial::{Resource, Trial};
 
 pub async fn patch_and_tags(trial: Trial<'_>) -> Step {
-    let (first, mut body) = (json!({ "first": "One", "second": "Two" }), trial.body());
-    if trial.subject.may_be_tracked() {
-        body["tags"] = first.clone();
-    }
-    let resource = trial.create_at(&format!("{}/{}", trial.collection("conform").await?, fresh_name()), body).await?;
+    let (first, resource) = (first_tags(), create_with_tags(trial).await?);
     let (id, before) = (&resource.id, &resource.view);
     let has_tags = resource.is_tracked
         && trial.expect(Rule::TagsStored, replaced(before, &first, &json!({})), before, &format!("tags lack {first}"));
@@ -42,7 +39,7 @@ pub async fn patch_and_tags(trial: Trial<'_>) -> Step {
     let after = trial.get(id).await?;
     let problem = format!("tags were {first}, and after a PATCH they are not just {patched}");
     trial.expect(Rule::TagsPatch, replaced(&after, &patched, &first), &after, &problem);
-    check_kept(trial, &resource, &after);
+    check_kept(trial, &resource, &after, "tags");
     if before.etag().is_some() {
         trial.expect(
             Rule::EtagChanges,
@@ -87,9 +84,9 @@ pub async fn location(trial: Trial<'_>) -> Step {
 pub async fn identity(trial: Trial<'_>) -> Step {
     let resource = trial.create().await?;
     let (id, before) = (&resource.id, &resource.view.json);
-    let other = resource.absent_sibling();
-    trial.remember(other.clone());
-    let name = last_segment(&other);
+    let other = if trial.is_singleton() { random_name() } else { trial.name() };
+    let name = other.as_str();
+    trial.remember(format!("{}/{name}", resource.collection()));
     let is_unchanged =
         |view: &Exchange| ["id", "name", "type"].iter().all(|member| view.json[member] == before[member]);
 
@@ -125,14 +122,26 @@ pub async fn takes_overwrite(trial: Trial<'_>, resource: &Resource) -> Step<bool
     Ok(trial.change(trial.put(&resource.id, resource.body.clone())).await?.succeeded)
 }
 
-/// Only the sample is compared, since a provider's own properties may change at any time.
-fn check_kept(trial: Trial<'_>, resource: &Resource, after: &Exchange) {
-    let sample = trial.subject.sample.iter().flatten();
+pub async fn create_with_tags(trial: Trial<'_>) -> Step<Resource> {
+    let mut body = trial.body();
+    if trial.subject.may_be_tracked() {
+        body["tags"] = first_tags();
+    }
+    trial.create_at(&format!("{}/{}", trial.collection("conform").await?, trial.name()), body).await
+}
+
+/// Only what was sent is compared, since a provider's own properties may change at any time.
+pub fn check_kept(trial: Trial<'_>, resource: &Resource, after: &Exchange, patched: &str) {
+    let sent = resource.body.as_object().into_iter().flatten();
     let shown = |(name, value): &(&String, &Value)| contains(&resource.view.json[name], value);
-    for (name, value) in sample.filter(|(name, _)| !["location", "tags"].contains(&name.as_str())).filter(shown) {
-        let problem = format!("{name} is no longer what it was before the PATCH of tags");
+    for (name, value) in sent.filter(|(name, _)| !["location", patched].contains(&name.as_str())).filter(shown) {
+        let problem = format!("{name} is no longer what it was before the PATCH of {patched}");
         trial.expect(Rule::PatchKeeps, contains(&after.json[name], value), after, &problem);
     }
+}
+
+fn first_tags() -> Value {
+    json!({ "first": "One", "second": "Two" })
 }
 
 /// A provider may add tags of its own.
