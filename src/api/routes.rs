@@ -87,7 +87,10 @@ routes! {
     "/subscriptions/{subscription}/operationResults/{operation}" {
         Read for Initiator => tags::resource::conclude_and_poll,
     }
-    // The first route that fits wins, so this stands before the general one.
+    // The first route that fits wins, so these stand before the general ones.
+    "/providers/Microsoft.Authorization/roleDefinitions/{role}" {
+        Read for Tenant => definitions::get,
+    }
     "/providers/Microsoft.Authorization/roleDefinitions" {
         Read for Tenant => definitions::list,
     }

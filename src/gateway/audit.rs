@@ -18,6 +18,8 @@ pub struct Record<'a> {
     pub action: &'a str,
     pub scope: &'a str,
     pub status: StatusCode,
+    /// Whether the work goes on, although the status is not 202.
+    pub is_unfinished: bool,
     /// The gateway's own error code.
     pub error: &'a str,
     /// What the path does not tell, such as who was given which role.
@@ -42,6 +44,7 @@ impl Record<'_> {
     pub fn write(&self, gateway: &Gateway) {
         let outcome = match self.status.as_u16() {
             202 => "accepted",
+            ..400 if self.is_unfinished => "accepted",
             ..400 => "succeeded",
             _ if is_denial(self.status) || self.error == "ScopeLocked" => "denied",
             _ => "failed",

@@ -59,6 +59,8 @@ pub struct Notes {
     pub action: Option<String>,
     /// For the audit record: what the path does not tell.
     pub details: Vec<String>,
+    /// Whether the resource that was written is still on its way to its state.
+    pub is_provisioning: bool,
     pub balance: Option<Balance>,
     pub site: Option<Arc<Site>>,
     /// The tenant that a 401 tells the caller to sign in to.

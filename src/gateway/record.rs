@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::exchange::{Exchange, Notes};
 use super::{audit, capture};
 use crate::arm::action::Verb;
-use crate::arm::header::{CLIENT_REQUEST_ID, REQUEST_ID};
+use crate::arm::header::{ASYNC_OPERATION, CLIENT_REQUEST_ID, REQUEST_ID};
 use crate::arm::{ArmError, ArmPath};
 use crate::telemetry::line::Line;
 use crate::telemetry::trace::Span;
@@ -81,6 +81,8 @@ impl Ending<'_> {
             error: error.map_or("", |error| error.code.as_str()),
             detail: &notes.details.join("; "),
             correlation_id: exchange.correlation_id.to_str().unwrap_or_default(),
+            is_unfinished: notes.is_provisioning
+                || self.reply.is_some_and(|reply| reply.headers().contains_key(ASYNC_OPERATION)),
             scope,
             status,
         };

@@ -85,6 +85,7 @@ impl OnBehalf {
             scope: audit::scope_of(verb, path),
             status: outcome.unwrap_or_else(|error| error.status),
             error: outcome.err().map_or("", |error| error.code.as_str()),
+            is_unfinished: false,
             detail: "carried out by the gateway",
             correlation_id: &self.correlation_id,
         };

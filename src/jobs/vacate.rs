@@ -78,6 +78,19 @@ pub async fn around(
     store.write(record).await.map(|()| outcome)
 }
 
+/// A PUT may be about to make the resource anew, and its reply need not say so.
+pub async fn look_before_put(call: &Call) -> Result<(), ArmError> {
+    if !has_assignments(call) {
+        return Ok(());
+    }
+    let key = call.path.key().to_owned();
+    let watch = call.gateway.store.read(move |tx| Ok(tx.jobs_about::<Vacancy>(&key)?)).await?.pop();
+    match watch {
+        Some(job) if is_gone(&call.gateway, &job.state()?).await.unwrap_or(false) => notice_creation(call).await,
+        _ => Ok(()),
+    }
+}
+
 /// A resource has been made anew, so a deletion that was being watched did happen.
 pub async fn notice_creation(call: &Call) -> Result<(), ArmError> {
     if !has_assignments(call) {
@@ -100,12 +113,8 @@ fn has_assignments(call: &Call) -> bool {
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let (vacancy, lease): (Vacancy, _) = (job.state()?, job.lease.clone());
-    let site = gateway.providers.site(vacancy.resource.namespace_key().unwrap_or_default(), &vacancy.location)?;
-    let ask = Ask { gateway, site, on_behalf: &vacancy.on_behalf };
-    let status = ask.get(&vacancy.target).await?.status();
-    let is_gone = matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE);
+    let is_gone = is_gone(gateway, &vacancy).await?;
     if !is_gone && Timestamp::now() < vacancy.doubt_until {
-        // Often, since a resource that a 202 makes anew between two looks would keep the old one's roles.
         return Ok(unhurried(vacancy.started).min(Duration::from_secs(2)));
     }
     let finish = move |tx: &mut Tx<'_>| {
@@ -116,4 +125,10 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?)
     };
     gateway.store.write(finish).await
+}
+
+async fn is_gone(gateway: &Gateway, vacancy: &Vacancy) -> Result<bool, ArmError> {
+    let site = gateway.providers.site(vacancy.resource.namespace_key().unwrap_or_default(), &vacancy.location)?;
+    let status = Ask { gateway, site, on_behalf: &vacancy.on_behalf }.get(&vacancy.target).await?.status();
+    Ok(matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE))
 }

@@ -8,6 +8,7 @@ use memchr::memmem;
 use crate::arm::envelope::Envelope;
 use crate::arm::header::{ASYNC_OPERATION, text_value};
 use crate::arm::operation::Poll;
+use crate::arm::path::is_within;
 use crate::arm::{ArmError, Code};
 use crate::gateway::call::Call;
 use crate::gateway::link::{ProviderLink, split_target};
@@ -111,6 +112,11 @@ fn rebased(call: &Call, site: &Site, link: &str) -> Result<Option<String>, ArmEr
 async fn remember(call: &Call, site: &Site, operation: &Operation, job: Option<&str>) -> Result<(), ArmError> {
     let Some((path, query)) = split_target(&operation.target) else { return Ok(()) };
     let (store, key) = (&call.gateway.store, Link::key(&path, query));
+    // The plain URL of the resource that was called is no operation, and a ticket for it would outlast the caller's role.
+    let is_plain_url = path.ends_in_name() && query.without("api-version").is_empty();
+    if is_plain_url && is_within(call.path.key(), path.key()) {
+        return Ok(());
+    }
     let link = store.link(&key).await?;
     let tickets = link.as_ref().map_or(&[][..], |link| &link.tickets);
     // A GET of the resource may repeat the link of an operation that a job is waiting for.

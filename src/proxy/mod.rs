@@ -75,6 +75,9 @@ async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply
     if let Some(subscription) = call.path.subscription().filter(|_| call.verb != Verb::Read) {
         notify::ensure_told(&call.gateway, subscription, site, call.verb).await?;
     }
+    if call.verb == Verb::Put {
+        vacate::look_before_put(call).await?;
+    }
     let sending = forward::send(call, site);
     let outcome = if call.verb == Verb::Delete { vacate::around(call, site, sending).await? } else { sending.await };
     let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;

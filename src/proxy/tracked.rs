@@ -45,7 +45,8 @@ pub async fn write(
     let outcome = pending.hold(forward::send(call, &site)).await;
     let operation =
         outcome.as_ref().ok().and_then(|reply| Operation::started_by(&call.gateway, &site, &call.path, reply));
-    pending.settle(&outcome, operation).await?;
+    let is_provisioning = pending.settle(&outcome, operation).await?;
+    call.notes().is_provisioning = is_provisioning;
     links::publish(call, &site, outcome.map_err(|failure| failure.explain(&site.label()))?, Some(&job)).await
 }
 

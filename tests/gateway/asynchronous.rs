@@ -235,6 +235,7 @@ async fn what_is_made_anew_before_its_deletion_was_seen_to_end_inherits_no_role(
         gate.create(&path, "eastus").await;
         gate.grant(ALICE, READER_ROLE, &path).await.assert_status(201);
         mock.on("DELETE", accepted(mock, "location", "600"));
+        mock.on("GET /results/1", Answer::status(202));
         mock.on("PUT", Answer::status(201).json(located("eastus")));
         gate.delete(&path).await.assert_status(202);
         gate.get(&path).token(Token::of(ALICE)).await.assert_status(200);
@@ -292,4 +293,48 @@ async fn a_link_in_raw_utf8_is_remembered() {
     gate.east.on("GET /gr%C3%B6%C3%9Fe", Answer::status(204));
     gate.follow(gate.delete(widget("w")).await).await.assert_status(204);
     assert_eq!(listed(&gate).await, []);
+}
+
+#[tokio::test]
+async fn what_is_made_anew_after_an_unseen_deletion_inherits_no_role_whatever_its_status() {
+    let gate = Gate::start().await;
+    for (mock, path) in [(&gate.east, widget("w")), (&gate.gadgets, gadget("g"))] {
+        gate.create(&path, "eastus").await;
+        gate.grant(ALICE, READER_ROLE, &path).await.assert_status(201);
+        mock.on("DELETE", accepted(mock, "location", "600"));
+        gate.delete(&path).await.assert_status(202);
+        mock.on("GET /results/1", Answer::status(204));
+        mock.on("GET", Answer::status(404));
+        mock.on("PUT", Answer::ok(located("eastus")));
+        gate.put(&path, located("eastus")).await.assert_status(200);
+        gate.get(&path).token(Token::of(ALICE)).await.assert_status(403);
+    }
+}
+
+#[tokio::test]
+async fn a_deletion_that_a_write_has_overlapped_takes_the_roles_and_admits_no_new_ones() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    gate.grant(ALICE, READER_ROLE, &widget("w")).await.assert_status(201);
+    gate.east.on("DELETE", accepted(&gate.east, "location", "600"));
+    gate.east.on("GET /results/1", Answer::status(202));
+    let deleting = gate.delete(widget("w")).await;
+    gate.grant(BOB, READER_ROLE, &widget("w")).await.assert_error(409, "Conflict");
+    gate.put(widget("w"), located("eastus")).await.assert_status(200);
+    gate.east.on("GET /results/1", Answer::status(204));
+    gate.follow(deleting).await.assert_status(204);
+    gate.get(widget("w")).token(Token::of(ALICE)).await.assert_status(403);
+}
+
+#[tokio::test]
+async fn a_resources_own_url_is_no_ticket_to_it() {
+    let gate = Gate::start().await;
+    gate.put(gadget("g"), json!({})).await.assert_status(201);
+    let grant = gate.grant(ALICE, OWNER_ROLE, GROUP).await.assert_status(201).json();
+    gate.gadgets.on("PUT", Answer::status(202).header("location", format!("{}?api-version={VERSION}", gadget("g"))));
+    let alice = gate.with_token(Token::of(ALICE));
+    alice.put(gadget("g"), json!({})).await.assert_status(202);
+    alice.get(gadget("g")).await.assert_status(200);
+    gate.delete(grant["id"].as_str().unwrap()).await.assert_status(200);
+    alice.get(gadget("g")).await.assert_status(403);
 }

@@ -68,3 +68,12 @@ async fn a_change_through_the_admin_listener_is_recorded() {
         |record: &Value| record["principal"] == "admin" && record["scope"] == format!("/admin{UNKNOWN_SUBSCRIPTION}");
     eventually("it is audited", async || gate.process.audit_log().iter().any(is_it)).await;
 }
+
+#[tokio::test]
+async fn a_write_that_is_still_provisioning_is_only_accepted() {
+    let gate = Gate::start().await;
+    let body = json!({ "location": "westus", "properties": { "provisioningState": "Creating" } });
+    gate.put(widget("w"), body).await.assert_status(201);
+    let find = async || gate.process.audit_log().into_iter().find(|record| record["scope"] == widget("w"));
+    assert_eq!(eventually_some("it is recorded", find).await["outcome"], "accepted");
+}

@@ -71,3 +71,14 @@ async fn huaweis_reply_headers_give_the_request_id_and_what_remains() {
         assert!(milliseconds.len() == 13 && !host.is_empty(), "{id}");
     }
 }
+
+#[tokio::test]
+async fn a_merged_list_has_the_sync_token_of_each_region() {
+    let gate = Gate::start().await;
+    for (mock, location) in [(&gate.east, "eastus"), (&gate.west, "westus")] {
+        gate.create(widget(location), location).await;
+        mock.on("GET", Answer::normal().header("sync-token", format!("{location}=1;sn=1")));
+    }
+    let list = gate.get(format!("{GROUP}{WIDGETS}/widgets")).await.assert_status(200);
+    assert_eq!(list.headers.get_all("sync-token").iter().collect::<Vec<_>>(), ["eastus=1;sn=1", "westus=1;sn=1"]);
+}

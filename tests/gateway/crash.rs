@@ -125,6 +125,10 @@ impl Storm {
         }
         let (held, indexed) = (held_by(&mocks), indexed_by(gate).await);
         println!("{} resources at the end: {:#?}", held.len(), run.lock().unwrap().outcomes);
+        for odd in indexed.symmetric_difference(&held) {
+            println!("{odd} is only {}", if held.contains(odd) { "held" } else { "indexed" });
+            print_history(odd, &mocks);
+        }
         assert_eq!(indexed, held);
         let acknowledged = run.lock().unwrap().acknowledged.clone();
         for keepsake in acknowledged {
@@ -190,6 +194,19 @@ fn random_resource(group: &str, random: &mut Rng) -> (String, &'static str) {
     match random.choice(["westus", "eastus", "global"]).unwrap() {
         "global" => (format!("{group}{GADGETS}/gadgets/g{name}"), "global"),
         region => (format!("{group}{WIDGETS}/widgets/w{name}"), region),
+    }
+}
+
+/// The calls that each provider got about the top-level resource of this name, in any group.
+fn print_history(resource: &str, mocks: &[Mock]) {
+    let name = resource.split(['/', '"']).nth(9).unwrap();
+    for (place, mock) in mocks.iter().enumerate() {
+        for seen in mock.requests() {
+            let call = format!("{} {} {}", seen.method, seen.path, seen.text());
+            if call.contains(&format!("/{name}")) {
+                println!("  provider {place}: {call}");
+            }
+        }
     }
 }
 

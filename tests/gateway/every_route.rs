@@ -18,6 +18,7 @@ const OWN_ROUTES: &[(&str, &str, NoRole)] = &[
     ("/providers", "Read", Discovery),
     ("/providers/{namespace}", "Read", Discovery),
     ("/providers/Microsoft.Authorization/roleDefinitions", "Read", Discovery),
+    ("/providers/Microsoft.Authorization/roleDefinitions/{role}", "Read", Discovery),
     ("/subscriptions", "Read", Discovery),
     ("/subscriptions/{subscription}", "Read", Refused),
     ("/subscriptions/{subscription}/locations", "Read", Refused),
@@ -95,8 +96,8 @@ async fn no_route_serves_a_caller_without_a_token_of_another_tenant_or_without_a
             call().token(Token::owner().tenant(tenant)).await.assert_status(401);
 
             let reply = call().token(Token::of(ALICE)).await;
-            let is_discovery =
-                no_role == Discovery || OWN_ROUTES.iter().any(|route| route.0 == path && route.2 == Discovery);
+            let is_open = OWN_ROUTES.iter().any(|route| route.2 == Discovery && paths_of(route.0).contains(path));
+            let is_discovery = no_role == Discovery || (is_open && matches!(method, "GET" | "HEAD"));
             assert!(!is_discovery || !reply.text().contains("/subscriptions/"), "{reply:?}");
             reply.assert_status(if is_discovery { 200 } else { 403 });
         }

@@ -16,6 +16,7 @@ use crate::arm::path::{GROUP_DEPTH, is_within, subscription_key};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
 use crate::gateway::{Gateway, reply};
+use crate::jobs::settle;
 use crate::store::authorization::Stamp;
 use crate::store::resources::{self, Presence};
 use crate::store::{Tx, groups};
@@ -68,7 +69,11 @@ fn require_attachable(tx: &mut Tx<'_>, gateway: &Gateway, scope: &ArmPath) -> Re
             match anchor {
                 Some(depth) => {
                     let row = tx.resource(scope.key_to(depth))?.filter(|row| row.presence == Presence::Listed);
-                    row.ok_or(resources::not_found(&scope.ancestor(depth)?))?.id
+                    let row = row.ok_or(resources::not_found(&scope.ancestor(depth)?))?;
+                    if settle::open_deletion(tx, &row)?.is_some() {
+                        return Err(Code::Conflict.because(format!("The resource '{}' is being deleted.", row.id)));
+                    }
+                    row.id
                 }
                 None => group.id,
             }

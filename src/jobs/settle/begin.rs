@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::follow::UNFOLLOWABLE_DOUBT;
+use super::follow::{UNFOLLOWABLE_DOUBT, poll_now};
 use super::ledger::Ledger;
 use super::watch::watch_late_write;
-use super::{Author, Change, Intent};
+use super::{Author, Change, Intent, open_deletion};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, Tags};
 use crate::arm::operation::retry_after;
@@ -54,6 +54,8 @@ enum Start {
     NothingToDelete,
     NameIsHeld(ArmError),
     NoticeIsOwed(Arc<Site>),
+    /// By the id of its job. If it has ended, this write makes a new resource, which must inherit nothing.
+    DeletionIsOpen(String),
 }
 
 enum Answer {
@@ -77,21 +79,23 @@ enum Answer {
 impl Write {
     /// Returns nothing for a DELETE of something that is not there.
     pub async fn begin(self, gateway: &Arc<Gateway>) -> Result<Option<Pending>, ArmError> {
-        let mut waits = WAITS_FOR_NAME.into_iter();
+        let (mut waits, mut has_looked) = (WAITS_FOR_NAME.into_iter(), false);
         loop {
             let (write, shared) = (self.clone(), Arc::clone(gateway));
-            match gateway.store.write_in(Reach::of(&self.resource), move |tx| write.commit(tx, shared)).await? {
+            let commit = move |tx: &mut Tx<'_>| write.commit(tx, shared, has_looked);
+            match gateway.store.write_in(Reach::of(&self.resource), commit).await? {
                 Start::Committed(pending) => return Ok(Some(*pending)),
                 Start::NothingToDelete => return Ok(None),
                 Start::NoticeIsOwed(site) => {
                     notify::ensure_told(gateway, self.subscription(), &site, self.change.verb()).await?;
                 }
+                Start::DeletionIsOpen(job) => has_looked = poll_now(gateway, &job).await.map(|()| true)?,
                 Start::NameIsHeld(error) => tokio::time::sleep(Duration::from_millis(waits.next().ok_or(error)?)).await,
             }
         }
     }
 
-    fn commit(self, tx: &mut Tx<'_>, gateway: Arc<Gateway>) -> Result<Start, ArmError> {
+    fn commit(self, tx: &mut Tx<'_>, gateway: Arc<Gateway>, has_looked: bool) -> Result<Start, ArmError> {
         let record = tx.live_subscription(self.subscription())?;
         let id = self.admit(tx, &gateway, &record)?;
         let row =
@@ -108,6 +112,12 @@ impl Write {
             (None, Change::Patch, _) => return Err(resources::not_found(&id)),
             (None, Change::Delete, _) => return Ok(Start::NothingToDelete),
         };
+        if self.change == Change::Put
+            && !has_looked
+            && let Some(job) = open_deletion(tx, &row)?
+        {
+            return Ok(Start::DeletionIsOpen(job));
+        }
         if let Some(conflict) = self.conflict_with(&row) {
             return if row.presence == Presence::Listed { Err(conflict) } else { Ok(Start::NameIsHeld(conflict)) };
         }
@@ -170,13 +180,19 @@ impl Pending {
         holding(&self.gateway.store, &self.lease, sending).await
     }
 
-    /// Records what came of the write. Only after this may the caller be told.
-    pub async fn settle(self, outcome: &Result<Reply, Failure>, operation: Option<Operation>) -> Result<(), ArmError> {
+    /// Records what came of the write. Only after this may the caller be told. Returns whether the resource is
+    /// still provisioning.
+    pub async fn settle(
+        self,
+        outcome: &Result<Reply, Failure>,
+        operation: Option<Operation>,
+    ) -> Result<bool, ArmError> {
         let answer = match outcome {
             Ok(reply) => self.read(reply, operation.is_some()),
             Err(failure) if failure.was_sent() => Answer::Lost,
             Err(_) => Answer::Refused,
         };
+        let is_provisioning = matches!(&answer, Answer::Written { summary: Some(it), .. } if it.is_provisioning());
         let asked_wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers()));
         let (store, reach) = (self.gateway.store.clone(), self.lease.reach);
         let record = move |tx: &mut Tx<'_>| match (tx.holds(&self.lease)?, answer) {
@@ -186,7 +202,7 @@ impl Pending {
                 watch_late_write(tx, &self.gateway, &self.site.location, self.intent, operation).map(|()| false)
             }
         };
-        require_lease(store.write_in(reach, record).await?)
+        require_lease(store.write_in(reach, record).await?).map(|()| is_provisioning)
     }
 
     fn read(&self, reply: &Reply, has_operation: bool) -> Answer {

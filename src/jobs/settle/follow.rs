@@ -161,13 +161,18 @@ pub async fn notice_success(gateway: &Arc<Gateway>, job_id: &str) -> Result<(), 
     }
 }
 
-/// Polls ahead of the job's own schedule. If that fails, the job still will.
+/// Asks ahead of the job's own schedule. If that fails, the job still will.
 pub async fn poll_now(gateway: &Arc<Gateway>, job_id: &str) -> Result<(), ArmError> {
     let Some(job) = job_of(gateway, job_id).await? else { return Ok(()) };
     let intent: Intent = job.state()?;
-    if let Some((operation, row)) = intent.operation.as_ref().zip(row_of(gateway, &intent.resource).await?) {
-        let _ = tokio::time::timeout(INLINE_PROBE_TIMEOUT, poll(gateway, &job, &intent, &row, operation)).await;
-    }
+    let Some(row) = row_of(gateway, &intent.resource).await?.filter(|_| intent.answered) else { return Ok(()) };
+    let ask = async {
+        match &intent.operation {
+            Some(operation) => poll(gateway, &job, &intent, &row, operation).await.map(drop),
+            None => probe(gateway, &intent, &row).await.map(drop),
+        }
+    };
+    let _ = tokio::time::timeout(INLINE_PROBE_TIMEOUT, ask).await;
     Ok(())
 }
 
@@ -195,6 +200,8 @@ async fn stop_polling(gateway: &Arc<Gateway>, job: &Job, ending: Ending) -> Resu
         intent.doubt_until = Timestamp::now();
         match (ending, intent.change) {
             // After overlapping writes, the success of one says nothing of what is there now.
+            // But whatever is there is not what the roles were granted on.
+            (Ending::Succeeded, Change::Delete) if ledger.row.overlapped => ledger.tx.detach_all(&intent.resource)?,
             (Ending::Succeeded, _) if ledger.row.overlapped => {}
             (Ending::Succeeded, Change::Delete) => {
                 ledger.absent()?;

@@ -14,11 +14,12 @@ use serde::{Deserialize, Serialize};
 
 use super::ask::OnBehalf;
 use super::operation::Operation;
-use crate::arm::ArmPath;
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
-use crate::store::jobs::JobState;
-use crate::store::resources::Summary;
+use crate::arm::{ArmError, ArmPath};
+use crate::store::Tx;
+use crate::store::jobs::{Job, JobState};
+use crate::store::resources::{Resource, Summary};
 pub use begin::Write;
 pub(super) use follow::{MAX_BAD_POLLS, UNFOLLOWABLE_DOUBT, step};
 pub use follow::{notice_read, notice_success, poll_now};
@@ -106,4 +107,12 @@ impl Intent {
     fn is_overdue(&self, now: Timestamp) -> bool {
         now.since(self.started) > crate::store::expiring::OPERATION_LIFETIME
     }
+}
+
+/// The job of a DELETE of this resource whose outcome is not yet known.
+pub fn open_deletion(tx: &mut Tx<'_>, row: &Resource) -> Result<Option<String>, ArmError> {
+    let jobs = if row.intents > 0 { tx.jobs_about::<Intent>(row.id.key())? } else { Vec::new() };
+    let deletes =
+        |job: &Job| job.state().is_ok_and(|intent: Intent| intent.change == Change::Delete && !intent.of_move);
+    Ok(jobs.into_iter().find(deletes).map(|job| job.lease.id))
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use futures_util::{StreamExt, stream};
-use http::{HeaderName, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
 
 use super::forward;
 use super::listing::{Listing, Mark};
@@ -22,6 +22,7 @@ use position::{Cursor, Position, site_at};
 use sieve::Entry;
 
 const ORIGINAL_REQUEST_IDS: HeaderName = HeaderName::from_static("x-ms-original-request-ids");
+const SYNC_TOKEN: HeaderName = HeaderName::from_static("sync-token");
 /// Clients refuse a header line that is much longer.
 const MAX_REQUEST_IDS_BYTES: usize = 4096;
 
@@ -46,6 +47,7 @@ struct Merge<'a> {
     page: PageWriter<'a>,
     shown: HashSet<Mark>,
     request_ids: Vec<String>,
+    sync_tokens: Vec<HeaderValue>,
 }
 
 pub async fn list(
@@ -60,7 +62,8 @@ pub async fn list(
         None => Position::start(call, provider, declared).await?,
     };
     let shown = position.recent.0.iter().chain(&position.unindexed.0).copied().collect();
-    let mut merge = Merge { call, provider, api_version, position, page, shown, request_ids: Vec::new() };
+    let mut merge =
+        Merge { call, provider, api_version, position, page, shown, request_ids: Vec::new(), sync_tokens: Vec::new() };
 
     let patience = call.gateway.config.limits.provider_timeout / 10;
     for _ in 0..MAX_ROUNDS {
@@ -99,6 +102,7 @@ impl Merge<'_> {
                 return Ok(Some(reply));
             }
             self.request_ids.extend(reply.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok()).map(str::to_owned));
+            self.sync_tokens.extend(reply.headers().get_all(SYNC_TOKEN).iter().cloned());
             if !self.take(listing, &mut cursors[place], &query, &reply).await? {
                 ended.push(place);
             }
@@ -165,6 +169,8 @@ impl Merge<'_> {
 
     async fn finish(mut self) -> Result<Reply, ArmError> {
         let mut reply = self.page.finish(self.position.remainder().as_ref()).await?;
+        let newest = self.sync_tokens.into_iter().rev().take(ENDPOINTS_AT_ONCE).rev();
+        reply.headers_mut().extend(newest.map(|token| (SYNC_TOKEN, token)));
         let mut bytes = 0;
         self.request_ids.retain(|id| {
             bytes += id.len() + ", ".len();
