@@ -134,6 +134,11 @@ impl Limits {
         self.settle_window.unwrap_or(self.provider_timeout.max(Duration::from_secs(10)))
     }
 
+    /// For how long after a write was sent its provider may still carry it out.
+    pub fn doubt(&self) -> Duration {
+        self.provider_timeout + self.settle_window()
+    }
+
     pub fn max_group_name(&self) -> usize {
         self.by_profile(80, 90)
     }

@@ -52,7 +52,7 @@ pub async fn around(
         location: site.location.clone(),
         target: format!("{}?{}", call.path.escaped(), call.query().0),
         on_behalf: OnBehalf::of(call),
-        doubt_until: started + limits.provider_timeout + limits.settle_window(),
+        doubt_until: started + limits.doubt(),
         started,
     };
     let intent = vacancy.clone();

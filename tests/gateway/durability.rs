@@ -187,3 +187,23 @@ async fn assert_freed(gate: &Gate, name: &str) {
     eventually("the gateway forgets the resource", async || is_gone(gate.get(widget(name)).await)).await;
     gate.create(widget(name), "westus").await;
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_slow_commit_does_not_shorten_the_wait_for_a_late_write() {
+    let (postgres, hold) = (Postgres::start(), Hold::default());
+    let limits = json!({ "provider_timeout": "500ms", "settle_window": "3s" });
+    let gate = Gate::with(|config| config.set("store.url", postgres.url()).set("limits", limits)).await;
+    gate.create(widget("first"), "westus").await;
+    psql(
+        &postgres.url(),
+        "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(3.5); RETURN NEW; END';
+         CREATE TRIGGER slow BEFORE INSERT ON jobs FOR EACH ROW WHEN (NEW.kind = 'settle') EXECUTE FUNCTION dawdle()",
+    );
+    gate.west.on("PUT /late", Answer::normal().held(&hold));
+    gate.put(widget("late"), located("westus")).await.assert_status(504);
+    gate.west.received("GET /late").await;
+    hold.release();
+    eventually("all is settled", async || gate.west.holds(&widget("late")) && gate.open_jobs() == 0).await;
+    gate.get(widget("late")).await.assert_status(200);
+}

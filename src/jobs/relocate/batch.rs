@@ -188,9 +188,10 @@ impl Turn<'_> {
         }
         // Stored first, so that whoever resumes after a crash treats the request as unanswered.
         let earlier_doubt = self.batch.doubt_until;
-        self.batch.doubt_until = Timestamp::now() + limits.provider_timeout + limits.settle_window();
+        self.batch.doubt_until = Timestamp::now() + limits.doubt();
         self.batch.next(Phase::Verify(Then::Retry), Duration::ZERO);
         self.save().await?;
+        self.batch.doubt_until = Timestamp::now() + limits.doubt();
 
         let path = self.work.path()?;
         let body = json!({ "targetResourceGroup": target, "resources": self.batch.top_level_ids() });

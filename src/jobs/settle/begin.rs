@@ -84,7 +84,11 @@ impl Write {
             let (write, shared) = (self.clone(), Arc::clone(gateway));
             let commit = move |tx: &mut Tx<'_>| write.commit(tx, shared, has_looked);
             match gateway.store.write_in(Reach::of(&self.resource), commit).await? {
-                Start::Committed(pending) => return Ok(Some(*pending)),
+                Start::Committed(mut pending) => {
+                    // Counted from the sending, which a slow commit has put off.
+                    pending.intent.doubt_until = Timestamp::now() + gateway.config.limits.doubt();
+                    return Ok(Some(*pending));
+                }
                 Start::NothingToDelete => return Ok(None),
                 Start::NoticeIsOwed(site) => {
                     notify::ensure_told(gateway, self.subscription(), &site, self.change.verb()).await?;
@@ -126,7 +130,7 @@ impl Write {
             return Ok(Start::NoticeIsOwed(site));
         }
 
-        let (now, limits) = (Timestamp::now(), &gateway.config.limits);
+        let now = Timestamp::now();
         let intent = Intent {
             resource: id,
             change: self.change,
@@ -135,7 +139,7 @@ impl Write {
             on_behalf: self.on_behalf,
             started: now,
             answered: false,
-            doubt_until: now + limits.provider_timeout + limits.settle_window(),
+            doubt_until: now + gateway.config.limits.doubt(),
             operation: None,
             provisioning: false,
             of_move: false,

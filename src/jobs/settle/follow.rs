@@ -16,7 +16,7 @@ use crate::gateway::Gateway;
 use crate::jobs::ask::{self, Ask};
 use crate::jobs::operation::Operation;
 use crate::jobs::{NextStep, require_lease, unhurried};
-use crate::store::jobs::Job;
+use crate::store::jobs::{Job, LEASE};
 use crate::store::resources::{Presence, Resource, Summary};
 use crate::store::{Reach, Tx};
 use crate::upstream::Reply;
@@ -61,7 +61,11 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 
 /// Takes over an intent whose sender died.
 async fn adopt(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<Intent, ArmError> {
-    let (shared, lease, intent) = (Arc::clone(gateway), job.lease.clone(), Intent { answered: true, ..intent });
+    // It may have been sent at any time while its first lease ran.
+    let doubt_until =
+        intent.doubt_until.max(Timestamp::now().min(intent.started + LEASE) + gateway.config.limits.doubt());
+    let (shared, lease, intent) =
+        (Arc::clone(gateway), job.lease.clone(), Intent { answered: true, doubt_until, ..intent });
     let adopt = move |tx: &mut Tx<'_>| {
         require_lease(tx.save_job(&lease, &intent)?)?;
         if let Some(mut ledger) = Ledger::open(tx, &shared, intent.resource.key())? {
