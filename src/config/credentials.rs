@@ -69,10 +69,8 @@ impl Transport {
     /// Whether connections and tokens that were made under the other still serve.
     pub fn is_same(&self, other: &Self) -> bool {
         let is_same_token = match (&self.token, &other.token) {
-            (
-                Some(TokenSource::File { path, at_start }),
-                Some(TokenSource::File { path: other, at_start: other_start }),
-            ) => (path, at_start) == (other, other_start),
+            // What the file holds is followed without a reload.
+            (Some(TokenSource::File { path, .. }), Some(TokenSource::File { path: other, .. })) => path == other,
             (Some(TokenSource::Issuer(a)), Some(TokenSource::Issuer(b))) => {
                 (&a.url, &a.id, a.secret.expose(), &a.scope) == (&b.url, &b.id, b.secret.expose(), &b.scope)
                     && is_same_roots(&a.roots, &b.roots)

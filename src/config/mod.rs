@@ -20,6 +20,7 @@ pub mod text;
 pub mod throttle;
 pub mod tls;
 pub mod value;
+mod variables;
 
 use std::path::Path;
 

@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use toml::Spanned;
-use toml::de::{DeTable, DeValue, Deserializer};
+use toml::de::{DeTable, Deserializer};
 
 use super::text::decode;
+use super::variables::{conceal, expand_all};
 
 pub struct Source {
     path: PathBuf,
@@ -48,9 +49,10 @@ impl Problem {
         Self::new(value.span().start, cause, remedy)
     }
 
-    fn from_toml(error: &toml::de::Error, default_remedy: &str) -> Self {
+    fn from_toml(error: &toml::de::Error, file: &str, default_remedy: &str) -> Self {
         let offset = error.span().map_or(0, |span| span.start);
-        let message = error.message().trim().replace("field `", "key `");
+        // Before it is split, which could cut a value in two.
+        let message = conceal(&without_quoted_string(error.message().trim()), file).replace("field `", "key `");
         if let Some((cause, remedy)) = message.split_once("; ") {
             Self::new(offset, cause, remedy)
         } else if let Some((cause, known)) =
@@ -86,14 +88,14 @@ impl Source {
             return Err(Problem::new(0, "the file has no settings", "start from config/production.toml or local.toml"));
         }
         prune(table.get_mut());
-        table.get_mut().iter_mut().try_for_each(|(_, value)| expand_variables(value))?;
+        table.get_mut().iter_mut().try_for_each(|(_, value)| expand_all(value))?;
         T::deserialize(Deserializer::from(table))
-            .map_err(|error| Problem::from_toml(&error, "change the value to what is expected"))
+            .map_err(|error| Problem::from_toml(&error, &self.text, "change the value to what is expected"))
     }
 
     pub fn locate(&self, problem: Problem) -> ConfigError {
         let place = format!("{}:{}", self.path.display(), 1 + self.lines_before(problem.offset));
-        ConfigError { place, cause: problem.cause, remedy: problem.remedy }
+        ConfigError { place, cause: conceal(&problem.cause, &self.text), remedy: problem.remedy }
     }
 
     fn lines_before(&self, offset: usize) -> usize {
@@ -102,7 +104,7 @@ impl Source {
 
     /// Text from a web page or a word processor has characters that look right and are not.
     fn syntax_problem(&self, error: &toml::de::Error) -> Problem {
-        let mut problem = Problem::from_toml(error, "correct the TOML syntax here");
+        let mut problem = Problem::from_toml(error, &self.text, "correct the TOML syntax here");
         let line = self.text.lines().nth(self.lines_before(problem.offset)).unwrap_or_default();
         let lookalike = line.chars().take_while(|&letter| letter != '#').find_map(|letter| match letter {
             '\u{a0}' | '\u{202f}' => Some("a no-break space"),
@@ -117,33 +119,8 @@ impl Source {
     }
 }
 
-/// Expands parsed strings, so that a variable's value can never be read as TOML.
-fn expand_variables(value: &mut Spanned<DeValue<'_>>) -> Checked<()> {
-    let offset = value.span().start;
-    match value.get_mut() {
-        DeValue::String(text) if text.contains("${") => *text = expand(text, offset)?.into(),
-        DeValue::Array(items) => items.iter_mut().try_for_each(expand_variables)?,
-        DeValue::Table(table) => table.iter_mut().try_for_each(|(_, value)| expand_variables(value))?,
-        _ => {}
-    }
-    Ok(())
-}
-
-fn expand(mut text: &str, offset: usize) -> Checked<String> {
-    let mut expanded = String::new();
-    while let Some((before, rest)) = text.split_once("${") {
-        let (name, after) = rest
-            .split_once('}')
-            .ok_or_else(|| Problem::new(offset, "a \"${\" is never closed", "write it as ${NAME}"))?;
-        let value = std::env::var(name).map_err(|_| {
-            Problem::new(
-                offset,
-                format!("the environment variable {name} is not set"),
-                "set it, or write the value here",
-            )
-        })?;
-        expanded.extend([before, &value]);
-        text = after;
-    }
-    Ok(expanded + text)
+/// Serde quotes a string that stands where something else belongs, such as a URL with its password.
+fn without_quoted_string(message: &str) -> String {
+    let expected = message.strip_prefix("invalid type: string ").and_then(|rest| rest.rsplit_once(", expected "));
+    expected.map_or_else(|| message.to_owned(), |(_, expected)| format!("invalid type: string, expected {expected}"))
 }

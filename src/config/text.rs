@@ -3,7 +3,10 @@
 use std::path::Path;
 
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
-    std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
+    std::fs::read(path).map_err(|error| match path.to_string_lossy() {
+        pasted if pasted.contains("-----BEGIN") => "the value is PEM text, not the name of a file".to_owned(),
+        name => format!("cannot read {name}: {error}"),
+    })
 }
 
 pub fn read_text(path: &Path) -> Result<String, String> {

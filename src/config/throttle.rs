@@ -74,6 +74,8 @@ fn redis_url<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Secret
         Ok(url) if matches!(url.scheme(), "redis" | "rediss") && url.has_host() && names_database(&url) => {
             Ok(Some(String::from(url).into()))
         }
-        _ => Err(de::Error::custom("redis_url is not a Redis URL; write it as \"redis://host:6379\"")),
+        _ => Err(de::Error::custom(
+            "redis_url is not a Redis URL; write it as \"redis://host:6379\", and percent-encode any of @:/?#% in a password",
+        )),
     }
 }

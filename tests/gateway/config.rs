@@ -131,6 +131,41 @@ async fn the_production_example_passes_once_its_files_and_variables_exist() {
     assert!(outcome.code == Some(0) && outcome.stdout.starts_with("production.toml is valid. "), "{outcome:?}");
 }
 
+#[tokio::test]
+async fn a_secret_in_the_wrong_place_is_not_printed() {
+    let line_of_key = PKI.key.lines().nth(1).unwrap();
+    for (key, value, cause) in [
+        ("server.tls.key", "${PEM}", "PEM text"),
+        ("server.tls.key", PKI.key.as_str(), "PEM text"),
+        ("providers.1.credentials.token_file", "${TOKEN}", "${TOKEN}"),
+        ("providers.1.credentials", "${TOKEN}", "invalid type"),
+        ("tracing.headers", "authorization=${TOKEN}", "invalid type"),
+        ("limits.max_url", "${TOKEN}", "'${TOKEN}' is not a size"),
+        ("store", "postgres://user:s3cr3t@localhost", "invalid type"),
+        ("store.url", "postgres://localhost/db?password=a&s3cr3t=b", "percent-encode"),
+        ("throttle.redis_url", "redis://:s3cr3t/x@localhost", "percent-encode"),
+    ] {
+        let mut setup = Setup::new();
+        setup.environment = vec![("PEM", PKI.key.clone()), ("TOKEN", "s3cr3t; \"s3cr3t\"\n".to_owned())];
+        setup.config.set(key, value);
+        let Finished { code, stderr, .. } = run(&mut setup.command("check")).await;
+        assert!(code == Some(1) && stderr.contains(cause), "{key}: {stderr}");
+        assert!(!stderr.contains("s3cr3t") && !stderr.contains(line_of_key), "{key}: {stderr}");
+    }
+}
+
+#[tokio::test]
+async fn an_at_sign_in_the_query_of_a_store_url_does_not_turn_the_password_into_a_host() {
+    let mut setup = Setup::new();
+    setup.mocks.west.stop().await;
+    let place = format!("postgres://{}/db", setup.mocks.west.host());
+    for query in ["user=me@srv&password=s3cr3t", "password=p@s3cr3t", "password=p@s3cr3t?a=b"] {
+        setup.config.set("store.url", format!("{place}?{query}"));
+        let Finished { stderr, .. } = run(&mut setup.command("serve")).await;
+        assert!(stderr.contains(&format!("{place}: error connecting")) && !stderr.contains("s3cr3t"), "{stderr}");
+    }
+}
+
 /// Sets one key, and expects `check` to give the line that has the value, this cause and a remedy.
 async fn assert_reported(key: &str, value: &str, cause: &str) {
     let mut setup = Setup::new();

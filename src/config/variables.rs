@@ -1,0 +1,57 @@
+//! `${NAME}` in strings. What a variable holds may be a secret, so errors show its name instead.
+
+use std::cmp::Reverse;
+
+use toml::Spanned;
+use toml::de::DeValue;
+
+use super::{Checked, Problem};
+
+/// A shorter value is no secret, and would be found inside a message's own words.
+const MIN_CONCEALED: usize = 4;
+
+/// Expands parsed strings, so that a variable's value can never be read as TOML.
+pub fn expand_all(value: &mut Spanned<DeValue<'_>>) -> Checked<()> {
+    let offset = value.span().start;
+    match value.get_mut() {
+        DeValue::String(text) if text.contains("${") => *text = expand(text, offset)?.into(),
+        DeValue::Array(items) => items.iter_mut().try_for_each(expand_all)?,
+        DeValue::Table(table) => table.iter_mut().try_for_each(|(_, value)| expand_all(value))?,
+        _ => {}
+    }
+    Ok(())
+}
+
+/// Puts `${NAME}` back wherever a message quotes a variable that the file names.
+pub fn conceal(message: &str, file: &str) -> String {
+    let names = file.split("${").skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
+    let mut quotes = Vec::new();
+    for (name, value) in names.filter_map(|name| Some((name, std::env::var(name).ok()?))) {
+        let core = value.trim();
+        let forms = [core.to_owned(), core.to_lowercase(), core.escape_debug().to_string(), value];
+        quotes.extend(forms.map(|form| (form, name)));
+    }
+    quotes.retain(|(form, _)| form.len() >= MIN_CONCEALED);
+    // One value may be a part of another.
+    quotes.sort_by_key(|(form, _)| Reverse(form.len()));
+    quotes.iter().fold(message.to_owned(), |message, (form, name)| message.replace(form, &format!("${{{name}}}")))
+}
+
+fn expand(mut text: &str, offset: usize) -> Checked<String> {
+    let mut expanded = String::new();
+    while let Some((before, rest)) = text.split_once("${") {
+        let (name, after) = rest
+            .split_once('}')
+            .ok_or_else(|| Problem::new(offset, "a \"${\" is never closed", "write it as ${NAME}"))?;
+        let value = std::env::var(name).map_err(|_| {
+            Problem::new(
+                offset,
+                format!("the environment variable {name} is not set"),
+                "set it, or write the value here",
+            )
+        })?;
+        expanded.extend([before, &value]);
+        text = after;
+    }
+    Ok(expanded + text)
+}
