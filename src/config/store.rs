@@ -8,7 +8,7 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 use rustls::RootCertStore;
 use serde::Deserialize;
-use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
+use tokio_postgres::config::{Host, SslMode};
 use toml::Spanned;
 
 use super::tls::{read_roots, system_roots};
@@ -93,7 +93,7 @@ impl StoreUrl {
 impl PostgresUrl {
     /// `sslmode` and `sslrootcert` mean what they do to libpq, but `verify-ca` checks the name too.
     fn parse(url: &str, folder: &Path) -> Result<Self, String> {
-        let (place, query) = url.rsplit_once('?').filter(|(_, query)| query.contains('=')).unwrap_or((url, ""));
+        let (place, query) = split_query(url);
         let (mut mode, mut root_file, mut others) = (None, None, Vec::new());
         for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
             match parameter.split_once('=') {
@@ -102,16 +102,26 @@ impl PostgresUrl {
                 _ => others.push(parameter),
             }
         }
-        let text = format!("postgres://{}?{}", place.trim_end_matches('/'), others.join("&"));
+        // The driver takes the first '@' anywhere for the end of the credentials.
+        let text = format!("postgres://{}?{}", place.trim_end_matches('/'), others.join("&").replace('@', "%40"));
         let mut connection: tokio_postgres::Config = text.parse().map_err(|error: tokio_postgres::Error| {
             let cause = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
-            format!("the PostgreSQL URL is not valid: {cause} (percent-encode any of @:/?% in a password)")
+            let may_quote_password =
+                cause.starts_with("unknown option") && (query.contains('@') || query.contains("password="));
+            let cause = if may_quote_password { "unknown option" } else { &cause };
+            format!("the PostgreSQL URL is not valid: {cause} (percent-encode any of @:/?&% in a password)")
         })?;
         if place.matches('@').count() > 1 {
             return Err("the PostgreSQL URL has more than one '@' (write %40 in a password)".to_owned());
         }
         if connection.get_hosts().is_empty() && connection.get_hostaddrs().is_empty() {
             return Err("the PostgreSQL URL names no host".to_owned());
+        }
+
+        let (hosts, addresses) = (connection.get_hosts().len(), connection.get_hostaddrs().len());
+        let count = hosts.max(addresses);
+        if ![0, count].contains(&hosts.min(addresses)) || ![0, 1, count].contains(&connection.get_ports().len()) {
+            return Err("the PostgreSQL URL has different numbers of hosts, addresses and ports".to_owned());
         }
 
         let (ssl_mode, verifies) = match mode.as_deref() {
@@ -126,8 +136,7 @@ impl PostgresUrl {
             None | Some("system") => Some(system_roots()),
             Some(file) => Some(read_roots(&folder.join(file))?),
         };
-        // Of several hosts, only the primary will do.
-        connection.ssl_mode(ssl_mode).target_session_attrs(TargetSessionAttrs::ReadWrite);
+        connection.ssl_mode(ssl_mode);
         if connection.get_application_name().is_none() {
             connection.application_name("armgate");
         }
@@ -145,6 +154,12 @@ impl PostgresUrl {
         };
         self.roots.is_none() && self.connection.get_hosts().iter().any(is_remote)
     }
+}
+
+/// A '?' that no '=' follows before the next '@' is part of a password.
+fn split_query(url: &str) -> (&str, &str) {
+    let mut splits = url.match_indices('?').map(|(at, _)| (&url[..at], &url[at + 1..]));
+    splits.find(|(_, query)| query.split('@').next().is_some_and(|start| start.contains('='))).unwrap_or((url, ""))
 }
 
 impl PartialEq for PostgresUrl {

@@ -8,6 +8,7 @@ use super::schema::{self, TABLES, Table};
 use super::sql::{Reach, Row, Sql, StoreError, Value};
 use super::sqlite::{self, Sqlite};
 use crate::config::StoreUrl;
+use crate::config::store::PostgresUrl;
 
 const ROWS_AT_ONCE: usize = 2000;
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -24,7 +25,7 @@ impl Snapshot {
             if matches!(url, StoreUrl::Sqlite(path) if !path.try_exists().unwrap_or(true)) {
                 return Ok(None);
             }
-            let mut sql = connect(url, Sqlite::open_read_only)?;
+            let mut sql = connect(url, Sqlite::open_read_only, Server::for_reading)?;
             sql.begin_snapshot()?;
             Ok(schema::is_current(sql.as_mut())?.then_some(Self { sql }))
         };
@@ -35,7 +36,7 @@ impl Snapshot {
     pub fn copy_to(mut self, url: &StoreUrl, progress: &mut dyn FnMut(&str, usize)) -> Result<usize, StoreError> {
         let mut copy = || {
             let _claim = if let StoreUrl::Sqlite(path) = url { Some(sqlite::claim(path)?) } else { None };
-            let mut target = connect(url, Sqlite::open)?;
+            let mut target = connect(url, Sqlite::open, Server::new)?;
             let target = target.as_mut();
             target.begin_write(&[Reach::Everything])?;
             schema::apply_missing_steps(target)?;
@@ -76,9 +77,13 @@ impl Snapshot {
     }
 }
 
-fn connect(url: &StoreUrl, open: fn(&Path) -> Result<Sqlite, StoreError>) -> Result<Box<dyn Sql>, StoreError> {
+fn connect(
+    url: &StoreUrl,
+    open: fn(&Path) -> Result<Sqlite, StoreError>,
+    find: fn(&PostgresUrl, Duration) -> Result<Server, StoreError>,
+) -> Result<Box<dyn Sql>, StoreError> {
     Ok(match url {
         StoreUrl::Sqlite(path) => Box::new(open(path)?),
-        StoreUrl::Postgres(url) => Box::new(Postgres::new(Server::new(url, PATIENCE)?, None)?),
+        StoreUrl::Postgres(url) => Box::new(Postgres::new(find(url, PATIENCE)?, None)?),
     })
 }

@@ -51,6 +51,20 @@ async fn an_installation_moves_to_postgresql_and_back() {
 }
 
 #[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_source_may_be_read_only() {
+    let postgres = Postgres::start();
+    let gate = Gate::with(|config| config.set("store.url", postgres.url())).await;
+    let read_only = postgres.url() + "?options=-cdefault_transaction_read_only%3Don";
+    let twice = read_only.replace("@localhost", &format!("@localhost:{},localhost", postgres.port));
+    for (from, to) in [(&read_only, "sqlite:one.db"), (&twice, "sqlite:two.db")] {
+        let copied = copy(&gate.setup, from, to).await;
+        assert_eq!(copied.code, Some(0), "{copied:?}");
+    }
+    assert!(copy(&gate.setup, "sqlite:one.db", &read_only).await.stderr.contains("does not allow writes"));
+}
+
+#[tokio::test]
 async fn a_source_that_is_not_there_is_named_and_nothing_is_created() {
     let setup = Setup::new();
     let missing = copy(&setup, "sqlite:typo.db", "sqlite:new.db").await;

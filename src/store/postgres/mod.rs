@@ -1,6 +1,7 @@
 //! The store that replicas share.
 
 pub mod feed;
+mod hosts;
 mod session;
 mod tls;
 

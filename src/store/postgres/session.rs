@@ -4,24 +4,28 @@ use std::collections::HashMap;
 use std::error::Error;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Poll, ready};
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, try_join_all};
 use futures_util::{FutureExt, TryStreamExt};
 use tokio::sync::Notify;
+use tokio_postgres::config::TargetSessionAttrs;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{AsyncMessage, Client, Statement};
+use tokio_postgres::{AsyncMessage, Client, Config, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::tls;
+use super::{hosts, tls};
 use crate::config::store::PostgresUrl;
 use crate::store::sql::{Row, StoreError, Value};
 
 /// How to get a [`Session`].
 #[derive(Clone)]
 pub struct Server {
-    url: Arc<PostgresUrl>,
+    hosts: Arc<[Config]>,
+    /// Tried first, so that a host that hangs does not delay every connection.
+    last_good: Arc<AtomicUsize>,
     tls: MakeRustlsConnect,
     pub timeout: Duration,
 }
@@ -40,17 +44,47 @@ pub struct Command {
 }
 
 impl Server {
-    pub fn new(url: &Arc<PostgresUrl>, timeout: Duration) -> Result<Self, StoreError> {
+    /// Of several hosts, only the primary will do.
+    pub fn new(url: &PostgresUrl, timeout: Duration) -> Result<Self, StoreError> {
+        Self::among(hosts::each_alone(&url.connection, TargetSessionAttrs::ReadWrite), url, timeout)
+    }
+
+    /// Makes do with a standby or a read-only role, if no host takes writes.
+    pub fn for_reading(url: &PostgresUrl, timeout: Duration) -> Result<Self, StoreError> {
+        let [mut writable, any] = [TargetSessionAttrs::ReadWrite, TargetSessionAttrs::Any]
+            .map(|wanted| hosts::each_alone(&url.connection, wanted));
+        if any.len() == 1 {
+            writable.clear();
+        }
+        Self::among([writable, any].concat(), url, timeout)
+    }
+
+    fn among(hosts: Vec<Config>, url: &PostgresUrl, timeout: Duration) -> Result<Self, StoreError> {
         let tls = MakeRustlsConnect::new(tls::client_config(url.roots.as_ref()).map_err(StoreError::new)?);
-        Ok(Self { url: Arc::clone(url), tls, timeout })
+        Ok(Self { hosts: hosts.into(), last_good: Arc::default(), tls, timeout })
     }
 
     /// `notified` is told of each notification.
     pub async fn connect(&self, notified: Option<Arc<Notify>>) -> Result<Session, StoreError> {
-        let mut settings = self.url.connection.clone();
         // Shared out, so that a host that is silent leaves time for the next.
-        settings.connect_timeout(self.timeout / u32::try_from(settings.get_hosts().len()).unwrap_or(1).max(1));
-        let (client, mut connection) = settings.connect(self.tls.clone()).await?;
+        let share = self.timeout / u32::try_from(self.hosts.len()).unwrap_or(1).max(1);
+        let in_turn = self.hosts.iter().enumerate().cycle().skip(self.last_good.load(Relaxed)).take(self.hosts.len());
+        let mut causes = Vec::new();
+        for (place, host) in in_turn {
+            match within(share, self.connect_to(host, notified.clone())).await {
+                Ok(session) => {
+                    self.last_good.store(place, Relaxed);
+                    return Ok(session);
+                }
+                Err(error) => causes.push(error.to_string()),
+            }
+        }
+        causes.dedup();
+        Err(StoreError::new(causes.join("; ")))
+    }
+
+    async fn connect_to(&self, host: &Config, notified: Option<Arc<Notify>>) -> Result<Session, StoreError> {
+        let (client, mut connection) = host.connect(self.tls.clone()).await?;
         let driver = poll_fn(move |context| {
             loop {
                 match ready!(connection.poll_message(context)) {
