@@ -38,7 +38,7 @@ pub type Reply = Response<Bytes>;
 /// One service, reachable at one or more URLs.
 pub struct Upstream {
     pool: u64,
-    targets: Vec<Target>,
+    targets: Vec<Arc<Target>>,
     bearer: Option<Arc<Bearer>>,
     /// Callers' calls that are open, by subscription.
     calls: Shares,
@@ -68,7 +68,10 @@ impl Upstream {
         static NEXT_POOL: AtomicU64 = AtomicU64::new(0);
         Ok(Self {
             pool: NEXT_POOL.fetch_add(1, Ordering::Relaxed),
-            targets: urls.iter().map(|url| Target::new(url.clone(), transport)).collect::<Result<_, _>>()?,
+            targets: urls
+                .iter()
+                .map(|url| Target::new(url.clone(), transport).map(Arc::new))
+                .collect::<Result<_, _>>()?,
             calls: Shares::default(),
             breaker: Breaker::default(),
             connections: Arc::default(),
@@ -79,13 +82,13 @@ impl Upstream {
     /// For a caller's request, which is refused at once if the upstream is saturated or has stopped answering.
     pub async fn send(&self, request: &Outbound<'_>, bounds: Bounds<'_>) -> Result<Reply, Failure> {
         let (started, party) = (Instant::now(), bounds.reply.party);
-        self.breaker.admit(tolerance(bounds.limits), started)?;
+        self.breaker.admit(party, tolerance(bounds.limits), started)?;
         if !self.calls.take(party, 0, 1, bounds.limits.max_endpoint_calls.get()) {
             return Err(Failure::Saturated);
         }
         let _slot = Slot(&self.calls, party);
         let outcome = self.deliver(request, Some(started), bounds).await;
-        outcome.inspect_err(|failure| self.breaker.note_failure(failure, tolerance(bounds.limits)))
+        outcome.inspect_err(|failure| self.breaker.note_failure(party, failure, tolerance(bounds.limits)))
     }
 
     /// For the gateway's own calls, which bound themselves and back off themselves.
@@ -98,7 +101,7 @@ impl Upstream {
         let (started, after, mut sent) = (started.unwrap_or_else(Instant::now), bounds.limits.provider_timeout, false);
         let outcome = timeout_at(started + after, self.exchange(request, bounds, started, &mut sent)).await;
         let reply = outcome.unwrap_or(Err(Failure::TimedOut { after, sent }))?;
-        self.breaker.note_reply();
+        self.breaker.note_reply(bounds.reply.party);
         if let (Some(bearer), StatusCode::UNAUTHORIZED) = (&self.bearer, reply.status()) {
             bearer.note_refusal();
         }
@@ -111,7 +114,7 @@ impl Upstream {
 
     /// Whether the last call that a caller made got no answer.
     pub fn is_failing(&self) -> bool {
-        self.breaker.is_open(Tolerance { failures: 1, cooldown: Default::default() })
+        self.breaker.is_failing()
     }
 
     pub fn is_tripped(&self, limits: &Limits) -> bool {
@@ -193,7 +196,10 @@ impl Upstream {
         let mut causes = Vec::new();
         for (position, target) in targets {
             match target.connect(limits, &self.connections).await {
-                Ok(sender) => return Ok(Connection::new(sender, position, limits.endpoint_connection_age)),
+                Ok(sender) => {
+                    self.breaker.note_connection();
+                    return Ok(Connection::new(sender, position, limits.endpoint_connection_age));
+                }
                 Err(error) => causes.push(format!("{}: {}", target.url, with_causes(&error))),
             }
         }

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Parties are hashed into this many counters, so counting needs no lock and no allocation.
-const PARTIES: usize = 1024;
+pub(super) const PARTIES: usize = 1024;
 
 /// A subscription, a tenant or an endpoint. The default is the gateway itself.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,6 +20,11 @@ pub struct Shares {
 impl Party {
     pub fn of(id: impl Hash) -> Self {
         Self(1 + foldhash::quality::FixedState::default().hash_one(id) as usize % (PARTIES - 1))
+    }
+
+    /// Less than [`PARTIES`].
+    pub(super) fn place(self) -> usize {
+        self.0
     }
 }
 

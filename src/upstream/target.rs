@@ -40,6 +40,8 @@ pub struct Target {
     has_base_path: bool,
     tls: Option<TlsConnector>,
     failed: Mutex<Option<Instant>>,
+    /// Held by the one attempt that goes on if its caller leaves.
+    seen_through: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Default)]
@@ -55,6 +57,7 @@ impl Target {
             host_header: text_value(url.authority()),
             has_base_path: !url.base_path().is_empty(),
             failed: Mutex::default(),
+            seen_through: Arc::default(),
             url,
         })
     }
@@ -70,11 +73,24 @@ impl Target {
         lock(&self.failed).is_some_and(|when| when.elapsed() < DISFAVOUR)
     }
 
+    /// One attempt at a time outlives its caller, or impatient callers would never find a silent URL out.
     pub async fn connect(
-        &self,
+        self: &Arc<Self>,
         limits: &Limits,
         counts: &Arc<ConnectionCounts>,
     ) -> io::Result<SendRequest<Full<Bytes>>> {
+        let Ok(turn) = Arc::clone(&self.seen_through).try_lock_owned() else {
+            return self.attempt(limits, counts).await;
+        };
+        let (target, limits, counts) = (Arc::clone(self), limits.clone(), Arc::clone(counts));
+        let attempt = async move {
+            let _turn = turn;
+            target.attempt(&limits, &counts).await
+        };
+        tokio::spawn(attempt).await?
+    }
+
+    async fn attempt(&self, limits: &Limits, counts: &Arc<ConnectionCounts>) -> io::Result<SendRequest<Full<Bytes>>> {
         let connected = tokio::time::timeout(limits.connect_timeout, self.handshake(limits, counts)).await;
         let connected = connected.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
         *lock(&self.failed) = connected.is_err().then(Instant::now);

@@ -142,6 +142,45 @@ async fn the_next_url_is_used_when_one_cannot_be_connected_to_but_never_for_a_wr
 }
 
 #[tokio::test]
+async fn calls_that_hang_open_the_circuit_for_their_subscription_only_and_an_outage_for_all() {
+    let gate = Gate::with(|config| {
+        config
+            .set("limits.provider_timeout", "1s")
+            .set("limits.breaker_failures", 2)
+            .set("limits.breaker_cooldown", "10m")
+    })
+    .await;
+    let [hanging, healthy] = [SUBSCRIPTION, SECOND_SUBSCRIPTION].map(gadget_in);
+    gate.gadgets
+        .script(|seen| (seen.method == "GET" && seen.path.starts_with(SUBSCRIPTION)).then(|| Answer::normal().hang()));
+    assert!(join_all([0, 1].map(|_| gate.get(&hanging).into_future())).await.iter().all(|reply| reply.status == 504));
+    assert_eq!(gate.metric(r#"armgate_circuit_open{provider="Fabrikam.Gadgets",location="global"}"#).await, 1.0);
+    assert_eq!(gate.get(&healthy).await.error_code(), "NotAtProvider");
+    assert_overloaded(gate.get(&hanging)).await;
+
+    gate.gadgets.stop().await;
+    eventually("the circuit opens", async || gate.get(&healthy).await.assert_status(502).has("retry-after")).await;
+    assert!(gate.get(format!("{GADGETS}/operations")).await.assert_status(502).has("retry-after"));
+}
+
+#[tokio::test]
+async fn callers_who_leave_early_still_find_a_silent_url_out() {
+    let (mut setup, silent) = (Setup::new(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let urls = [format!("https://{}", silent.local_addr().unwrap()), setup.mocks.gadgets.url()];
+    setup.config.set("providers.1.endpoints.0", json!({ "location": "global", "urls": urls }));
+    setup.config.set("providers.1.notify_subscriptions", false).set("limits.connect_timeout", "2s");
+    let gate = setup.start().await;
+    let head = gate.raw_head("GET", &format!("{}?api-version={VERSION}", gadget("g"))) + "\r\n";
+    eventually("a call gets to the second URL", async || {
+        let mut stream = gate.stream().await.unwrap();
+        stream.write_all(head.as_bytes()).await.unwrap();
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        gate.forwarded() > 0
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn connections_retire_so_that_a_name_is_looked_up_again() {
     let mut setup = Setup::new();
     let by_name = setup.mocks.gadgets.url().replace("127.0.0.1", "localhost");
