@@ -45,7 +45,13 @@ pub async fn authenticate(Parsed { received, verb, path }: Parsed) -> Result<Aut
         Err(_) => Ok(()),
     };
     let subscription = match path.subscription() {
-        Some(id) => gateway.store.subscription(id).await,
+        Some(id) => match gateway.store.cached_subscription(id) {
+            // A 401 names the tenant, but anybody can make ids up.
+            None if caller.is_ok() || gateway.throttler.allows_anonymous_lookup(exchange.started) => {
+                gateway.store.subscription(id).await
+            }
+            cached => Ok(cached),
+        },
         None => Ok(None),
     };
     {

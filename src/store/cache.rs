@@ -102,6 +102,11 @@ impl Store {
         self.cached(&self.caches.subscriptions, &id, |tx, id| Ok(tx.subscription_view(id)?.map(Arc::new))).await
     }
 
+    /// Never asks the database.
+    pub fn cached_subscription(&self, id: Uuid) -> Option<Arc<SubscriptionView>> {
+        self.caches.subscriptions.get(&id)
+    }
+
     /// The grants at the root of a tenant, or nothing if it has no subscription.
     pub async fn tenant(&self, id: Uuid) -> Result<Option<Arc<Grants>>, ArmError> {
         self.cached(&self.caches.tenants, &id, |tx, id| Ok(tx.root_grants(id)?.map(Arc::new))).await

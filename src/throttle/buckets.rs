@@ -1,5 +1,4 @@
-//! Token buckets in memory. A bucket is stored as the moment when it will be full again, so a full
-//! one needs no entry.
+//! Token buckets in memory. A full one needs no entry.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::Mutex;
@@ -15,10 +14,30 @@ use crate::sync::lock;
 const SHARDS: usize = 64;
 
 pub struct Buckets<K> {
-    /// Values are seconds since `epoch`.
-    shards: [Mutex<HashMap<K, f64>>; SHARDS],
+    shards: [Mutex<HashMap<K, Level>>; SHARDS],
     sharding: RandomState,
     epoch: Instant,
+}
+
+/// Counted in tokens, so that it keeps its meaning when a reload changes the rate. Times are seconds since `epoch`.
+#[derive(Clone, Copy)]
+struct Level {
+    tokens: f64,
+    as_of: f64,
+    full_at: f64,
+}
+
+impl Level {
+    fn new(tokens: f64, as_of: f64, rate: Rate) -> Self {
+        Self { tokens, as_of, full_at: as_of + (rate.burst as f64 - tokens) / rate.per_second }
+    }
+
+    fn refilled(self, rate: Rate, now: f64) -> Self {
+        // Requests do not get here in the order of their arrival.
+        let (now, burst) = (now.max(self.as_of), rate.burst as f64);
+        let tokens = if now < self.full_at { self.tokens + (now - self.as_of) * rate.per_second } else { burst };
+        Self::new(tokens.min(burst), now, rate)
+    }
 }
 
 impl<K: Hash + Eq> Buckets<K> {
@@ -34,19 +53,20 @@ impl<K: Hash + Eq> Buckets<K> {
     pub fn take(&self, key: K, rate: Rate, now: Instant) -> Result<u64, Duration> {
         let now = (now - self.epoch).as_secs_f64();
         let mut shard = lock(self.shard(&key));
-        let full_at = shard.entry(key).or_insert(now);
+        let level = shard.entry(key).or_insert(Level { tokens: 0.0, as_of: now, full_at: now });
+        *level = level.refilled(rate, now);
         // The allowance keeps rounding from costing a token.
-        let tokens = rate.burst as f64 - (*full_at - now).max(0.0) * rate.per_second + 1e-3;
+        let tokens = level.tokens + 1e-3;
         if tokens < 1.0 {
             return Err(Duration::try_from_secs_f64((1.001 - tokens) / rate.per_second).unwrap_or(Duration::MAX));
         }
-        *full_at = full_at.max(now) + 1.0 / rate.per_second;
+        *level = Level::new(level.tokens - 1.0, level.as_of, rate);
         Ok(tokens as u64 - 1)
     }
 
     pub fn give_back(&self, key: &K, rate: Rate) {
-        if let Some(full_at) = lock(self.shard(key)).get_mut(key) {
-            *full_at -= 1.0 / rate.per_second;
+        if let Some(level) = lock(self.shard(key)).get_mut(key) {
+            *level = Level::new(level.tokens + 1.0, level.as_of, rate);
         }
     }
 
@@ -54,7 +74,7 @@ impl<K: Hash + Eq> Buckets<K> {
         let now = self.epoch.elapsed().as_secs_f64();
         for shard in &self.shards {
             let mut shard = lock(shard);
-            shard.retain(|_, full_at| *full_at > now);
+            shard.retain(|_, level| level.full_at > now);
             shard.shrink_to(16);
         }
     }
@@ -63,7 +83,7 @@ impl<K: Hash + Eq> Buckets<K> {
         self.shards.iter().map(|shard| lock(shard).len()).sum()
     }
 
-    fn shard(&self, key: &K) -> &Mutex<HashMap<K, f64>> {
+    fn shard(&self, key: &K) -> &Mutex<HashMap<K, Level>> {
         &self.shards[self.sharding.hash_one(key) as usize % SHARDS]
     }
 }

@@ -17,8 +17,12 @@ use crate::config::throttle::{Rate, Throttle};
 use buckets::Buckets;
 pub use cluster::Cluster;
 
+/// How often all callers without a valid token, together, can make this replica ask the store.
+const ANONYMOUS_LOOKUPS: Rate = Rate { burst: 100, per_second: 20.0 };
+
 pub struct Throttler {
     local: Buckets<Bucket>,
+    anonymous_lookups: Buckets<()>,
     /// Takes the place of the local buckets whenever it can.
     pub cluster: Option<Cluster>,
 }
@@ -61,7 +65,7 @@ pub struct Balance {
 impl Throttler {
     pub fn new(rates: &Throttle) -> redis::RedisResult<Self> {
         let cluster = rates.redis_url.as_ref().map(|url| Cluster::new(url.expose())).transpose()?;
-        Ok(Self { local: Buckets::new(), cluster })
+        Ok(Self { local: Buckets::new(), anonymous_lookups: Buckets::new(), cluster })
     }
 
     pub async fn charge_own(
@@ -92,6 +96,10 @@ impl Throttler {
         Box::pin(self.give_back(Bucket { meter, caller: Some(caller) }, rate)).await;
         balance.own += 1;
         Err(meter.refusal("all callers together", wait))
+    }
+
+    pub fn allows_anonymous_lookup(&self, now: Instant) -> bool {
+        self.anonymous_lookups.take((), ANONYMOUS_LOOKUPS, now).is_ok()
     }
 
     pub async fn maintain_forever(&self) {

@@ -33,6 +33,26 @@ async fn an_anonymous_caller_is_challenged_with_the_subscriptions_tenant() {
 }
 
 #[tokio::test]
+async fn anonymous_callers_can_have_only_so_many_subscriptions_looked_up() {
+    let (mut setup, ids) = (Setup::new(), Vec::from_iter((0..500).map(|_| new_guid())));
+    for id in &ids {
+        setup.config.push("subscriptions", json!({ "id": id, "tenant": TENANT }));
+    }
+    let gate = setup.start().await;
+    let (connection, started) = (gate.connected().await, std::time::Instant::now());
+    let names_tenant = async |path: &str| {
+        connection.get(path).anonymous().await.assert_status(401).header("www-authenticate").contains(TENANT)
+    };
+    let mut looked_up = 0;
+    for id in &ids {
+        looked_up += u32::from(names_tenant(&format!("/subscriptions/{id}")).await);
+    }
+    assert!((100.0..=101.0 + 20.0 * started.elapsed().as_secs_f64()).contains(&looked_up.into()), "{looked_up}");
+    assert!(names_tenant(&format!("/subscriptions/{}", ids[0])).await, "it is cached");
+    gate.get(SECOND_SUBSCRIPTION).await.assert_status(200);
+}
+
+#[tokio::test]
 async fn a_header_without_a_token_is_told_apart() {
     let gate = Gate::start().await;
     gate.get(GROUP).header("authorization", "Bearer").await.assert_error(401, "AuthenticationFailedMissingToken");
