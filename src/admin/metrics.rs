@@ -18,6 +18,7 @@ use crate::gateway::providers::Site;
 use crate::jobs;
 use crate::store::jobs::Backlog;
 use crate::telemetry::counters::LATENCY_BOUNDS;
+use crate::telemetry::messages;
 use crate::upstream::Reply;
 
 const OPEN_METRICS: HeaderValue =
@@ -111,7 +112,11 @@ impl Scrape {
             let calls = [(Vec::new(), cluster.round_trips.load(Relaxed))];
             page.counter("throttle_redis_calls", "Times that tokens were asked of Redis.", calls)?;
         }
-        page.gauge("throttle_buckets", "Token buckets that are not full.", only(self.gateway.throttler.bucket_count()))
+        page.gauge(
+            "throttle_buckets",
+            "Token buckets in this process that are not full.",
+            only(self.gateway.throttler.bucket_count()),
+        )
     }
 
     fn connections(&self, page: &mut Page<'_>) -> fmt::Result {
@@ -172,13 +177,18 @@ impl Scrape {
         page.gauge("held_body_bytes", "Bytes of large bodies held in memory.", only(gateway.budget.held()))?;
         page.counter(
             "log_lines_dropped",
-            "Log lines lost because stdout fell behind.",
-            [(Vec::new(), gateway.log.dropped())],
+            "Log lines lost because stdout or stderr fell behind.",
+            [(Vec::new(), gateway.log.dropped() + messages::dropped())],
         )?;
         page.counter(
             "spans_dropped",
             "Spans that the collector did not get.",
             [(Vec::new(), gateway.spans.dropped.load(Relaxed))],
+        )?;
+        page.gauge(
+            "reloads_pending",
+            "Reloads that are in force, but whose subscriptions are not yet in the store.",
+            [(Vec::new(), counters.pending_reloads.load(Relaxed))],
         )?;
         let reloads = [("applied", &counters.reloads), ("refused", &counters.failed_reloads)];
         page.counter(

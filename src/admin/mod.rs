@@ -31,8 +31,8 @@ pub struct Admin {
     pub reload: mpsc::Sender<ReloadRequest>,
 }
 
-/// Gets the reload's warnings, or why it was refused.
-pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, String>>;
+/// Gets the reload's warnings, or why it was refused or is not complete.
+pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, ArmError>>;
 
 impl Admin {
     pub fn stack(self) -> impl Handler {
@@ -101,8 +101,7 @@ impl Admin {
     async fn reload(&self) -> Result<Reply, ArmError> {
         let (request, outcome) = oneshot::channel();
         self.reload.send(request).await.map_err(ArmError::internal)?;
-        let warnings =
-            outcome.await.map_err(ArmError::internal)?.map_err(|cause| Code::InvalidConfiguration.because(cause))?;
+        let warnings = outcome.await.map_err(ArmError::internal)??;
         Ok(reply::ok(&json!({ "status": "reloaded", "warnings": warnings })))
     }
 

@@ -22,7 +22,7 @@ use crate::config::registry::{Kind, ResourceType};
 use crate::gateway::Gateway;
 use crate::gateway::providers::{Hosted, Site};
 use crate::jobs::ask::{Ask, OnBehalf};
-use crate::jobs::lifecycle;
+use crate::jobs::declared::apply_file;
 use crate::store::resources::{Presence, Resource};
 use crate::store::subscriptions::Source;
 use crate::upstream::Reply;
@@ -64,7 +64,7 @@ struct Survey<'a, 'r> {
 
 /// An error means that the store has failed. The failures of providers are in the report.
 pub async fn run(gateway: &Arc<Gateway>, options: &Options, report: &mut Report<'_>) -> Result<(), ArmError> {
-    lifecycle::apply_file(gateway).await?;
+    apply_file(gateway).await?;
     let mut records = gateway.store.read(|tx| Ok(tx.all_subscriptions()?)).await?;
     records.retain(|record| record.source != Source::Retired && record.subscription.state != State::Deleted);
     for (place, record) in records.iter().enumerate() {

@@ -21,16 +21,14 @@ pub async fn list(call: &Call) -> Answer {
         let view = entry.view.as_ref()?;
         let subscription = &view.record.subscription;
         let path = ArmPath::from_id(&subscription_key(subscription.id)).ok()?;
-        call.rights_from(Some(&view.grants)).touch(&path, SUBSCRIPTION_DEPTH).then(|| render(subscription, &entry.tags))
+        call.rights_from(Some(&view.grants)).touch(&path, SUBSCRIPTION_DEPTH).then(|| render(subscription, &view.tags))
     };
     paging::page(call, fetch, |entry| &entry.id, show).await
 }
 
 pub async fn get(call: &Call) -> Answer {
-    let subscription = &call.view()?.record.subscription;
-    let id = subscription.id;
-    let tags = call.gateway.store.read(move |tx| Ok(tx.subscription_tags(id)?)).await?;
-    Ok(reply::ok(&render(subscription, &tags)))
+    let view = call.view()?;
+    Ok(reply::ok(&render(&view.record.subscription, &view.tags)))
 }
 
 /// A token speaks for one tenant only.

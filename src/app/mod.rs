@@ -2,6 +2,7 @@
 
 mod reload;
 mod spans;
+mod unstored;
 
 use std::error::Error;
 use std::net::SocketAddr;
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::net::TcpListener;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -41,6 +42,8 @@ pub struct App {
     control: tokio::runtime::Runtime,
     public: TcpListener,
     admin: TcpListener,
+    /// Caught from the start, since it would otherwise end a process that is still opening its store.
+    hangup: Signal,
     issuer: Option<Arc<dyn OpenRoutes>>,
 }
 
@@ -48,12 +51,13 @@ impl App {
     /// Binds both listeners, and writes the addresses that they got back into `config`.
     pub fn bind(config: &mut Config) -> Fallible<Self> {
         let control = control_runtime()?;
-        control.block_on(async { server::prepare_process() })?;
+        let hangup =
+            control.block_on(async { server::prepare_process().and_then(|()| signal(SignalKind::hangup())) })?;
         let (public, admin) =
             control.block_on(async { Fallible::Ok((listen(config.server.listen)?, listen(config.admin.listen)?)) })?;
         (config.server.listen, config.admin.listen) = (public.local_addr()?, admin.local_addr()?);
         config.server.public_url = Some(public_url(config)?);
-        Ok(Self { control, public, admin, issuer: None })
+        Ok(Self { control, public, admin, hangup, issuer: None })
     }
 
     /// Also answers a token issuer's routes on the public listener.
@@ -63,12 +67,13 @@ impl App {
 
     /// Serves until SIGTERM or SIGINT, then finishes what is in flight.
     pub fn run(self, config: Config, source: impl ConfigSource, on_ready: impl FnOnce(&Config)) -> Fallible {
-        let Self { control, public, admin, issuer } = self;
+        let Self { control, public, admin, hangup, issuer } = self;
         let workers = Workers::start(config.server.workers)?;
         let gateway = open_gateway(config, Opener::Gateway)?;
         // Kept to the end, since it may own what the gateway fronts.
         let source = Arc::new(Mutex::new(source));
-        let outcome = control.block_on(serve(gateway, [public, admin], issuer, source.clone(), &workers, on_ready));
+        let outcome =
+            control.block_on(serve(gateway, [public, admin], hangup, issuer, source.clone(), &workers, on_ready));
         control.shutdown_background();
         outcome
     }
@@ -97,17 +102,21 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
 async fn serve(
     gateway: Arc<Gateway>,
     [public, admin]: [TcpListener; 2],
+    hangup: Signal,
     issuer: Option<Arc<dyn OpenRoutes>>,
     source: Arc<Mutex<dyn ConfigSource>>,
     workers: &Workers,
     on_ready: impl FnOnce(&Config),
 ) -> Fallible {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let hangup = signal(SignalKind::hangup())?;
+    let mut stop_signal = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     if gateway.store.is_ours_alone() {
         gateway.store.write(|tx| Ok(tx.end_all_leases()?)).await?;
     }
-    jobs::lifecycle::apply_file(&gateway).await?;
+    tokio::select! {
+        applied = jobs::declared::apply_file(&gateway) => applied?,
+        () = stop_signal() => return Ok(()),
+    }
     if let Some(cluster) = &gateway.throttler.cluster {
         cluster.check_in().await;
     }
@@ -136,7 +145,7 @@ async fn serve(
     let reloader = Reloader { source, current: Arc::clone(&current), edge: Arc::clone(&public.edge) };
     tokio::spawn(async move { admin.accept(&Workers::here()).await });
     tokio::spawn(reloader.run_forever(hangup, reload_requests));
-    tokio::spawn(jobs::run(Arc::clone(&current), draining.clone()));
+    shared.tasks.spawn(jobs::run(Arc::clone(&current), draining.clone()));
     tokio::spawn(spans::export_forever(Arc::clone(&current)));
     tokio::spawn(async move { shared.throttler.maintain_forever().await });
 
@@ -145,7 +154,6 @@ async fn serve(
     on_ready(config);
     drop(gateway);
 
-    let mut stop_signal = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     tokio::join!(public.accept(workers), async {
         stop_signal().await;
         tracing::info!("draining");

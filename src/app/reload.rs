@@ -9,11 +9,12 @@ use tokio::signal::unix::Signal;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::unstored::{Unstored, store_forever};
 use super::{Fallible, public_url};
 use crate::admin::ReloadRequest;
+use crate::arm::Code;
 use crate::config::Config;
 use crate::gateway::{Current, Gateway};
-use crate::jobs;
 use crate::server::Edge;
 use crate::sync::lock;
 
@@ -36,6 +37,8 @@ pub struct Reloader {
 impl Reloader {
     pub async fn run_forever(self, mut hangup: Signal, mut requests: mpsc::Receiver<ReloadRequest>) {
         let mut _refreshing = self.refresh_keys();
+        let (backlog, unstored) = mpsc::unbounded_channel();
+        tokio::spawn(store_forever(Arc::clone(&self.current), unstored));
         loop {
             let requester = tokio::select! {
                 Some(()) = hangup.recv() => None,
@@ -44,31 +47,30 @@ impl Reloader {
             };
             let outcome = self.reload().await.map_err(|error| error.to_string());
             let counters = &self.current.load().counters;
-            match &outcome {
+            match outcome {
                 Ok(warnings) => {
                     _refreshing = self.refresh_keys();
-                    counters.reloads.fetch_add(1, Relaxed);
+                    counters.pending_reloads.fetch_add(1, Relaxed);
                     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-                    tracing::info!("configuration reloaded");
+                    let _ = backlog.send(Unstored { requester, warnings });
                 }
                 Err(error) => {
                     counters.failed_reloads.fetch_add(1, Relaxed);
                     tracing::error!(error, "the reload failed; the old configuration stays in force");
+                    if let Some(requester) = requester {
+                        let _ = requester.send(Err(Code::InvalidConfiguration.because(error)));
+                    }
                 }
-            }
-            if let Some(requester) = requester {
-                let _ = requester.send(outcome);
             }
         }
     }
 
-    /// Returns the warnings.
+    /// All that needs no store, so that an outage cannot keep a revoked role alive. Returns the warnings.
     async fn reload(&self) -> Fallible<Vec<String>> {
         let (source, running) = (Arc::clone(&self.source), self.current.load_full());
         // Off this thread, which also accepts connections.
         let (gateway, edge, warnings) =
             tokio::task::spawn_blocking(move || prepare(&mut *lock(&source), &running)).await??;
-        jobs::lifecycle::apply_file(&gateway).await?;
         if !gateway.config.admin.capture {
             gateway.capture.clear();
         }

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use super::StateDir;
 use crate::app::{App, ConfigSource, Fallible};
 use crate::config::{Config, Mode};
+use crate::telemetry::messages::Messages;
 use crate::{dev, telemetry};
 
 /// Run the gateway with fake providers and a token issuer, on loopback
@@ -23,14 +24,14 @@ impl Dev {
     pub fn run(self) -> Fallible {
         let state_dir = &self.state.state_dir;
         let mut config = load(self.config.as_deref())?;
-        telemetry::init_diagnostics(config.log.format);
+        telemetry::init_diagnostics(config.log.format)?;
         let app = App::bind(&mut config)?;
         if self.reset {
             dev::reset(state_dir)?;
         }
         let local = dev::prepare(&mut config, state_dir)?;
         app.with_issuer(local.issuer()).run(config, Running { file: self.config, local }, |config| {
-            drop(writeln!(std::io::stderr(), "{}", welcome(config, state_dir)))
+            drop(writeln!(Messages, "{}", welcome(config, state_dir)))
         })
     }
 }

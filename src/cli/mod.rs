@@ -16,6 +16,7 @@ use std::process::ExitCode;
 use clap::{Args, Parser};
 
 use crate::app::Fallible;
+use crate::telemetry::messages;
 
 /// A front door for ARM-style clouds.
 #[derive(Parser)]
@@ -58,13 +59,8 @@ pub fn main() -> ExitCode {
         Command::Conform(command) => command.run(),
         Command::Store(command) => command.run(),
     };
-    outcome.map_or_else(
-        |error| {
-            let _ = writeln!(std::io::stderr(), "error: {error}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    messages::finish(&outcome.as_ref().err().map(|error| format!("error: {error}\n")).unwrap_or_default());
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 /// Unlike `println!`, does not panic when the reader has gone.

@@ -13,7 +13,7 @@ pub struct Serve {
 impl Serve {
     pub fn run(mut self) -> Fallible {
         let mut config = self.load()?;
-        telemetry::init_diagnostics(config.log.format);
+        telemetry::init_diagnostics(config.log.format)?;
         App::bind(&mut config)?.run(config, self, |_| {})
     }
 }

@@ -57,7 +57,7 @@ pub struct Shared {
     pub spans: SpanQueue,
     pub capture: Capture,
     pub budget: Budget,
-    /// Connections and detached writes, which a shutdown waits for.
+    /// Connections, detached writes and jobs, which a shutdown waits for.
     pub tasks: TaskTracker,
 }
 

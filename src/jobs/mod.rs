@@ -2,6 +2,7 @@
 //! be repeated, so any gateway can take a job up after any crash.
 
 pub mod ask;
+pub mod declared;
 mod lease;
 pub mod lifecycle;
 pub mod notify;

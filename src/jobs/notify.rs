@@ -70,6 +70,16 @@ pub fn schedule(tx: &mut Tx<'_>, gateway: &Gateway, record: &mut SubscriptionRec
     Ok(())
 }
 
+/// Whether [`schedule`] would find nothing to do.
+pub fn is_known_to_all(gateway: &Gateway, record: &SubscriptionRecord) -> bool {
+    let is_known = |(namespace_key, registration): (&String, &Registration)| {
+        let current = Told::Current(fingerprint(&body(record, namespace_key, registration, false)));
+        registration.told.keys().eq(&endpoints_of(gateway, namespace_key))
+            && registration.told.values().all(|told| *told == current)
+    };
+    record.source == Source::Retired || record.registrations.iter().all(is_known)
+}
+
 pub fn owe_deletion(gateway: &Gateway, record: &mut SubscriptionRecord) {
     for (namespace_key, registration) in record.registrations.iter_mut().filter(|(_, registration)| registration.active)
     {

@@ -21,7 +21,7 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_PAUSE: Duration = Duration::from_millis(5);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Once `draining`, it lets the steps that are under way end, and leaves the rest to other replicas.
+/// Once `draining`, it ends with the steps that are under way, and leaves the rest to other replicas.
 pub async fn run(current: Current, draining: CancellationToken) {
     let mut running = JoinSet::new();
     let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
@@ -32,6 +32,7 @@ pub async fn run(current: Current, draining: CancellationToken) {
         tokio::select! {
             () = tokio::time::sleep(pause.min(POLL_INTERVAL)) => {}
             () = store.jobs_changed() => {}
+            () = draining.cancelled() => {}
             Some(_) = running.join_next() => {}
             _ = sweeps.tick() => {
                 if let Ok(true) = store.write(|tx| Ok(tx.remove_some_expired()?)).await {
@@ -40,7 +41,7 @@ pub async fn run(current: Current, draining: CancellationToken) {
             }
         }
     }
-    running.detach_all();
+    while running.join_next().await.is_some() {}
 }
 
 /// Returns how long it is until the next job is due.

@@ -4,13 +4,11 @@ use uuid::Uuid;
 
 use super::sql::{Beneath, StoreError, Tx, params};
 use super::subscriptions::SubscriptionView;
-use crate::arm::envelope::Tags;
 
 pub struct Entry {
     pub id: String,
     /// Nothing for a retired subscription.
     pub view: Option<SubscriptionView>,
-    pub tags: Tags,
 }
 
 impl Tx<'_> {
@@ -20,11 +18,7 @@ impl Tx<'_> {
         let mut entries = Vec::new();
         for row in self.query(select, params![tenant, after, limit])? {
             let id: Uuid = row.text(0)?.parse().map_err(StoreError::new)?;
-            entries.push(Entry {
-                id: id.to_string(),
-                view: self.subscription_view(id)?,
-                tags: self.subscription_tags(id)?,
-            });
+            entries.push(Entry { id: id.to_string(), view: self.subscription_view(id)? });
         }
         Ok(entries)
     }

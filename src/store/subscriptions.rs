@@ -9,6 +9,7 @@ use uuid::Uuid;
 use super::cache::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
+use crate::arm::envelope::Tags;
 use crate::arm::header::text_value;
 use crate::arm::lock::Locks;
 use crate::arm::path::subscription_key;
@@ -58,6 +59,7 @@ pub struct SubscriptionView {
     /// The store's role assignments in it, and at the root of its tenant.
     pub grants: Grants,
     pub locks: Locks,
+    pub tags: Tags,
 }
 
 impl SubscriptionRecord {
@@ -120,10 +122,18 @@ impl Tx<'_> {
     }
 
     pub fn put_subscription(&mut self, record: &SubscriptionRecord) -> Result<(), StoreError> {
+        let stored = self.subscription(record.subscription.id)?;
+        self.replace_subscription(stored.as_ref(), record)
+    }
+
+    /// Spares a query, where this transaction has already read what is stored.
+    pub fn replace_subscription(
+        &mut self,
+        stored: Option<&SubscriptionRecord>,
+        record: &SubscriptionRecord,
+    ) -> Result<(), StoreError> {
         let Subscription { id, tenant, .. } = record.subscription;
-        if let Some(old) = self.subscription(id)? {
-            self.changes.push(Change::Tenant(old.subscription.tenant));
-        }
+        self.changes.extend(stored.map(|stored| Change::Tenant(stored.subscription.tenant)));
         self.changes.extend([Change::Subscription(id), Change::Tenant(tenant)]);
         self.execute(
             "INSERT INTO subscriptions (id, tenant, doc) VALUES (?1, ?2, ?3)
@@ -158,6 +168,7 @@ impl Tx<'_> {
         };
         let tenant = record.subscription.tenant;
         let (grants, locks) = self.grants_and_locks(tenant, Some(id))?;
-        Ok(Some(SubscriptionView { tenant_header: text_value(&tenant.to_string()), record, grants, locks }))
+        let tags = self.subscription_tags(id)?;
+        Ok(Some(SubscriptionView { tenant_header: text_value(&tenant.to_string()), record, grants, locks, tags }))
     }
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::cache::Change;
 use super::expiring::OPERATION_LIFETIME;
 use super::sql::{StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;
@@ -36,6 +37,7 @@ impl Tx<'_> {
     }
 
     pub fn put_subscription_tags(&mut self, id: Uuid, tags: &Tags) -> Result<(), StoreError> {
+        self.changes.push(Change::Subscription(id));
         self.execute(
             "INSERT INTO subscription_tags (id, doc) VALUES (?1, ?2) ON CONFLICT (id) DO UPDATE SET doc = ?2",
             params![id, to_doc(tags)?],

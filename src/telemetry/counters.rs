@@ -32,6 +32,7 @@ pub struct Counters {
     pub connections: Arc<Connections>,
     pub reloads: AtomicU64,
     pub failed_reloads: AtomicU64,
+    pub pending_reloads: AtomicU64,
 }
 
 /// The latencies of one destination, by status.
@@ -56,6 +57,7 @@ impl Counters {
             connections: Arc::default(),
             reloads: AtomicU64::new(0),
             failed_reloads: AtomicU64::new(0),
+            pending_reloads: AtomicU64::new(0),
         }
     }
 

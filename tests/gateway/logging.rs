@@ -1,5 +1,10 @@
 //! The access log.
 
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::{AsyncBufReadExt, BufReader};
+
 use crate::support::*;
 
 #[tokio::test]
@@ -80,4 +85,32 @@ async fn a_log_that_nobody_reads_does_not_hold_up_requests() {
     for _ in 0..600 {
         client.get(widget(&"w".repeat(250))).await.assert_status(404);
     }
+}
+
+#[tokio::test]
+async fn messages_that_nobody_reads_hold_up_neither_probes_nor_a_stop() {
+    let mut setup = Setup::new();
+    let mut command = tokio::process::Command::from(setup.command("serve"));
+    let mut child = command.stdout(Stdio::null()).stderr(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+    let mut stderr = BufReader::new(child.stderr.take().unwrap()).lines();
+    let admin = eventually_some("the gateway listens", async || {
+        stderr.next_line().await.unwrap().unwrap().split_once("admin=")?.1.parse().ok().map(Client::http)
+    })
+    .await;
+
+    // Each refusal quotes it.
+    setup.config.set("limits.max_url", "x".repeat(200_000));
+    setup.save_config();
+    for _ in 0..10 {
+        admin.post("/admin/reload").await.assert_status(400);
+    }
+    admin.get("/readyz").await.assert_status(200);
+    let metrics = admin.get("/metrics").await.text();
+    assert!(
+        metrics
+            .lines()
+            .any(|line| line.strip_prefix("armgate_log_lines_dropped_total ").is_some_and(|count| count != "0"))
+    );
+    kill_process(Pid::from_raw(child.id().unwrap().cast_signed()).unwrap(), Signal::TERM).unwrap();
+    assert!(eventually_some("the process exits", async || child.try_wait().unwrap()).await.success());
 }

@@ -58,6 +58,67 @@ async fn a_reload_keeps_buckets_and_connections_to_providers() {
 }
 
 #[tokio::test]
+async fn a_bucket_keeps_its_tokens_when_its_rate_changes() {
+    let rate = |per_second: f64| json!({ "burst": 2, "per_second": per_second });
+    let mut gate = Gate::with(|config| config.set("throttle.reads", rate(0.01))).await;
+    for status in [200, 200, 429] {
+        gate.get(GROUP).await.assert_status(status);
+    }
+    gate.setup.config.set("throttle.reads", rate(0.0001));
+    reload(&gate).await.assert_status(200);
+    gate.get(GROUP).await.assert_status(429);
+    gate.setup.config.set("throttle.reads", rate(10_000.0));
+    reload(&gate).await.assert_status(200);
+    gate.get(GROUP).await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_reload_keeps_connections_after_a_token_file_has_changed() {
+    let mut setup = Setup::new();
+    setup.write("token", "first-token");
+    setup.config.set("providers.1.credentials.token_file", "token");
+    let gate = setup.start().await;
+    let client = gate.connected().await;
+    client.get(gadget("g")).await.assert_status(404);
+    let connection = gate.gadgets.last().connection;
+    gate.setup.write("token", "second-token");
+    reload(&gate).await.assert_status(200);
+    client.get(gadget("g")).await.assert_status(404);
+    assert_eq!(gate.gadgets.last().connection, connection);
+}
+
+#[tokio::test]
+async fn subscriptions_are_added_changed_and_retired_across_batches() {
+    let declare = |numbers: Vec<u32>, name: &str| -> Value {
+        let entry = |number| json!({ "id": format!("{number:08x}-0000-0000-0000-000000000000"), "tenant": TENANT, "name": name });
+        numbers.into_iter().map(entry).collect()
+    };
+    let mut setup = Setup::new();
+    setup.config.set("subscriptions", declare((0..900).step_by(2).collect(), "old"));
+    let mut gate = setup.start_empty().await;
+    gate.setup.config.set("subscriptions", declare((300..1200).rev().step_by(3).collect(), "new"));
+    reload(&gate).await.assert_status(200);
+    let count = |name: &str, source: &str| {
+        gate.setup.sql(&format!(r#"SELECT COUNT(*) FROM subscriptions WHERE doc LIKE '%"{name}"%"{source}"%'"#))
+    };
+    assert_eq!([count("new", "File"), count("old", "Retired"), count("old", "File")], [300, 350, 0]);
+}
+
+#[tokio::test]
+async fn sighup_does_not_end_a_process_that_is_still_opening_its_store() {
+    let mut setup = Setup::new();
+    setup.config.set("store.url", "sqlite:busy.db");
+    let obstacle = rusqlite::Connection::open(setup.folder().join("busy.db")).unwrap();
+    obstacle.execute_batch("BEGIN EXCLUSIVE").unwrap();
+    let mut process = Process::spawn(&mut setup.command("serve"));
+    eventually("it is opening the store", async || setup.folder().join("busy.db.lock").exists()).await;
+    process.signal("HUP");
+    drop(obstacle);
+    let server = Server::attach(process).await;
+    eventually("it reloads", async || server.process.stderr().contains("configuration reloaded")).await;
+}
+
+#[tokio::test]
 async fn certificates_and_issuers_are_replaced() {
     let (mut gate, successor) = (Gate::start().await, Pki::generate("Successor"));
     let (old_connection, old_token) = (gate.connected().await, Token::owner().to_string());
@@ -123,6 +184,28 @@ async fn a_drain_ends_at_its_deadline_and_the_write_that_it_cut_off_is_settled_l
     assert_eq!(gate.server.process.finish().await.code, Some(0));
     gate.server = gate.setup.serve().await;
     eventually("it is listed", async || gate.get(format!("{GROUP}/resources")).await.names() == ["w"]).await;
+}
+
+#[tokio::test]
+async fn a_drain_lets_the_step_of_a_job_end_so_that_a_move_is_sent_once() {
+    let (mut gate, hold) = (Gate::start().await, Hold::default());
+    gate.create(group("target"), "westus").await;
+    gate.create(widget("w"), "eastus").await;
+    gate.east.on("POST", Answer::normal().held(&hold));
+    let body = json!({ "targetResourceGroup": group("target"), "resources": [widget("w")] });
+    let accepted = gate.post(format!("{GROUP}/moveResources")).json(body).await.assert_status(202);
+    gate.east.received("POST").await;
+    gate.server.process.signal("TERM");
+    eventually("nothing is accepted", async || gate.stream().await.is_err()).await;
+    // Time enough to exit, were it not waiting.
+    tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+    gate.admin.get("/healthz").await.assert_status(200);
+    hold.release();
+    assert_eq!(gate.server.process.finish().await.code, Some(0));
+
+    gate.server = gate.setup.serve().await;
+    gate.get(Server::local(accepted.header("location"))).await.assert_status(204);
+    assert_eq!(gate.east.matching("POST").len(), 1);
 }
 
 #[tokio::test]

@@ -118,11 +118,13 @@ async fn cached_reads_touch_no_table() {
     cluster.other.get(GROUP).await.assert_status(200);
     cluster.other.get(format!("{GROUP}/resources")).await.assert_status(200);
     cluster.other.get(widget("w")).await.assert_status(200);
-    for table in ["subscriptions", "resource_groups", "resources", "attachments"] {
+    cluster.other.get(SUBSCRIPTION).await.assert_status(200);
+    for table in ["subscriptions", "subscription_tags", "resource_groups", "resources", "attachments"] {
         psql(&cluster.postgres.url(), &format!("ALTER TABLE {table} RENAME TO hidden_{table}"));
     }
     cluster.other.get(widget("w")).await.assert_status(200);
     cluster.other.get(GROUP).await.assert_status(200);
+    cluster.other.get(SUBSCRIPTION).await.assert_status(200);
     cluster.other.get(widget("uncached")).await.assert_status(503);
 }
 
@@ -219,4 +221,46 @@ async fn without_the_database_writes_get_503_and_cached_reads_go_on_for_a_time()
     cluster.recover().await;
     cluster.get(widget("w")).await.assert_status(200);
     cluster.admin.get("/readyz").await.assert_status(200);
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_host_that_accepts_and_hangs_leaves_time_for_the_next() {
+    let (postgres, silent) = (Postgres::start(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let url = postgres.url().replace("@localhost", &format!("@{},localhost", silent.local_addr().unwrap()));
+    let gate = Gate::with(|config| config.set("store.url", url).set("store.timeout", "6s")).await;
+    gate.create(widget("w"), "eastus").await;
+    silent.set_nonblocking(true).unwrap();
+    assert_eq!(silent.incoming().map_while(Result::ok).count(), 1, "later connections go to the host that answered");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn without_the_database_a_reload_revokes_at_once_and_its_subscriptions_follow() {
+    let mut cluster = Cluster::with(|config| config.assign(ALICE, "Owner", "/")).await;
+    cluster.get(GROUP).token(Token::of(ALICE)).await.assert_status(200);
+    cluster.postgres.crash();
+    cluster.gate.setup.config.set("role_assignments.1.principal", BOB).set("subscriptions.1.state", "Warned");
+    cluster.setup.save_config();
+    assert!(cluster.admin.post("/admin/reload").await.assert_error(503, "ServiceUnavailable").has("retry-after"));
+    cluster.get(GROUP).token(Token::of(ALICE)).await.assert_status(403);
+    assert_eq!(cluster.metric("armgate_reloads_pending").await, 1.0);
+
+    cluster.postgres.resume();
+    eventually("it is stored", async || cluster.metric("armgate_reloads_pending").await == 0.0).await;
+    assert_eq!(cluster.get(SECOND_SUBSCRIPTION).await.json()["state"], "Warned");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn subscriptions_are_stored_in_batches() {
+    let (postgres, mut setup) = (Postgres::start(), Setup::new());
+    setup.config.set("store.url", postgres.url()).set("subscriptions", json!([]));
+    for _ in 0..1000 {
+        setup.config.push("subscriptions", json!({ "id": new_guid(), "tenant": TENANT }));
+    }
+    let server = setup.serve().await;
+    assert_eq!(setup.sql("SELECT COUNT(*) FROM subscriptions"), 1000);
+    assert!(setup.sql("SELECT COUNT(*) FROM subscriptions GROUP BY xmin::text ORDER BY 1 DESC") <= 200);
+    server.admin.post("/admin/reload").await.assert_status(200);
 }

@@ -1,0 +1,103 @@
+//! Making the store agree with the subscriptions that the file declares.
+//!
+//! Every other write waits while this one runs. So it goes in batches, and only reads those that
+//! already agree.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::{lifecycle, notify};
+use crate::arm::ArmError;
+use crate::config::subscriptions::Declared;
+use crate::gateway::Gateway;
+use crate::store::Tx;
+use crate::store::subscriptions::{Source, SubscriptionRecord};
+
+const BATCH: usize = 200;
+
+struct File {
+    gateway: Arc<Gateway>,
+    /// Where each subscription stands in the configuration.
+    places: BTreeMap<Uuid, usize>,
+}
+
+#[derive(Default)]
+struct Batch {
+    /// What is stored, and what is to replace it.
+    changes: Vec<(Option<SubscriptionRecord>, SubscriptionRecord)>,
+    /// Absent once there are no more subscriptions.
+    last: Option<Uuid>,
+}
+
+pub async fn apply_file(gateway: &Arc<Gateway>) -> Result<(), ArmError> {
+    let places = gateway.config.subscriptions.iter().map(|declared| declared.subscription.id).zip(0..).collect();
+    let (file, mut after) = (Arc::new(File { gateway: Arc::clone(gateway), places }), None);
+    loop {
+        let (reader, writer) = (Arc::clone(&file), Arc::clone(&file));
+        let batch = gateway.store.read(move |tx| reader.compare(tx, after)).await?;
+        after = if batch.changes.is_empty() {
+            batch.last
+        } else {
+            gateway.store.write(move |tx| writer.apply(tx, after)).await?
+        };
+        if after.is_none() {
+            return Ok(());
+        }
+    }
+}
+
+impl File {
+    fn apply(&self, tx: &mut Tx<'_>, after: Option<Uuid>) -> Result<Option<Uuid>, ArmError> {
+        let Batch { changes, last } = self.compare(tx, after)?;
+        changes.into_iter().try_for_each(|(stored, record)| lifecycle::replace(tx, &self.gateway, stored, record))?;
+        Ok(last)
+    }
+
+    fn compare(&self, tx: &mut Tx<'_>, after: Option<Uuid>) -> Result<Batch, ArmError> {
+        let page = tx.subscriptions_after(&after.map(|id| id.to_string()).unwrap_or_default(), BATCH)?;
+        let mut page: BTreeMap<_, _> = page.into_iter().map(|record| (record.subscription.id, record)).collect();
+        let declared = self.places.range((after.map_or(Unbounded, Excluded), Unbounded)).take(BATCH);
+        let ids: BTreeSet<_> = declared.map(|(id, _)| id).chain(page.keys()).copied().collect();
+        let mut batch = Batch::default();
+        // Beyond these, either side may have ids that were not fetched.
+        for id in ids.into_iter().take(BATCH) {
+            batch.last = Some(id);
+            let stored = page.remove(&id);
+            let declared = self.places.get(&id).and_then(|&place| self.gateway.config.subscriptions.get(place));
+            let Some(record) = wanted(declared, stored.clone()) else { continue };
+            let is_deletion = lifecycle::is_deletion(stored.as_ref(), &record);
+            // One that is as it was may still be owed to an endpoint that the registry has gained.
+            if stored.as_ref() != Some(&record) || !notify::is_known_to_all(&self.gateway, &record) {
+                batch.changes.push((stored, record));
+            }
+            // Clearing an index is enough for one transaction.
+            if is_deletion {
+                break;
+            }
+        }
+        Ok(batch)
+    }
+}
+
+fn wanted(declared: Option<&Declared>, stored: Option<SubscriptionRecord>) -> Option<SubscriptionRecord> {
+    let Some(declared) = declared else {
+        let record = stored?;
+        let source = if record.source == Source::File { Source::Retired } else { record.source };
+        return Some(SubscriptionRecord { source, ..record });
+    };
+    let subscription = declared.subscription.clone();
+    let mut record = match stored {
+        Some(stored) => SubscriptionRecord { subscription, source: Source::File, ..stored },
+        None => SubscriptionRecord::new(subscription, Source::File),
+    };
+    // A provider that has been unregistered through the API stays so.
+    for namespace in &declared.registered {
+        if !record.registrations.contains_key(namespace) {
+            record.register(namespace);
+        }
+    }
+    Some(record)
+}
