@@ -37,7 +37,9 @@ impl Sqlite {
 
     /// Lets readers run beside the writer. The setting is kept in the file.
     pub fn use_write_ahead_log(&mut self) -> Result<(), StoreError> {
-        self.query("PRAGMA journal_mode = WAL", &[]).map(drop)
+        self.query("PRAGMA journal_mode = WAL", &[])?;
+        // The switch itself looks like another process's change.
+        self.foreign_changes().map(drop)
     }
 }
 

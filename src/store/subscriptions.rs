@@ -156,9 +156,13 @@ impl Tx<'_> {
 
     /// The grants at the root of a tenant, or nothing if it has no subscription.
     pub(super) fn root_grants(&mut self, tenant: Uuid) -> Result<Option<Grants>, StoreError> {
-        let records: Vec<SubscriptionRecord> =
-            self.docs("SELECT doc FROM subscriptions WHERE tenant = ?1", params![tenant])?;
-        let is_known = records.iter().any(|record| record.source != Source::Retired);
+        let mut has_live_among = |count: usize| {
+            let select = "SELECT doc FROM subscriptions WHERE tenant = ?1 LIMIT ?2";
+            let records: Vec<SubscriptionRecord> = self.docs(select, params![tenant, count])?;
+            Ok::<_, StoreError>(records.iter().any(|record| record.source != Source::Retired))
+        };
+        // Few are ever retired, and a tenant may have very many.
+        let is_known = has_live_among(16)? || has_live_among(usize::MAX)?;
         is_known.then(|| self.grants_and_locks(tenant, None).map(|(grants, _)| grants)).transpose()
     }
 
