@@ -13,12 +13,9 @@ use crate::store::groups::Group;
 use crate::store::resources::{Presence, Resource, Summary};
 use crate::store::subscriptions::{SubscriptionRecord, Told};
 
-use super::report::Finding;
+use super::report::{Finding, Outcome};
 
 pub const IN_FLUX: &str = "it is being changed; run sync again";
-
-/// What came of a change, as lines of the report: a finding, its subject and its detail.
-pub type Outcome = Vec<(Finding, String, String)>;
 
 /// A resource that a provider holds, and that the index lacks or describes differently.
 pub struct Difference {

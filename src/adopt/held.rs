@@ -6,8 +6,8 @@ use std::sync::Arc;
 use http::StatusCode;
 use uuid::Uuid;
 
-use super::change::{Difference, IN_FLUX, Outcome, is_settled};
-use super::report::Finding;
+use super::change::{Difference, IN_FLUX, is_settled};
+use super::report::{Finding, Outcome};
 use super::{Survey, key_digest};
 use crate::arm::envelope::Envelope;
 use crate::arm::name::check_resource_name;
@@ -208,7 +208,7 @@ impl Survey<'_, '_> {
                 outcomes.collect::<Result<Vec<Outcome>, _>>()
             };
             let outcomes = self.gateway.store.write(resolve).await?;
-            self.record(outcomes.concat());
+            self.report.add_all(outcomes.concat());
         }
         Ok(())
     }

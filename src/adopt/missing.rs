@@ -31,7 +31,7 @@ pub async fn find_unserved(
             if forget {
                 let outcome =
                     gateway.store.write(move |tx| change::prune(tx, &row.id, row.generation, &detail)).await?;
-                outcome.into_iter().for_each(|(finding, subject, detail)| report.add(finding, subject, detail));
+                report.add_all(outcome);
             } else {
                 report.add(Finding::UnknownLocation, &row.id, format_args!("{detail}; --forget removes it"));
             }
@@ -67,7 +67,7 @@ impl Survey<'_, '_> {
                     .store
                     .write(move |tx| change::prune(tx, &id, generation, "its provider does not hold it"))
                     .await?;
-                self.record(outcome);
+                self.report.add_all(outcome);
             } else {
                 self.report_missing(id, generation, site, is_trusted).await?;
             }

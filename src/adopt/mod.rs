@@ -152,10 +152,6 @@ impl Survey<'_, '_> {
         let details: String = error.details.iter().map(|detail| format!(" {detail}")).collect();
         self.report.add(Finding::Failed, path, format_args!("{error}{details}"));
     }
-
-    fn record(&mut self, outcome: change::Outcome) {
-        outcome.into_iter().for_each(|(finding, subject, detail)| self.report.add(finding, subject, detail));
-    }
 }
 
 /// Walks a subscription's rows backwards, so that children come before their parents.

@@ -18,6 +18,9 @@ pub enum Finding {
     Failed,
 }
 
+/// What came of a change, as lines of the report: a finding, its subject and its detail.
+pub type Outcome = Vec<(Finding, String, String)>;
+
 pub enum Line {
     Progress(String),
     Finding(String),
@@ -42,6 +45,10 @@ impl<'a> Report<'a> {
         *self.counts.entry(finding).or_default() += 1;
         let line = format!("{:<18}{}  ({})", self.word(finding), printable(subject), printable(detail));
         (self.output)(Line::Finding(line));
+    }
+
+    pub fn add_all(&mut self, outcome: Outcome) {
+        outcome.into_iter().for_each(|(finding, subject, detail)| self.add(finding, subject, detail));
     }
 
     pub fn has_failures(&self) -> bool {

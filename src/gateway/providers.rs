@@ -15,7 +15,7 @@ use crate::telemetry::counters::{Counters, Requests};
 use crate::upstream::Upstream;
 use crate::upstream::bearer::Bearer;
 
-/// Background calls that one endpoint may have open, so that a hung one holds up no other's jobs.
+/// Background calls that one endpoint may have open in each lane, so that a hung one holds up no other's jobs.
 const JOB_CALLS_PER_LANE: usize = 32;
 
 pub struct Providers(HashMap<String, Hosted>);

@@ -169,8 +169,8 @@ impl Purge {
         if left > 0 && waited < MAX_WAIT && tx.has_healthy_job::<Intent>(self.scope.key(), MAX_SETTLE_FAILURES)? {
             return Ok((waited / 4).clamp(Duration::from_millis(100), Duration::from_secs(10)));
         }
-        self.fruitless_passes =
-            if left < self.met { 0 } else { self.fruitless_passes + usize::from(!self.was_crowded) };
+        let has_progressed = left < self.met;
+        self.fruitless_passes = if has_progressed { 0 } else { self.fruitless_passes + usize::from(!self.was_crowded) };
         // Nobody waits for a cascade, so it outlasts any outage.
         let has_patience = self.author == Author::Cascade || self.fruitless_passes < MAX_FRUITLESS_PASSES;
         let is_stuck = self.fruitless_passes > 0 && !(self.was_crowded || (self.may_pass && has_patience));
@@ -178,7 +178,7 @@ impl Purge {
             self.finish(tx, &survivors)?;
             return Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?);
         }
-        let pause = if left < self.met { Duration::ZERO } else { backoff(self.fruitless_passes) };
+        let pause = if has_progressed { Duration::ZERO } else { backoff(self.fruitless_passes) };
         (self.phase, self.met, self.may_pass, self.was_crowded) = (Phase::Deleting(None), 0, false, false);
         tx.save_job(lease, &self)?;
         Ok(pause.max(self.not_before.since(Timestamp::now())))

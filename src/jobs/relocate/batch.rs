@@ -191,6 +191,7 @@ impl Turn<'_> {
         self.batch.doubt_until = Timestamp::now() + limits.doubt();
         self.batch.next(Phase::Verify(Then::Retry), Duration::ZERO);
         self.save().await?;
+        // Counted from the sending, which a slow commit has put off.
         self.batch.doubt_until = Timestamp::now() + limits.doubt();
 
         let path = self.work.path()?;

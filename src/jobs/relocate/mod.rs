@@ -103,17 +103,16 @@ impl Move {
     }
 
     /// Leaves a watch on each id, in a group that is still there, that a provider may yet fill or empty.
-    fn watch_doubtful(&self, tx: &mut Tx<'_>) -> Result<(), ArmError> {
-        let (has_source, has_target) = (self.holds(tx, &self.source)?, self.holds(tx, &self.target)?);
+    fn watch_doubtful(&self, tx: &mut Tx<'_>, has_source: bool, has_target: bool) -> Result<(), ArmError> {
         for batch in self.batches.iter().filter(|batch| batch.is_in_doubt()) {
             for id in &batch.unmoved {
                 let source = tx.resource(id.key())?.filter(|_| has_source);
-                let target = has_target.then_some(batch.reserve(id.moved_to(&self.target)?, source.as_ref()));
-                for (row, change) in [source.map(|row| (row, Change::Delete)), target.map(|row| (row, Change::Put))]
-                    .into_iter()
-                    .flatten()
-                {
-                    watch_move(tx, row, change, &self.on_behalf, batch.doubt_until)?;
+                let target = batch.reserve(id.moved_to(&self.target)?, source.as_ref());
+                if let Some(source) = source {
+                    watch_move(tx, source, Change::Delete, &self.on_behalf, batch.doubt_until)?;
+                }
+                if has_target {
+                    watch_move(tx, target, Change::Put, &self.on_behalf, batch.doubt_until)?;
                 }
             }
         }
@@ -121,15 +120,15 @@ impl Move {
     }
 
     fn finish(mut self, tx: &mut Tx<'_>) -> Result<(), ArmError> {
-        let is_intact = self.holds_groups(tx)?;
+        let (has_source, has_target) = (self.holds(tx, &self.source)?, self.holds(tx, &self.target)?);
         self.batches.iter_mut().for_each(Batch::abandon);
-        self.watch_doubtful(tx)?;
+        self.watch_doubtful(tx, has_source, has_target)?;
         let unmoved: Vec<_> = self.batches.iter().filter(|batch| !batch.unmoved.is_empty()).collect();
         let mut providers: Vec<_> = unmoved.iter().map(|batch| format!("'{}'", batch.namespace)).collect();
         providers.dedup();
         let outcome = if unmoved.is_empty() {
             Ok(StatusCode::NO_CONTENT)
-        } else if is_intact {
+        } else if has_source && has_target {
             let message = format!(
                 "The move failed for resources of {}. The details say which and why; all others have moved.",
                 providers.join(" and ")

@@ -93,7 +93,10 @@ impl Write {
                 Start::NoticeIsOwed(site) => {
                     notify::ensure_told(gateway, self.subscription(), &site, self.change.verb()).await?;
                 }
-                Start::DeletionIsOpen(job) => has_looked = poll_now(gateway, &job).await.map(|()| true)?,
+                Start::DeletionIsOpen(job) => {
+                    poll_now(gateway, &job).await?;
+                    has_looked = true;
+                }
                 Start::NameIsHeld(error) => tokio::time::sleep(Duration::from_millis(waits.next().ok_or(error)?)).await,
             }
         }

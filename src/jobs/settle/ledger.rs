@@ -85,7 +85,7 @@ impl<'t, 'c> Ledger<'t, 'c> {
         }
         let intents = self.intents()?.into_iter().map(|(_, intent)| intent);
         // Unless it was deleted, it may have moved. Then its children are not orphans, and each is watched itself.
-        match intents.max_by_key(|intent| (intent.change == Change::Delete && !intent.of_move, intent.of_move)) {
+        match intents.max_by_key(|intent| (intent.is_deletion(), intent.of_move)) {
             Some(intent) if !intent.of_move => {
                 purge::take_children(self.tx, self.gateway, &self.row.id, &intent.on_behalf)
             }

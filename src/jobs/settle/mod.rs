@@ -100,6 +100,11 @@ impl Intent {
             }
     }
 
+    /// The half of a move that empties an id is not one.
+    fn is_deletion(&self) -> bool {
+        self.change == Change::Delete && !self.of_move
+    }
+
     fn changes_existence(&self) -> bool {
         self.creates || self.change == Change::Delete
     }
@@ -112,7 +117,6 @@ impl Intent {
 /// The job of a DELETE of this resource whose outcome is not yet known.
 pub fn open_deletion(tx: &mut Tx<'_>, row: &Resource) -> Result<Option<String>, ArmError> {
     let jobs = if row.intents > 0 { tx.jobs_about::<Intent>(row.id.key())? } else { Vec::new() };
-    let deletes =
-        |job: &Job| job.state().is_ok_and(|intent: Intent| intent.change == Change::Delete && !intent.of_move);
+    let deletes = |job: &Job| job.state().is_ok_and(|intent: Intent| intent.is_deletion());
     Ok(jobs.into_iter().find(deletes).map(|job| job.lease.id))
 }
