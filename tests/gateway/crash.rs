@@ -117,12 +117,7 @@ impl Storm {
         drop(callers);
         mocks.iter().for_each(Mock::clear_scripts);
 
-        // A dead replica's leases run out one after the other, so only a standstill is a failure.
-        let mut left = gate.open_jobs();
-        while left > 0 {
-            eventually("the jobs get on", async || gate.open_jobs() < left).await;
-            left = gate.open_jobs();
-        }
+        gate.drain().await;
         let (held, indexed) = (held_by(&mocks), indexed_by(gate).await);
         println!("{} resources at the end: {:#?}", held.len(), run.lock().unwrap().outcomes);
         for odd in indexed.symmetric_difference(&held) {

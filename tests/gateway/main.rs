@@ -42,6 +42,7 @@ mod moves;
 mod notices;
 mod paths;
 mod providers;
+mod released_stores;
 mod reload;
 mod replicas;
 mod replies;

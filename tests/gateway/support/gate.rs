@@ -170,6 +170,15 @@ impl Gate {
         self.setup.sql("SELECT COUNT(*) FROM jobs")
     }
 
+    /// A dead replica's leases run out one after the other, so only a standstill is a failure.
+    pub async fn drain(&self) {
+        let mut left = self.open_jobs();
+        while left > 0 {
+            eventually("the jobs get on", async || self.open_jobs() < left).await;
+            left = self.open_jobs();
+        }
+    }
+
     /// How many requests have reached any provider, notices aside.
     pub fn forwarded(&self) -> usize {
         [&self.west, &self.east, &self.global, &self.gadgets].iter().map(|mock| mock.requests().len()).sum()

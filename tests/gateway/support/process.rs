@@ -11,6 +11,9 @@ use super::eventually_some;
 
 const LINES_SHOWN: usize = 25;
 
+/// With a path in this variable, the tests run that binary in place of the one that was built for them.
+const OTHER_BINARY: &str = "ARMGATE_TEST_BINARY";
+
 pub struct Process {
     child: Child,
     stdout: NamedTempFile,
@@ -26,7 +29,7 @@ pub struct Finished {
 
 /// The binary, with `folder` as its home and nothing of the developer's environment.
 pub fn armgate(folder: &Path, arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_armgate"));
+    let mut command = Command::new(std::env::var_os(OTHER_BINARY).unwrap_or(env!("CARGO_BIN_EXE_armgate").into()));
     command.args(arguments).current_dir(folder).env_clear().env("HOME", folder).stdin(Stdio::null());
     command.envs(std::env::var_os("LLVM_PROFILE_FILE").map(|file| ("LLVM_PROFILE_FILE", file)));
     command

@@ -53,6 +53,14 @@ impl Postgres {
         format!("postgres://armgate:p%40ss%2Fword@localhost:{}/postgres", self.port)
     }
 
+    /// As statements, without the news that replicas pass to each other.
+    pub fn dump(&self) -> String {
+        let options = ["--inserts", "--no-owner", "--exclude-table-data=changes"];
+        let dump = succeed(Command::new(postgres_program("pg_dump")).args(options).arg(self.url()));
+        let is_statement = |line: &&str| !line.trim().is_empty() && !line.starts_with(['-', '\\']);
+        dump.split_inclusive('\n').filter(is_statement).collect()
+    }
+
     /// Stops it as a crash would.
     pub fn crash(&self) {
         self.run("pg_ctl", &["-D", "data", "-m", "immediate", "stop"]);
