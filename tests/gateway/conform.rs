@@ -215,6 +215,8 @@ async fn what_cannot_be_deleted_is_named() {
 
 #[tokio::test]
 async fn an_interrupted_run_deletes_what_it_created() {
+    // A child inherits a signal that is ignored, as under `nohup`, but not one that is caught.
+    let _caught = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup()).unwrap();
     for signal in ["INT", "TERM", "HUP"] {
         let (mut checker, hold) = (Checker::new(Pace::Synchronous, Fault::None), Hold::default());
         checker.config.set("providers.0.notify_subscriptions", false);
