@@ -16,11 +16,11 @@ mod library {
     pub mod fuzz;
     pub mod gateway;
     pub mod jobs;
+    pub mod mutex;
     pub mod pipeline;
     pub mod proxy;
     pub mod server;
     pub mod store;
-    pub mod sync;
     pub mod telemetry;
     pub mod throttle;
     pub mod upstream;

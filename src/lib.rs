@@ -5,7 +5,6 @@
 
 mod access;
 mod admin;
-mod adopt;
 mod api;
 mod app;
 mod arm;
@@ -18,6 +17,7 @@ mod dev;
 mod fuzz;
 mod gateway;
 mod jobs;
+mod mutex;
 mod pipeline;
 mod proxy;
 mod server;

@@ -13,7 +13,7 @@ use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::call::Call;
 use crate::gateway::reply;
 use crate::jobs::ask::OnBehalf;
-use crate::jobs::purge;
+use crate::jobs::delete_group;
 use crate::store::groups::{self, Busy, Group};
 use crate::store::{Reach, Tx};
 
@@ -65,7 +65,7 @@ pub async fn patch(call: &Call) -> Answer {
 
 pub async fn delete(call: &Call) -> Answer {
     let (id, caller, on_behalf) = (call.path.clone(), call.caller.id, OnBehalf::of(call));
-    let operation = call.gateway.store.write(move |tx| purge::delete_group(tx, &id, caller, on_behalf)).await?;
+    let operation = call.gateway.store.write(move |tx| delete_group::start(tx, &id, caller, on_behalf)).await?;
     operations::accepted(call, operation)
 }
 

@@ -13,7 +13,7 @@ use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
 use crate::gateway::reply;
 use crate::jobs::ask::OnBehalf;
-use crate::jobs::relocate::{self, Request, invalid};
+use crate::jobs::move_resources::{self, Request, invalid};
 
 const DELETE_LOCK: &str = "Microsoft.Authorization/locks/delete";
 const WRITE_GROUP: &str = "Microsoft.Resources/subscriptions/resourceGroups/write";
@@ -22,7 +22,7 @@ pub async fn start(call: &Call) -> Answer {
     let request = authorised_request(call).await?;
     let (gateway, caller, on_behalf) = (Arc::clone(&call.gateway), call.caller.id, OnBehalf::writing_for(call));
     let operation =
-        call.gateway.store.write(move |tx| relocate::start(tx, &gateway, &request, caller, on_behalf)).await?;
+        call.gateway.store.write(move |tx| move_resources::start(tx, &gateway, &request, caller, on_behalf)).await?;
     operations::accepted(call, operation)
 }
 
@@ -37,7 +37,7 @@ async fn authorised_request(call: &Call) -> Result<Request, ArmError> {
     let request = read_request(call)?;
     call.notes().details.push(format!("{} resources to {}", request.resources.len(), request.target));
     let to = call.gateway.store.subscription(request.target.subscription().unwrap_or_default()).await?;
-    relocate::check_target_subscription(
+    move_resources::check_target_subscription(
         &call.view()?.record.subscription,
         to.as_ref().map(|view| &view.record.subscription),
     )?;

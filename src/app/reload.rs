@@ -15,8 +15,8 @@ use crate::admin::ReloadRequest;
 use crate::arm::Code;
 use crate::config::Config;
 use crate::gateway::{Current, Gateway};
+use crate::mutex::lock;
 use crate::server::Edge;
-use crate::sync::lock;
 
 /// Where a running gateway's configuration comes from.
 pub trait ConfigSource: Send + 'static {

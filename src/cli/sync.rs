@@ -3,11 +3,11 @@ use std::io::Write;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{ConfigFile, print};
-use crate::adopt::{self, Line, Options, Rehearsal, Report};
 use crate::app::{self, Fallible};
 use crate::arm::version;
 use crate::config::{Config, Mode};
 use crate::store::Opener;
+use crate::sync::{self, Line, Options, Rehearsal, Report};
 
 /// Adopt the resources that providers already hold, and report where the index differs
 #[derive(clap::Args)]
@@ -47,7 +47,7 @@ impl Sync {
         let options = Options { prune: self.prune, forget: self.forget, api_version: self.api_version };
         runtime.block_on(async {
             tokio::select! {
-                outcome = adopt::run(&gateway, &options, &mut report) => return Fallible::Ok(outcome?),
+                outcome = sync::run(&gateway, &options, &mut report) => return Fallible::Ok(outcome?),
                 _ = interrupt.recv() => {}
                 _ = terminate.recv() => {}
             }

@@ -25,13 +25,13 @@ impl Trial<'_> {
         }
     }
 
-    /// The id of a resource beside this one that does not exist. A singleton gives its own: see [`Self::vacate`].
+    /// The id of a resource beside this one that does not exist. A singleton gives its own: see [`Self::free_name`].
     pub fn absent_sibling(&self, resource: &Resource) -> String {
         format!("{}/{}", resource.collection(), self.name())
     }
 
     /// Deletes a singleton, since no other name can stand for an absent one.
-    pub async fn vacate(&self, resource: &Resource) -> Step {
+    pub async fn free_name(&self, resource: &Resource) -> Step {
         if !self.is_singleton() {
             return Ok(());
         }

@@ -21,7 +21,7 @@ use crate::arm::header::{CORRELATION_ID, FORWARDED_FOR, text_value};
 use crate::arm::query::Query;
 use crate::auth::Caller;
 use crate::config::server::Server;
-use crate::sync::lock;
+use crate::mutex::lock;
 use crate::telemetry::trace::{Span, TraceContext};
 use crate::throttle::Balance;
 

@@ -8,9 +8,9 @@ use std::task::Poll;
 use tokio::time::Instant;
 
 use crate::arm::ArmError;
+use crate::mutex::lock;
 use crate::store::Store;
 use crate::store::jobs::{LEASE, Lease};
-use crate::sync::lock;
 
 /// Runs `work` to its end, renewing the lease meanwhile. One that is lost shows at the next commit.
 pub async fn holding<T>(store: &Store, lease: &Lease, work: impl Future<Output = T>) -> T {

@@ -3,15 +3,15 @@
 
 pub mod ask;
 pub mod declared;
+pub mod delete_group;
 mod lease;
 pub mod lifecycle;
+pub mod move_resources;
 pub mod notify;
 pub mod operation;
-pub mod purge;
-pub mod relocate;
+pub mod remove_assignments;
 mod runner;
 pub mod settle;
-pub mod vacate;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,8 +30,13 @@ use crate::gateway::Gateway;
 use crate::store::Store;
 use crate::store::jobs::{Job, JobState, Lease};
 
-pub const KINDS: [&str; 5] =
-    [settle::Intent::KIND, notify::Notice::KIND, purge::Purge::KIND, relocate::Move::KIND, vacate::Vacancy::KIND];
+pub const KINDS: [&str; 5] = [
+    settle::Intent::KIND,
+    notify::Notice::KIND,
+    delete_group::Deletion::KIND,
+    move_resources::Move::KIND,
+    remove_assignments::Removal::KIND,
+];
 
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
@@ -42,9 +47,9 @@ async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     match job.kind.as_str() {
         settle::Intent::KIND => settle::step(gateway, job).await,
         notify::Notice::KIND => notify::step(gateway, job).await,
-        purge::Purge::KIND => purge::step(gateway, job).await,
-        relocate::Move::KIND => relocate::step(gateway, job).await,
-        vacate::Vacancy::KIND => vacate::step(gateway, job).await,
+        delete_group::Deletion::KIND => delete_group::step(gateway, job).await,
+        move_resources::Move::KIND => move_resources::step(gateway, job).await,
+        remove_assignments::Removal::KIND => remove_assignments::step(gateway, job).await,
         kind => Err(ArmError::internal(format_args!("this version does not know jobs of the kind '{kind}'"))),
     }
 }

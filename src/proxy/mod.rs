@@ -17,7 +17,7 @@ use crate::arm::operation::Progress;
 use crate::arm::{ArmError, version};
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
-use crate::jobs::{lifecycle, notify, settle, vacate};
+use crate::jobs::{lifecycle, notify, remove_assignments, settle};
 use crate::store::Tx;
 use crate::store::expiring::Ticket;
 use crate::store::subscriptions::SubscriptionRecord;
@@ -76,13 +76,14 @@ async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply
         notify::ensure_told(&call.gateway, subscription, site, call.verb).await?;
     }
     if call.verb == Verb::Put {
-        vacate::look_before_put(call).await?;
+        remove_assignments::look_before_put(call).await?;
     }
     let sending = forward::send(call, site);
-    let outcome = if call.verb == Verb::Delete { vacate::around(call, site, sending).await? } else { sending.await };
+    let outcome =
+        if call.verb == Verb::Delete { remove_assignments::around(call, site, sending).await? } else { sending.await };
     let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
     if call.verb == Verb::Put && reply.status() == StatusCode::CREATED {
-        vacate::notice_creation(call).await?;
+        remove_assignments::notice_creation(call).await?;
     }
     links::rebase_next_link(call, site, links::publish(call, site, reply, job).await?)
 }

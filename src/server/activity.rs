@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::limits::Limits;
-use crate::sync::lock;
+use crate::mutex::lock;
 use crate::telemetry::connections::Close;
 
 /// How long a closing connection may stay idle. A request already on its way still gets its answer.

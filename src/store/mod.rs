@@ -31,7 +31,7 @@ use crate::arm::seal::Seal;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::StoreUrl;
 use crate::config::store::{PostgresUrl, StoreLimits};
-use crate::sync::Turns;
+use crate::mutex::Turns;
 use cache::Caches;
 pub use copy::Snapshot;
 use freshness::{Freshness, MAX_LAG};

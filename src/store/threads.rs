@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::cache::{Caches, Change};
 use super::sql::{Reach, Sql, StoreError, Tx};
 use crate::arm::ArmError;
-use crate::sync::lock;
+use crate::mutex::lock;
 
 const QUEUE_LENGTH: usize = 16_384;
 const MAX_GROUP: usize = 512;

@@ -9,7 +9,7 @@ use http::StatusCode;
 
 use super::connections::Connections;
 use crate::arm::Code;
-use crate::sync::lock;
+use crate::mutex::lock;
 
 /// Upper bounds, in microseconds.
 pub const LATENCY_BOUNDS: [u64; 15] = [

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use crate::sync::lock;
+use crate::mutex::lock;
 
 const LANES: usize = 16;
 const MAX_BUFFERED_PER_LANE: usize = 4 << 20;

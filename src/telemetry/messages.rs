@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use crate::sync::lock;
+use crate::mutex::lock;
 
 const MAX_WAITING_BYTES: usize = 1 << 20;
 const LAST_WORDS_PATIENCE: Duration = Duration::from_secs(2);

@@ -9,7 +9,7 @@ use foldhash::fast::RandomState;
 use tokio::time::Instant;
 
 use crate::config::throttle::Rate;
-use crate::sync::lock;
+use crate::mutex::lock;
 
 const SHARDS: usize = 64;
 

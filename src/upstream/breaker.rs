@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::Failure;
 use super::share::{PARTIES, Party};
-use crate::sync::lock;
+use crate::mutex::lock;
 
 #[derive(Clone, Copy)]
 pub struct Tolerance {

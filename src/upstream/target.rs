@@ -26,7 +26,7 @@ use crate::config::credentials::Transport;
 use crate::config::limits::Limits;
 use crate::config::tls::{crypto, system_roots};
 use crate::config::value::HttpUrl;
-use crate::sync::lock;
+use crate::mutex::lock;
 
 /// How long a URL that could not be connected to stays the last resort.
 const DISFAVOUR: Duration = Duration::from_secs(10);

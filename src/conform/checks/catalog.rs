@@ -107,7 +107,7 @@ pub async fn skus(trial: Trial<'_>) -> Step {
         }
     }
     patch_sku(trial, &resource, &offered).await.ok();
-    trial.vacate(&resource).await?;
+    trial.free_name(&resource).await?;
     trial.expect_status(Rule::SkusAbsent, &list(&trial.absent_sibling(&resource)).await?, 404, "the list");
     Ok(())
 }

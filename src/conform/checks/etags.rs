@@ -49,7 +49,7 @@ pub async fn patch(trial: Trial<'_>) -> Step {
 
 pub async fn absent(trial: Trial<'_>) -> Step {
     let resource = create(trial).await?;
-    trial.vacate(&resource).await?;
+    trial.free_name(&resource).await?;
     let put = || trial.put_new(&trial.absent_sibling(&resource), trial.body()).optional(false);
     let patch = || trial.touch(&resource, &trial.absent_sibling(&resource));
     let delete = || trial.delete(&trial.absent_sibling(&resource));

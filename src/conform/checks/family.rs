@@ -11,7 +11,7 @@ use crate::conform::trial::{Trial, without_last_segment};
 /// The parts of a top-level resource's id, counting the empty one before its first slash.
 const TOP_LEVEL_PARTS: usize = 9;
 
-pub async fn relocate(trial: Trial<'_>) -> Step {
+pub async fn move_resources(trial: Trial<'_>) -> Step {
     let resource = trial.create().await?;
     let (source, target) = (trial.group("conform"), trial.group("conform-target"));
     let moved = |id: &str| id.replacen(&source, &target, 1);

@@ -50,7 +50,7 @@ pub async fn action(trial: Trial<'_>) -> Step {
     proceed_if(trial.expect_success(Rule::ActionResult, &outcome, "the action"))?;
     let is_readable = answer.body.is_empty() || !answer.json.is_null() || redirects(answer);
     trial.expect(Rule::ActionResult, is_readable, answer, "the body is not JSON");
-    trial.vacate(&resource).await?;
+    trial.free_name(&resource).await?;
     if let Some(outcome) = act(trial, &trial.absent_sibling(&resource)).await? {
         trial.expect_status(Rule::ActionAbsent, &outcome.answer, 404, "an action on an absent resource");
     }

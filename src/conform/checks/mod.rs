@@ -52,7 +52,7 @@ impl<'a> Scenario<'a> {
                 (true, "ETags when absent", |trial| etags::absent(trial).boxed_local()),
                 (true, "lists", |trial| lists::whole(trial).boxed_local()),
                 (tracked, "SKUs", |trial| catalog::skus(trial).boxed_local()),
-                (subject.root().movable, "move", |trial| family::relocate(trial).boxed_local()),
+                (subject.root().movable, "move", |trial| family::move_resources(trial).boxed_local()),
                 (cascades, "deleting the parent", |trial| family::orphan(trial).boxed_local()),
                 (has_states, "Warned", |trial| notices::disabled(trial, State::Warned).boxed_local()),
                 (has_states, "Suspended", |trial| notices::disabled(trial, State::Suspended).boxed_local()),

@@ -6,7 +6,7 @@ use super::call::Call;
 use super::reply::{Answer, Fault};
 use super::resource::Target;
 use super::store::Data;
-use super::{Fake, catalog, list, notice, operation, relocate};
+use super::{Fake, catalog, list, move_resources, notice, operation};
 use crate::arm::action::Verb;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
 
@@ -21,8 +21,8 @@ pub fn answer(fake: &Fake, call: &Call) -> Answer {
         notice::permit(data, path, verb)?;
         if verb == Verb::Post && path.group().is_some() && path.depth() == GROUP_DEPTH + 1 {
             return match path.folded(GROUP_DEPTH) {
-                "moveresources" => relocate::carry_out(fake, data, call),
-                "validatemoveresources" => relocate::validate(fake, data, call),
+                "moveresources" => move_resources::carry_out(fake, data, call),
+                "validatemoveresources" => move_resources::validate(fake, data, call),
                 _ => Err(no_route(call)),
             };
         }

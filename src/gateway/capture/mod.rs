@@ -20,7 +20,7 @@ use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::arm::header::CORRELATION_ID;
 use crate::config::Mode;
-use crate::sync::lock;
+use crate::mutex::lock;
 use crate::upstream::{Failure, Outbound, Reply};
 use redact::Redactor;
 

@@ -5,7 +5,7 @@ use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::registry::DeletionPolicy;
 use crate::gateway::Gateway;
-use crate::jobs::{purge, require_lease};
+use crate::jobs::{delete_group, require_lease};
 use crate::store::groups::Busy;
 use crate::store::resources::{self, Presence};
 use crate::store::subscriptions::SubscriptionRecord;
@@ -48,7 +48,7 @@ fn require_parent(tx: &mut Tx<'_>, id: &ArmPath) -> Result<(), ArmError> {
 }
 
 fn require_deletable(tx: &mut Tx<'_>, gateway: &Gateway, id: &ArmPath) -> Result<(), ArmError> {
-    if purge::policy_of(gateway, id) == DeletionPolicy::Refuse
+    if delete_group::policy_of(gateway, id) == DeletionPolicy::Refuse
         && let Some(child) = tx.resources(id.key(), "", 1)?.pop()
     {
         let message = format!("The resource '{id}' cannot be deleted before its children, such as '{}'.", child.id);

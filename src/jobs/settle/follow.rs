@@ -40,7 +40,7 @@ enum Ending {
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let mut intent: Intent = job.state()?;
     if !intent.answered {
-        intent = adopt(gateway, job, intent).await?;
+        intent = take_over(gateway, job, intent).await?;
     }
     let Some(row) = row_of(gateway, &intent.resource).await? else {
         let id = job.lease.id.clone();
@@ -60,13 +60,13 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 }
 
 /// Takes over an intent whose sender died.
-async fn adopt(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<Intent, ArmError> {
+async fn take_over(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<Intent, ArmError> {
     // It may have been sent at any time while its first lease ran.
     let doubt_until =
         intent.doubt_until.max(Timestamp::now().min(intent.started + LEASE) + gateway.config.limits.doubt());
     let (shared, lease, intent) =
         (Arc::clone(gateway), job.lease.clone(), Intent { answered: true, doubt_until, ..intent });
-    let adopt = move |tx: &mut Tx<'_>| {
+    let take_over = move |tx: &mut Tx<'_>| {
         require_lease(tx.save_job(&lease, &intent)?)?;
         if let Some(mut ledger) = Ledger::open(tx, &shared, intent.resource.key())? {
             ledger.row.followed = true;
@@ -74,7 +74,7 @@ async fn adopt(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<Inte
         }
         Ok(intent)
     };
-    gateway.store.write_in(job.lease.reach, adopt).await
+    gateway.store.write_in(job.lease.reach, take_over).await
 }
 
 async fn poll(

@@ -4,7 +4,7 @@ use super::{Change, Intent, Sighting};
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::gateway::Gateway;
-use crate::jobs::purge;
+use crate::jobs::delete_group;
 use crate::store::Tx;
 use crate::store::resources::{Presence, Resource, Summary};
 
@@ -87,7 +87,7 @@ impl<'t, 'c> Ledger<'t, 'c> {
         // Unless it was deleted, it may have moved. Then its children are not orphans, and each is watched itself.
         match intents.max_by_key(|intent| (intent.is_deletion(), intent.of_move)) {
             Some(intent) if !intent.of_move => {
-                purge::take_children(self.tx, self.gateway, &self.row.id, &intent.on_behalf)
+                delete_group::take_children(self.tx, self.gateway, &self.row.id, &intent.on_behalf)
             }
             _ => Ok(()),
         }

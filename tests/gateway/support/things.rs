@@ -198,7 +198,7 @@ impl Things {
             Some(before.as_ref().is_some_and(|resource| etag == "*" || resource["etag"] == **etag))
         };
         match (asked.method.as_str(), &before) {
-            ("POST", _) if asked.is("move") => self.relocate(asked),
+            ("POST", _) if asked.is("move") => self.move_resources(asked),
             ("POST", _) => Said::new(200, json!({ "polished": true })),
             ("PATCH", None) => Said::error(404),
             ("DELETE", None) => Said::new(204, Value::Null),
@@ -236,7 +236,7 @@ impl Things {
         Said::new(if before.is_some() { 200 } else { 201 }, resource)
     }
 
-    fn relocate(&mut self, asked: &Asked) -> Said {
+    fn move_resources(&mut self, asked: &Asked) -> Said {
         let (source, target) = (asked.path.rsplit_once('/').unwrap().0, &asked.json["targetResourceGroup"]);
         let family = self.take_family(&asked.json["resources"][0].as_str().unwrap().to_lowercase());
         for mut member in family.clone() {

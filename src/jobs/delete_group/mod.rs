@@ -41,7 +41,7 @@ const MAX_SETTLE_FAILURES: usize = 3;
 const MAX_REPORTED: usize = 1000;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Purge {
+pub struct Deletion {
     scope: ArmPath,
     author: Author,
     on_behalf: OnBehalf,
@@ -66,7 +66,7 @@ enum Phase {
     },
 }
 
-impl JobState for Purge {
+impl JobState for Deletion {
     const KIND: &'static str = "purge";
 
     fn subject(&self) -> String {
@@ -75,7 +75,7 @@ impl JobState for Purge {
 }
 
 /// Starts a group's deletion, or joins the one under way. Returns the id of the operation.
-pub fn delete_group(tx: &mut Tx<'_>, id: &ArmPath, caller: Uuid, on_behalf: OnBehalf) -> Result<Uuid, ArmError> {
+pub fn start(tx: &mut Tx<'_>, id: &ArmPath, caller: Uuid, on_behalf: OnBehalf) -> Result<Uuid, ArmError> {
     let (subscription, mut group) = (id.subscription().unwrap_or_default(), tx.group_of(id)?);
     tx.live_subscription(subscription)?.subscription.permit(Verb::Delete)?;
     group.permit(Verb::Delete)?;
@@ -85,11 +85,11 @@ pub fn delete_group(tx: &mut Tx<'_>, id: &ArmPath, caller: Uuid, on_behalf: OnBe
     if group.busy.is_none() {
         group.busy = Some(Busy::Deleting(operation));
         tx.put_group(&group)?;
-        let purge = Purge::new(group.id, Author::GroupDeletion(operation), on_behalf);
+        let deletion = Deletion::new(group.id, Author::GroupDeletion(operation), on_behalf);
         if tx.has_resources(id.key())? {
-            tx.start_job(&operation.to_string(), &purge)?
+            tx.start_job(&operation.to_string(), &deletion)?
         } else {
-            purge.finish(tx, &[])?
+            deletion.finish(tx, &[])?
         }
     }
     Ok(operation)
@@ -112,8 +112,8 @@ pub fn take_children(
         }
     }
     if !are_gone {
-        let purge = Purge::new(parent.clone(), Author::Cascade, on_behalf.clone());
-        tx.start_job(&format!("cascade{}", parent.key()), &purge)?;
+        let deletion = Deletion::new(parent.clone(), Author::Cascade, on_behalf.clone());
+        tx.start_job(&format!("cascade{}", parent.key()), &deletion)?;
     }
     Ok(())
 }
@@ -124,26 +124,27 @@ pub fn policy_of(gateway: &Gateway, id: &ArmPath) -> DeletionPolicy {
 }
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
-    let mut purge: Purge = job.state()?;
-    match purge.phase.clone() {
+    let mut deletion: Deletion = job.state()?;
+    match deletion.phase.clone() {
         Phase::Deleting(before) => {
-            let reached = pass::delete_next(gateway, &mut purge, before).await?;
-            purge.phase = reached.map_or(Phase::Waiting { since: Timestamp::now() }, |key| Phase::Deleting(Some(key)));
-            save(&gateway.store, &job.lease, &purge).await.map(|()| Duration::ZERO)
+            let reached = pass::delete_next(gateway, &mut deletion, before).await?;
+            deletion.phase =
+                reached.map_or(Phase::Waiting { since: Timestamp::now() }, |key| Phase::Deleting(Some(key)));
+            save(&gateway.store, &job.lease, &deletion).await.map(|()| Duration::ZERO)
         }
         Phase::Waiting { since } => {
-            let (lease, reviewed) = (job.lease.clone(), purge.clone());
+            let (lease, reviewed) = (job.lease.clone(), deletion.clone());
             let wait =
                 gateway.store.write(move |tx| reviewed.review(tx, &lease, Timestamp::now().since(since))).await?;
-            if let Author::GroupDeletion(operation) = purge.author {
-                audit_ending(gateway, operation, &purge.on_behalf, Verb::Delete, &purge.scope).await?;
+            if let Author::GroupDeletion(operation) = deletion.author {
+                audit_ending(gateway, operation, &deletion.on_behalf, Verb::Delete, &deletion.scope).await?;
             }
             Ok(wait)
         }
     }
 }
 
-impl Purge {
+impl Deletion {
     fn new(scope: ArmPath, author: Author, on_behalf: OnBehalf) -> Self {
         Self {
             scope,

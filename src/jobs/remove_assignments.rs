@@ -19,7 +19,7 @@ use crate::upstream::{Failure, Reply};
 
 /// Watches for a resource to vanish, when the reply to its DELETE did not say that it had.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Vacancy {
+pub struct Removal {
     resource: ArmPath,
     location: Location,
     /// The path and query that were deleted.
@@ -29,7 +29,7 @@ pub struct Vacancy {
     doubt_until: Timestamp,
 }
 
-impl JobState for Vacancy {
+impl JobState for Removal {
     const KIND: &'static str = "vacate";
 
     fn subject(&self) -> String {
@@ -47,7 +47,7 @@ pub async fn around(
     if !has_assignments(call) {
         return Ok(deleting.await);
     }
-    let mut vacancy = Vacancy {
+    let mut removal = Removal {
         resource: call.path.clone(),
         location: site.location.clone(),
         target: format!("{}?{}", call.path.escaped(), call.query().0),
@@ -55,7 +55,7 @@ pub async fn around(
         doubt_until: started + limits.doubt(),
         started,
     };
-    let intent = vacancy.clone();
+    let intent = removal.clone();
     let lease = store.write(move |tx| Ok(tx.add_leased_job(&intent)?)).await?;
     let outcome = holding(store, &lease, deleting).await;
 
@@ -66,12 +66,12 @@ pub async fn around(
             return Ok(());
         }
         match status {
-            Ok(200 | 204) => tx.detach_all(&vacancy.resource)?,
-            Ok(202) => vacancy.doubt_until = Timestamp::now() + settle::UNFOLLOWABLE_DOUBT,
+            Ok(200 | 204) => tx.detach_all(&removal.resource)?,
+            Ok(202) => removal.doubt_until = Timestamp::now() + settle::UNFOLLOWABLE_DOUBT,
             _ => {}
         }
         Ok(match status {
-            Ok(202 | 408 | 500..) | Err(true) => tx.start_job(&lease.id, &vacancy),
+            Ok(202 | 408 | 500..) | Err(true) => tx.start_job(&lease.id, &removal),
             _ => tx.remove_job(&lease.id),
         }?)
     };
@@ -84,7 +84,7 @@ pub async fn look_before_put(call: &Call) -> Result<(), ArmError> {
         return Ok(());
     }
     let key = call.path.key().to_owned();
-    let watch = call.gateway.store.read(move |tx| Ok(tx.jobs_about::<Vacancy>(&key)?)).await?.pop();
+    let watch = call.gateway.store.read(move |tx| Ok(tx.jobs_about::<Removal>(&key)?)).await?.pop();
     match watch {
         Some(job) if is_gone(&call.gateway, &job.state()?).await.unwrap_or(false) => notice_creation(call).await,
         _ => Ok(()),
@@ -98,7 +98,7 @@ pub async fn notice_creation(call: &Call) -> Result<(), ArmError> {
     }
     let resource = call.path.clone();
     let finish = move |tx: &mut Tx<'_>| {
-        for job in tx.jobs_about::<Vacancy>(resource.key())? {
+        for job in tx.jobs_about::<Removal>(resource.key())? {
             tx.detach_all(&resource)?;
             tx.remove_job(&job.lease.id)?;
         }
@@ -112,23 +112,23 @@ fn has_assignments(call: &Call) -> bool {
 }
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
-    let (vacancy, lease): (Vacancy, _) = (job.state()?, job.lease.clone());
-    let is_gone = is_gone(gateway, &vacancy).await?;
-    if !is_gone && Timestamp::now() < vacancy.doubt_until {
-        return Ok(unhurried(vacancy.started).min(Duration::from_secs(2)));
+    let (removal, lease): (Removal, _) = (job.state()?, job.lease.clone());
+    let is_gone = is_gone(gateway, &removal).await?;
+    if !is_gone && Timestamp::now() < removal.doubt_until {
+        return Ok(unhurried(removal.started).min(Duration::from_secs(2)));
     }
     let finish = move |tx: &mut Tx<'_>| {
         require_lease(tx.holds(&lease)?)?;
         if is_gone {
-            tx.detach_all(&vacancy.resource)?;
+            tx.detach_all(&removal.resource)?;
         }
         Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?)
     };
     gateway.store.write(finish).await
 }
 
-async fn is_gone(gateway: &Gateway, vacancy: &Vacancy) -> Result<bool, ArmError> {
-    let site = gateway.providers.site(vacancy.resource.namespace_key().unwrap_or_default(), &vacancy.location)?;
-    let status = Ask { gateway, site, on_behalf: &vacancy.on_behalf }.get(&vacancy.target).await?.status();
+async fn is_gone(gateway: &Gateway, removal: &Removal) -> Result<bool, ArmError> {
+    let site = gateway.providers.site(removal.resource.namespace_key().unwrap_or_default(), &removal.location)?;
+    let status = Ask { gateway, site, on_behalf: &removal.on_behalf }.get(&removal.target).await?.status();
     Ok(matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE))
 }

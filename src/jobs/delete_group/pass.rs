@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use http::{Method, StatusCode};
 
-use super::Purge;
+use super::Deletion;
 use crate::arm::ArmError;
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
@@ -37,27 +37,27 @@ enum Setback {
 /// Returns the key that it got down to, or nothing at the end of the pass.
 pub async fn delete_next(
     gateway: &Arc<Gateway>,
-    purge: &mut Purge,
+    deletion: &mut Deletion,
     before: Option<String>,
 ) -> Result<Option<String>, ArmError> {
-    let scope = purge.scope.key().to_owned();
+    let scope = deletion.scope.key().to_owned();
     let mut rows = gateway.store.read(move |tx| Ok(tx.resources_before(&scope, before.as_deref(), STRETCH)?)).await?;
     let reached = rows.last().filter(|_| rows.len() == STRETCH).map(|row| row.id.key().to_owned());
-    rows.retain(|row| purge.wants(row));
+    rows.retain(|row| deletion.wants(row));
     rows.sort_by_key(|row| Reverse(row.id.depth()));
-    purge.met += rows.len();
+    deletion.met += rows.len();
     // A write that is still under way may take effect after the DELETE.
-    purge.may_pass |= rows.iter().any(|row| row.intents > 0);
+    deletion.may_pass |= rows.iter().any(|row| row.intents > 0);
 
     for level in rows.chunk_by(|a, b| a.id.depth() == b.id.depth()) {
-        let deletes: Vec<_> = level.iter().map(|row| delete_and_note(gateway, purge, row)).collect();
+        let deletes: Vec<_> = level.iter().map(|row| delete_and_note(gateway, deletion, row)).collect();
         let outcomes: Vec<_> = stream::iter(deletes).buffer_unordered(CONCURRENT_DELETES).collect().await;
         for setback in outcomes.into_iter().filter_map(Result::transpose) {
             match setback? {
-                Setback::Crowded => purge.was_crowded = true,
+                Setback::Crowded => deletion.was_crowded = true,
                 Setback::Refused { may_pass, wait, .. } => {
-                    purge.may_pass |= may_pass;
-                    purge.not_before = purge.not_before.max(Timestamp::now() + wait);
+                    deletion.may_pass |= may_pass;
+                    deletion.not_before = deletion.not_before.max(Timestamp::now() + wait);
                 }
             }
         }
@@ -65,8 +65,12 @@ pub async fn delete_next(
     Ok(reached)
 }
 
-async fn delete_and_note(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result<Option<Setback>, ArmError> {
-    let setback = delete(gateway, purge, row).await.err();
+async fn delete_and_note(
+    gateway: &Arc<Gateway>,
+    deletion: &Deletion,
+    row: &Resource,
+) -> Result<Option<Setback>, ArmError> {
+    let setback = delete(gateway, deletion, row).await.err();
     let Some(Setback::Refused { error, .. }) = &setback else { return Ok(setback) };
     let (id, refusal) = (row.id.clone(), Some(error.as_detail(row.id.id())));
     let note = move |tx: &mut Tx<'_>| {
@@ -78,7 +82,7 @@ async fn delete_and_note(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) 
     gateway.store.write_in(Reach::of(&row.id), note).await
 }
 
-async fn delete(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result<(), Setback> {
+async fn delete(gateway: &Arc<Gateway>, deletion: &Deletion, row: &Resource) -> Result<(), Setback> {
     let provider = gateway.providers.require(row.id.namespace_key().unwrap_or_default())?;
     let api_version = provider.usable_version(&row.api_version);
     let write = Write {
@@ -87,12 +91,12 @@ async fn delete(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result
         location: None,
         tags: None,
         api_version: api_version.to_owned(),
-        on_behalf: purge.on_behalf.clone(),
-        author: purge.author,
+        on_behalf: deletion.on_behalf.clone(),
+        author: deletion.author,
     };
     let Some(pending) = write.begin(gateway).await? else { return Ok(()) };
     let site = Arc::clone(&pending.site);
-    let ask = Ask { gateway, site: &site, on_behalf: &purge.on_behalf };
+    let ask = Ask { gateway, site: &site, on_behalf: &deletion.on_behalf };
     let outcome = pending.hold(ask.send(Method::DELETE, &ask::target(&row.id, api_version), None)).await;
     pending
         .settle(&outcome, outcome.as_ref().ok().and_then(|reply| Operation::started_by(gateway, &site, &row.id, reply)))
@@ -102,7 +106,7 @@ async fn delete(gateway: &Arc<Gateway>, purge: &Purge, row: &Resource) -> Result
         return Err(Setback::Crowded);
     }
     let reply = outcome.map_err(|failure| failure.explain(&site.label()));
-    purge.on_behalf.audit(gateway, Verb::Delete, &row.id, reply.as_ref().map(|reply| reply.status()));
+    deletion.on_behalf.audit(gateway, Verb::Delete, &row.id, reply.as_ref().map(|reply| reply.status()));
     let reply = reply?;
     if reply.status().is_success() || reply.status() == StatusCode::NOT_FOUND {
         return Ok(());
