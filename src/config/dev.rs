@@ -1,19 +1,14 @@
-//! What only `armgate dev` reads: its principals, and the knobs of its fake providers.
+//! `[dev]`: the principals that `armgate dev` issues tokens for.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
 
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use toml::Spanned;
 use uuid::Uuid;
 
 use super::subscriptions::{Declared, check_role};
-use super::value::{Guid, HttpUrl, Secret, optional_duration, optional_size};
+use super::value::{Guid, Secret};
 use super::{Checked, Context, Mode, Problem};
-use crate::arm::name::keyword_enum;
 use crate::arm::role::Role;
 
 #[derive(Debug, Default)]
@@ -34,54 +29,6 @@ pub struct Principal {
     /// Assigned at the scope `/`.
     pub role: Option<Arc<Role>>,
 }
-
-/// `fake = { ... }` on an endpoint.
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct FakeEndpoint {
-    /// Limits `delay`, `reply_size`, `redirect` and `error` to paths that contain this text.
-    pub only: Option<String>,
-    #[serde(deserialize_with = "optional_duration")]
-    pub delay: Option<Duration>,
-    /// Answers 200 with a body of exactly this size.
-    #[serde(deserialize_with = "optional_size")]
-    pub reply_size: Option<usize>,
-    /// Answers 307 with this `Location`.
-    pub redirect: Option<HttpUrl>,
-    /// Answers with this status and an error envelope.
-    pub error: Option<ErrorStatus>,
-    pub page_size: Option<NonZeroUsize>,
-}
-
-/// `fake = { ... }` on a type.
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct FakeType {
-    pub asynchronous: Option<AsyncPattern>,
-    /// How long an asynchronous operation takes.
-    #[serde(deserialize_with = "optional_duration")]
-    pub duration: Option<Duration>,
-    /// The `Retry-After` of its polls.
-    #[serde(deserialize_with = "optional_duration")]
-    pub retry_after: Option<Duration>,
-}
-
-keyword_enum! {
-    pub enum AsyncPattern {
-        /// A PUT answers 201 with a running `provisioningState` and `Azure-AsyncOperation`.
-        Status = "status",
-        /// A PUT answers 202 with `Location`.
-        Location = "location",
-    }
-}
-
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "u16")]
-pub struct ErrorStatus(pub http::StatusCode);
-
-/// `fake = true`, `fake = false` or a table of knobs.
-#[derive(Default)]
-pub(super) struct FakeSwitch(pub Option<FakeEndpoint>);
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -168,36 +115,5 @@ impl Principal {
             groups: Vec::new(),
             role: None,
         }
-    }
-}
-
-impl TryFrom<u16> for ErrorStatus {
-    type Error = String;
-
-    fn try_from(code: u16) -> Result<Self, String> {
-        let status = http::StatusCode::from_u16(code).ok().filter(|_| (400..600).contains(&code));
-        status.map(Self).ok_or_else(|| format!("{code} is not an error status; use one from 400 to 599"))
-    }
-}
-
-impl<'de> Deserialize<'de> for FakeSwitch {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Self::default())
-    }
-}
-
-impl<'de> Visitor<'de> for FakeSwitch {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("true, or a table such as { delay = \"2s\" }")
-    }
-
-    fn visit_bool<E>(self, on: bool) -> Result<Self, E> {
-        Ok(Self(on.then(FakeEndpoint::default)))
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self, A::Error> {
-        FakeEndpoint::deserialize(MapAccessDeserializer::new(map)).map(|knobs| Self(Some(knobs)))
     }
 }

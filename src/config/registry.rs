@@ -7,14 +7,15 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::credentials::{CredentialsEntry, Transport};
-use super::dev::{FakeEndpoint, FakeSwitch, FakeType};
+use super::endpoints::{Endpoint, EndpointEntry, check_endpoints};
+use super::fake::FakeType;
+use super::names::check_versions;
 use super::sample::{self, Sample, SampleName};
 use super::skus::{self, Reach, Sku, SkuEntry};
-use super::value::HttpUrl;
 use super::{Checked, Context, Mode, Problem};
 use crate::arm::name::{fold, is_namespace, is_type_name, keyword_enum};
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, RESOURCES, SUBSCRIPTION_DEPTH, Section};
-use crate::arm::{ArmPath, Location, version};
+use crate::arm::{ArmPath, Location};
 
 /// Providers by folded namespace.
 #[derive(Debug, Default)]
@@ -35,15 +36,6 @@ pub struct Provider {
     /// Empty accepts any.
     pub types: Vec<ResourceType>,
     pub transport: Transport,
-}
-
-#[derive(Clone, Debug)]
-pub struct Endpoint {
-    pub location: Location,
-    pub display_name: String,
-    /// Empty for a fake until `armgate dev` has started it.
-    pub urls: Vec<HttpUrl>,
-    pub fake: Option<FakeEndpoint>,
 }
 
 #[derive(Clone, Debug)]
@@ -106,18 +98,6 @@ pub(super) struct ProviderEntry {
     types: Vec<TypeEntry>,
     ca_file: Option<Spanned<PathBuf>>,
     credentials: Option<Spanned<CredentialsEntry>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct EndpointEntry {
-    location: Spanned<String>,
-    url: Option<HttpUrl>,
-    /// Tried in order, after `url`.
-    #[serde(default)]
-    urls: Vec<HttpUrl>,
-    #[serde(default)]
-    fake: FakeSwitch,
 }
 
 #[derive(Deserialize)]
@@ -247,55 +227,6 @@ impl ProviderEntry {
     }
 }
 
-pub(super) fn check_versions(written: &[Spanned<String>]) -> Checked<Vec<String>> {
-    let mut versions = Vec::new();
-    for entry in written {
-        let text = entry.get_ref().trim();
-        if !version::is_well_formed(text) {
-            return Err(Problem::at(
-                entry,
-                format!("'{text}' is not an api-version"),
-                format!("use {}", version::FORMAT),
-            ));
-        }
-        versions.push(text.to_ascii_lowercase());
-    }
-    versions.sort_by(|a, b| b.cmp(a));
-    versions.dedup();
-    Ok(versions)
-}
-
-fn check_endpoints(entries: &[EndpointEntry], context: &Context<'_>) -> Checked<Vec<Endpoint>> {
-    let mut endpoints: Vec<Endpoint> = Vec::new();
-    for entry in entries {
-        let display_name = entry.location.get_ref().trim().to_owned();
-        let problem = |fault: &str, remedy: &str| {
-            Problem::at(&entry.location, format!("the location '{display_name}' {fault}"), remedy)
-        };
-        let location =
-            Location::parse(&display_name).map_err(|_| problem("is not valid", "use letters, digits and spaces"))?;
-        if endpoints.iter().any(|other| other.location == location) {
-            return Err(problem("is a duplicate (case and spaces are ignored)", "give each location one endpoint"));
-        }
-        let urls: Vec<_> = entry.url.iter().chain(&entry.urls).cloned().collect();
-        match (urls.is_empty(), entry.fake.0.is_some()) {
-            (true, false) => return Err(problem("has no url", "add url = \"https://...\"")),
-            (false, true) => return Err(problem("has both url and fake", "keep one of them")),
-            (true, true) if context.mode == Mode::Serve => {
-                return Err(problem(
-                    "is a fake, which `armgate serve` never starts",
-                    "give it a url, or use `armgate dev`",
-                ));
-            }
-            _ if urls.iter().any(|url| url.query().is_some()) => {
-                return Err(problem("has a URL with a query", "remove the query"));
-            }
-            _ => endpoints.push(Endpoint { location, display_name, urls, fake: entry.fake.0.clone() }),
-        }
-    }
-    Ok(endpoints)
-}
-
 fn check_types(entries: &[TypeEntry], reach: Reach<'_>) -> Checked<Vec<ResourceType>> {
     let kind_of =
         |key: &str| entries.iter().find(|entry| fold(entry.name.get_ref().trim()) == key).map(|entry| entry.kind);
@@ -332,7 +263,11 @@ fn check_types(entries: &[TypeEntry], reach: Reach<'_>) -> Checked<Vec<ResourceT
             movable: entry.movable,
             deletion_policy: entry.deletion_policy,
             skus: skus::check(&entry.skus, reach)?,
-            sample: entry.sample.as_ref().map(|body| sample::check(body, entry.kind, reach.endpoints)).transpose()?,
+            sample: entry
+                .sample
+                .as_ref()
+                .map(|body| sample::check(body, entry.kind == Kind::Tracked, reach.endpoints))
+                .transpose()?,
             sample_name: entry.sample_name.as_ref().map(sample::check_name).transpose()?,
             fake: entry.fake.clone(),
         });

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 use toml::Spanned;
 
-use super::registry::{Endpoint, Kind};
+use super::endpoints::Endpoint;
 use super::{Checked, Problem};
 use crate::arm::Location;
 
@@ -28,7 +28,7 @@ pub(super) fn check_name(written: &Spanned<String>) -> Checked<SampleName> {
     Ok(if prefix.is_some() { SampleName::Prefix(stem.to_owned()) } else { SampleName::Fixed(stem.to_owned()) })
 }
 
-pub(super) fn check(written: &Spanned<toml::Value>, kind: Kind, endpoints: &[Endpoint]) -> Checked<Sample> {
+pub(super) fn check(written: &Spanned<toml::Value>, is_tracked: bool, endpoints: &[Endpoint]) -> Checked<Sample> {
     let remedy = "write a table such as { properties = { size = 1 } }, or a JSON object in a string";
     let json = match written.get_ref() {
         toml::Value::String(text) => serde_json::from_str(text)
@@ -37,7 +37,7 @@ pub(super) fn check(written: &Spanned<toml::Value>, kind: Kind, endpoints: &[End
     };
     let Value::Object(sample) = json else { return Err(Problem::at(written, "the sample is not an object", remedy)) };
     let Some(location) = sample.get("location") else { return Ok(sample) };
-    if kind != Kind::Tracked {
+    if !is_tracked {
         return Err(Problem::at(written, "the sample has a location, but the type is not tracked", "remove it"));
     }
     let parsed = location.as_str().and_then(|name| Location::parse(name).ok());

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-use super::registry::{Endpoint, check_versions};
-use super::subscriptions::check_feature;
+use super::endpoints::Endpoint;
+use super::names::{check_feature, check_versions};
 use super::{Checked, Problem};
 use crate::arm::Location;
 use crate::arm::name::keyword_enum;

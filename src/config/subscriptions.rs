@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::names::check_feature;
 use super::registry::Registry;
 use super::value::Guid;
 use super::{Checked, Problem};
@@ -88,12 +89,6 @@ pub(super) fn check_subscriptions(entries: Vec<SubscriptionEntry>, registry: &Re
         })
     };
     entries.into_iter().map(check).collect()
-}
-
-pub(super) fn check_feature(feature: &Spanned<String>) -> Checked<String> {
-    let text = feature.get_ref().trim();
-    Terms::check_feature(text).map_err(|cause| Problem::at(feature, cause, "write it as \"Contoso.Widgets/turbo\""))?;
-    Ok(text.to_owned())
 }
 
 pub(super) fn check_assignments(entries: Vec<AssignmentEntry>, subscriptions: &[Declared]) -> Checked<Vec<Assignment>> {

@@ -21,7 +21,8 @@ use crate::arm::header::{
     CLIENT_IP, CLIENT_REQUEST_ID, CORRELATION_ID, HOME_TENANT_ID, JSON, RETURN_CLIENT_REQUEST_ID, SYSTEM_DATA,
     text_value,
 };
-use crate::config::registry::{self, Provider};
+use crate::config::endpoints;
+use crate::config::registry::Provider;
 use crate::config::value::HttpUrl;
 use crate::upstream::bearer::Bearer;
 use crate::upstream::body::{Allowance, Budget};
@@ -64,7 +65,7 @@ pub enum Phase {
 impl Endpoint {
     pub fn all_of(provider: &Provider) -> Result<Vec<Self>, rustls::Error> {
         let bearer = provider.transport.token.clone().map(|source| Arc::new(Bearer::new(source)));
-        let mut declared: Vec<&registry::Endpoint> = provider.endpoints.iter().collect();
+        let mut declared: Vec<&endpoints::Endpoint> = provider.endpoints.iter().collect();
         declared.sort_by_key(|endpoint| endpoint.location.is_global());
         let default = declared.last().filter(|last| last.location.is_global()).or(declared.first());
         let mut endpoints: Vec<Self> = Vec::new();

@@ -3,7 +3,7 @@
 use hyper::body::Incoming;
 
 use super::authenticate::Authenticated;
-use super::throttle::Metered;
+use super::charge_caller::Metered;
 use crate::access::Need;
 use crate::api;
 use crate::arm::action::Verb;

@@ -5,6 +5,8 @@
 mod admit;
 mod authenticate;
 mod authorise;
+mod charge_caller;
+mod charge_everyone;
 mod detach;
 mod dispatch;
 mod huawei_headers;
@@ -13,7 +15,6 @@ mod observe;
 mod open;
 mod parse;
 mod step;
-mod throttle;
 
 use std::sync::Arc;
 
@@ -36,11 +37,11 @@ pub fn stack(gateway: Current, issuer: Option<Arc<dyn OpenRoutes>>) -> impl Hand
         .layer(open::layer(issuer))
         .layer(step(authenticate::authenticate))
         // A caller's own bucket pays for refused calls too...
-        .layer(step(throttle::charge_caller))
+        .layer(step(charge_caller::charge_caller))
         // ...and nothing past this point runs, or reveals what exists, without rights.
         .layer(step(authorise::authorise))
         // Only now the shared bucket, so that a caller without rights cannot drain it.
-        .layer(step(throttle::charge_everyone))
+        .layer(step(charge_everyone::charge_everyone))
         // Subscription state and locks.
         .layer(step(admit::admit))
         // Unless it is signed, the body is read last, so that only admitted callers can make the gateway hold one.

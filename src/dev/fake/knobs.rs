@@ -10,7 +10,7 @@ use super::call::Call;
 use super::reply::{self, Fault, Reply};
 use crate::arm::header::{JSON, text_value};
 use crate::arm::name::fold;
-use crate::config::dev::FakeEndpoint;
+use crate::config::fake::FakeEndpoint;
 
 static PADDING: [u8; 16 << 10] = [b' '; _];
 

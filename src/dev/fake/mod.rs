@@ -28,7 +28,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use super::DevError;
 use super::folder::Folder;
 use crate::arm::Location;
-use crate::config::dev::FakeEndpoint;
+use crate::config::fake::FakeEndpoint;
 use crate::config::registry::{Provider, Registry};
 use crate::config::value::HttpUrl;
 use store::Store;

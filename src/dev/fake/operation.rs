@@ -15,7 +15,7 @@ use super::store::Data;
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
 use crate::arm::header::{ASYNC_OPERATION, text_value};
-use crate::config::dev::{AsyncPattern, FakeType};
+use crate::config::fake::{AsyncPattern, FakeType};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(3);
 /// The least that the contract allows.

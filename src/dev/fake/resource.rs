@@ -11,7 +11,7 @@ use super::{Fake, document, precondition};
 use crate::arm::ArmPath;
 use crate::arm::name::check_resource_name;
 use crate::arm::path::GROUP_DEPTH;
-use crate::config::dev::{AsyncPattern, FakeType};
+use crate::config::fake::{AsyncPattern, FakeType};
 use crate::config::registry::{Kind, ResourceType};
 
 /// The resource that a path names, whether or not it exists.

@@ -1,7 +1,6 @@
-//! Charges a request to its two buckets.
+//! Charges a request to its caller's own bucket.
 
 use super::authenticate::Authenticated;
-use super::authorise::Authorised;
 use crate::arm::ArmError;
 use crate::throttle::{Balance, Scope};
 
@@ -25,15 +24,4 @@ pub async fn charge_caller(request: Authenticated) -> Result<Metered, ArmError> 
         .await;
     call.notes().balance = Some(balance);
     charged.map(|()| Metered { request, balance })
-}
-
-pub async fn charge_everyone(mut request: Authorised) -> Result<Authorised, ArmError> {
-    let Authorised { call, balance, .. } = &mut request;
-    let charged = call
-        .gateway
-        .throttler
-        .charge_shared(balance, call.caller.id, &call.gateway.config.throttle, call.started)
-        .await;
-    call.notes().balance = Some(*balance);
-    charged.map(|()| request)
 }

@@ -1,0 +1,15 @@
+//! Charges a request to the bucket that all callers share.
+
+use super::authorise::Authorised;
+use crate::arm::ArmError;
+
+pub async fn charge_everyone(mut request: Authorised) -> Result<Authorised, ArmError> {
+    let Authorised { call, balance, .. } = &mut request;
+    let charged = call
+        .gateway
+        .throttler
+        .charge_shared(balance, call.caller.id, &call.gateway.config.throttle, call.started)
+        .await;
+    call.notes().balance = Some(*balance);
+    charged.map(|()| request)
+}
