@@ -9,6 +9,7 @@ mod library {
     pub mod api;
     pub mod app;
     pub mod arm;
+    pub mod audit;
     pub mod auth;
     pub mod config;
     /// Cargo builds benchmarks with `cfg(test)`, and the unit tests use this.

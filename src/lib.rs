@@ -8,6 +8,7 @@ mod admin;
 mod api;
 mod app;
 mod arm;
+mod audit;
 mod auth;
 mod cli;
 mod config;

@@ -17,9 +17,11 @@ use tower::ServiceBuilder;
 use tower_http::set_header::SetResponseHeaderLayer;
 
 use crate::arm::query::Query;
+use crate::arm::reply;
 use crate::arm::{ArmError, Code};
+use crate::audit;
+use crate::gateway::Current;
 use crate::gateway::exchange::Peer;
-use crate::gateway::{Current, audit, reply};
 use crate::server::{Arrival, Handler};
 use crate::upstream::Reply;
 use crate::upstream::share::Party;
@@ -64,7 +66,7 @@ impl Admin {
                 error,
                 ..audit::Record::default()
             };
-            record.write(&self.gateway.load());
+            self.gateway.load().audit(&record);
         }
         Ok(reply)
     }

@@ -8,9 +8,10 @@ use uuid::Uuid;
 
 use crate::arm::envelope::{check_depth, invalid_content, without_bom};
 use crate::arm::name::{fold, parse_guid};
+use crate::arm::reply;
 use crate::arm::subscription::{State, Subscription, Terms};
 use crate::arm::{ArmError, Code};
-use crate::gateway::{Gateway, reply};
+use crate::gateway::Gateway;
 use crate::jobs::lifecycle;
 use crate::store::Tx;
 use crate::store::subscriptions::{Source, SubscriptionRecord};

@@ -9,9 +9,9 @@ use super::{Answer, operations};
 use crate::access::Need;
 use crate::arm::envelope::Envelope;
 use crate::arm::path::GROUP_DEPTH;
+use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
-use crate::gateway::reply;
 use crate::jobs::ask::OnBehalf;
 use crate::jobs::move_resources::{self, Request, invalid};
 

@@ -8,9 +8,9 @@ use super::Answer;
 use crate::arm::header::text_value;
 use crate::arm::name::parse_guid;
 use crate::arm::path::subscription_key;
+use crate::arm::reply;
 use crate::arm::{ArmError, Code, version};
 use crate::gateway::call::Call;
-use crate::gateway::reply;
 use crate::store::expiring::{Outcome, OwnOperation};
 
 /// Below the contract's ten seconds, since most end within one and a poll costs no provider anything.

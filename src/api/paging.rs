@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::Answer;
 use crate::arm::ArmError;
 use crate::gateway::call::Call;
-use crate::gateway::continuation::{self, PageWriter};
+use crate::proxy::continuation::{self, PageWriter};
 use crate::store::{StoreError, Tx};
 
 const MAX_ITEMS: usize = 1000;

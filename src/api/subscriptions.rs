@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 use super::{Answer, paging};
 use crate::arm::envelope::Tags;
 use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
+use crate::arm::reply;
 use crate::arm::subscription::{State, Subscription};
 use crate::arm::{ArmPath, Location};
 use crate::gateway::call::Call;
-use crate::gateway::reply;
 use crate::store::Tx;
 use crate::store::directory::Entry;
 

@@ -13,6 +13,7 @@ pub mod name;
 pub mod operation;
 pub mod path;
 pub mod query;
+pub mod reply;
 pub mod role;
 pub mod seal;
 pub mod subscription;

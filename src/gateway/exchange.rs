@@ -41,7 +41,7 @@ pub struct Exchange {
     pub span: Option<Box<Span>>,
     /// How many requests were in flight when it arrived.
     pub crowd: usize,
-    pub(super) is_recorded: AtomicBool,
+    pub is_recorded: AtomicBool,
     notes: Mutex<Notes>,
 }
 

@@ -1,14 +1,9 @@
 //! Everything that requests and jobs work with.
 
-pub mod audit;
 pub mod call;
 pub mod capture;
-pub mod continuation;
 pub mod exchange;
-pub mod link;
 pub mod providers;
-pub mod record;
-pub mod reply;
 
 use std::sync::Arc;
 
@@ -19,6 +14,7 @@ use tokio_util::task::TaskTracker;
 
 use crate::arm::role::Grants;
 use crate::arm::{ArmError, Code};
+use crate::audit;
 use crate::auth::Authenticator;
 use crate::config::Config;
 use crate::config::value::HttpUrl;
@@ -28,10 +24,11 @@ use crate::telemetry::log_sink::LogSink;
 use crate::telemetry::trace::SpanQueue;
 use crate::throttle::Throttler;
 use crate::upstream::body::{Allowance, Budget};
+use crate::upstream::link::ProviderLink;
 use crate::upstream::share::Party;
 use crate::upstream::{Bounds, Reply};
 use capture::Capture;
-use providers::Providers;
+use providers::{Providers, Site};
 
 /// The gateway under the configuration now in force.
 pub type Current = Arc<ArcSwap<Gateway>>;
@@ -96,6 +93,15 @@ impl Gateway {
 
     pub fn origins(&self) -> impl Iterator<Item = &str> {
         self.origins.iter().map(|(_, origin)| origin.as_str())
+    }
+
+    /// `base` is the path that was requested, which a relative link is resolved against.
+    pub fn read_link(&self, link: &str, base: &str, site: &Site) -> Option<ProviderLink> {
+        ProviderLink::read(link, base, &self.origins().collect::<Vec<_>>(), &site.provider, &site.urls)
+    }
+
+    pub fn audit(&self, record: &audit::Record<'_>) {
+        record.write(&self.log, self.config.log.format);
     }
 
     /// For a call to a provider.

@@ -15,9 +15,9 @@ use crate::arm::action::Verb;
 use crate::arm::envelope::without_bom;
 use crate::arm::header::{CLIENT_IP, CLIENT_REQUEST_ID, CORRELATION_ID, JSON, SYSTEM_DATA, text_value};
 use crate::arm::{ArmError, ArmPath, Code};
+use crate::audit::{self, Record};
 use crate::auth::Caller;
 use crate::gateway::Gateway;
-use crate::gateway::audit::{self, Record};
 use crate::gateway::call::Call;
 use crate::gateway::capture::{Kind, Watch};
 use crate::gateway::providers::Site;
@@ -89,7 +89,7 @@ impl OnBehalf {
             detail: "carried out by the gateway",
             correlation_id: &self.correlation_id,
         };
-        record.write(gateway);
+        gateway.audit(&record);
     }
 
     fn new(correlation_id: String, client_ip: String, caller: &Caller) -> Self {

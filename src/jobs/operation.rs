@@ -8,9 +8,9 @@ use crate::arm::operation::Poll;
 use crate::arm::path::{AUTHORIZATION, RESOURCES};
 use crate::config::registry::Shape;
 use crate::gateway::Gateway;
-use crate::gateway::link::{ProviderLink, split_target};
 use crate::gateway::providers::Site;
 use crate::upstream::Reply;
+use crate::upstream::link::split_target;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Operation {
@@ -37,8 +37,9 @@ impl Operation {
         // Elsewhere, `Location` names what was created.
         let is_running = reply.status() == StatusCode::ACCEPTED || poll == Poll::Status;
         let header = reply.headers().get(poll.header()).filter(|_| reply.status().is_success() && is_running)?;
-        let link = ProviderLink::read(&String::from_utf8_lossy(header.as_bytes()), request.escaped(), gateway, site)
-            .filter(|link| link.leads_back(site))?;
+        let link = gateway
+            .read_link(&String::from_utf8_lossy(header.as_bytes()), request.escaped(), site)
+            .filter(|link| link.leads_back(&site.provider))?;
         let (path, query) = split_target(&link.target)?;
         // What an empty header resolves to.
         if path.key() == request.key() && query.0.is_empty() {

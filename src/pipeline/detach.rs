@@ -9,8 +9,8 @@ use tokio::task::{JoinError, JoinHandle};
 use tower::{Layer, Service, layer::layer_fn};
 
 use super::observe::Received;
+use super::record;
 use crate::arm::ArmError;
-use crate::gateway::record;
 use crate::upstream::Reply;
 
 type Outcome = Result<Reply, ArmError>;

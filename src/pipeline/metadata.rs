@@ -8,8 +8,8 @@ use serde_json::json;
 use super::open::{OpenCall, OpenHandler, OpenRoutes};
 use crate::arm::action::Verb;
 use crate::arm::name::hex;
+use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath};
-use crate::gateway::reply;
 use crate::upstream::Reply;
 
 /// `az` fills the gaps of a cloud that has a public cloud's name with that cloud's hosts.

@@ -14,6 +14,7 @@ mod metadata;
 mod observe;
 mod open;
 mod parse;
+mod record;
 mod step;
 
 use std::sync::Arc;

@@ -11,13 +11,15 @@ use hyper::body::Incoming;
 use pin_project_lite::pin_project;
 use tower::{Layer, Service, layer::layer_fn};
 
+use super::record;
 use crate::arm::ArmError;
 use crate::arm::header::{
     CLIENT_REQUEST_ID, CORRELATION_ID, REQUEST_ID, RETURN_CLIENT_REQUEST_ID, ROUTING_ID, quotable, text_value,
 };
+use crate::arm::reply;
 use crate::config::access_keys::Scheme;
+use crate::gateway::Current;
 use crate::gateway::exchange::Exchange;
-use crate::gateway::{Current, record, reply};
 use crate::server::Arrival;
 use crate::upstream::Reply;
 

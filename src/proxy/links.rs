@@ -11,11 +11,11 @@ use crate::arm::operation::Poll;
 use crate::arm::path::is_within;
 use crate::arm::{ArmError, Code};
 use crate::gateway::call::Call;
-use crate::gateway::link::{ProviderLink, split_target};
 use crate::gateway::providers::Site;
 use crate::jobs::operation::Operation;
 use crate::store::Reach;
 use crate::store::expiring::{Link, Ticket};
+use crate::upstream::link::split_target;
 use crate::upstream::{Failure, Reply};
 
 pub fn has_link_header(reply: &Reply) -> bool {
@@ -102,8 +102,8 @@ fn rebased(call: &Call, site: &Site, link: &str) -> Result<Option<String>, ArmEr
     if link.trim().is_empty() {
         return Ok(None);
     }
-    match ProviderLink::read(link, call.path.escaped(), &call.gateway, site) {
-        Some(link) => Ok(link.needs_rebasing(site).then(|| [call.origin(), &link.target].concat())),
+    match call.gateway.read_link(link, call.path.escaped(), site) {
+        Some(link) => Ok(link.needs_rebasing(&site.provider).then(|| [call.origin(), &link.target].concat())),
         None if site.provider.first_party => Ok(None),
         None => Err(bad_link(site)),
     }

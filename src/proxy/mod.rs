@@ -1,5 +1,6 @@
 //! Calls that go on to a provider.
 
+pub mod continuation;
 mod forward;
 pub mod headers;
 mod links;

@@ -5,6 +5,7 @@ pub mod body;
 mod breaker;
 pub mod document;
 mod failure;
+pub mod link;
 mod pool;
 pub mod share;
 pub mod socket;
@@ -20,6 +21,7 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::Full;
 use tokio::time::{Instant, timeout_at};
 
+pub use crate::arm::reply::Reply;
 use crate::config::credentials::Transport;
 use crate::config::limits::Limits;
 use crate::config::value::HttpUrl;
@@ -31,9 +33,6 @@ use failure::with_causes;
 use pool::Connection;
 use share::{Party, Shares};
 use target::{ConnectionCounts, Target};
-
-/// A complete response.
-pub type Reply = Response<Bytes>;
 
 /// One service, reachable at one or more URLs.
 pub struct Upstream {

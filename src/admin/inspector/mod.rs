@@ -10,10 +10,11 @@ use http::{HeaderValue, StatusCode};
 use serde_json::{Value, json};
 
 use crate::arm::query::Query;
+use crate::arm::reply;
 use crate::arm::{ArmError, Code};
 use crate::config::Mode;
+use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
-use crate::gateway::{Gateway, reply};
 use crate::upstream::Reply;
 
 pub const POLICY: HeaderValue = HeaderValue::from_static(

@@ -16,10 +16,11 @@ use crate::arm::envelope::{Envelope, invalid_content};
 use crate::arm::filter::{self, Argument, Filter, Term};
 use crate::arm::name::{digest, fold, parse_guid};
 use crate::arm::path::is_within;
+use crate::arm::reply;
 use crate::arm::role::Role;
 use crate::arm::{ArmError, ArmPath, Code};
+use crate::gateway::Gateway;
 use crate::gateway::call::Call;
-use crate::gateway::{Gateway, reply};
 use crate::store::Tx;
 use crate::store::authorization::{Assignment, Attachment};
 

@@ -11,10 +11,10 @@ use crate::arm::envelope::{Envelope, invalid_content};
 use crate::arm::filter::{self, Filter, Term};
 use crate::arm::name::fold;
 use crate::arm::path::{is_within, subscription_key};
+use crate::arm::reply;
 use crate::arm::role::{BUILT_IN, Permission, Role};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
-use crate::gateway::reply;
 use crate::store::Tx;
 use crate::store::authorization::CustomRole;
 

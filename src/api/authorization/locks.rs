@@ -12,9 +12,9 @@ use crate::arm::filter::{self, Filter, Term};
 use crate::arm::lock::{Lock, Owner};
 use crate::arm::name::check_resource_name;
 use crate::arm::path::is_within;
+use crate::arm::reply;
 use crate::arm::{ArmError, Code};
 use crate::gateway::call::Call;
-use crate::gateway::reply;
 use crate::store::Tx;
 use crate::store::authorization::Attachment;
 

@@ -13,10 +13,10 @@ use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::Tags;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, RESOURCES, SUBSCRIPTION_DEPTH};
+use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::registry::Shape;
 use crate::gateway::call::Call;
-use crate::gateway::reply;
 use crate::store::Tx;
 use edit::Edit;
 

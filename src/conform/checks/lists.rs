@@ -11,7 +11,7 @@ use crate::conform::exchange::{Exchange, Request, spells, text};
 use crate::conform::probe::{Probe, Step, Stopped, proceed_if};
 use crate::conform::rules::Rule;
 use crate::conform::trial::{Resource, Trial};
-use crate::gateway::link::split_target;
+use crate::upstream::link::split_target;
 
 /// Pages may be empty, so there can be more of them than items.
 const SPARE_PAGES: usize = 1000;

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{Directory, Refusal};
-use crate::gateway::reply;
+use crate::arm::reply;
 use crate::pipeline::OpenCall;
 use crate::upstream::Reply;
 

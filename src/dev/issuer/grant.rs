@@ -11,9 +11,10 @@ use uuid::Uuid;
 use super::{Directory, GRAPH_PATH, Refusal, credentials};
 use crate::arm::name::parse_guid;
 use crate::arm::query::Query;
+use crate::arm::reply;
 use crate::config::auth::bare_audience;
 use crate::dev::profile::{Identity, TOKEN_LIFETIME_SECONDS};
-use crate::gateway::{Gateway, reply};
+use crate::gateway::Gateway;
 use crate::pipeline::OpenCall;
 use crate::upstream::Reply;
 

@@ -7,9 +7,9 @@ use uuid::Uuid;
 use super::{Directory, credentials};
 use crate::arm::envelope::{Envelope, check_depth};
 use crate::arm::name::parse_guid;
+use crate::arm::reply;
 use crate::arm::{ArmError, Code};
 use crate::dev::profile::Identity;
-use crate::gateway::reply;
 use crate::pipeline::OpenCall;
 use crate::upstream::Reply;
 

@@ -4,7 +4,7 @@ use http::header::WWW_AUTHENTICATE;
 use http::{HeaderValue, StatusCode};
 use serde_json::json;
 
-use crate::gateway::reply;
+use crate::arm::reply;
 use crate::upstream::Reply;
 
 pub struct Refusal {

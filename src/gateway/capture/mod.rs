@@ -168,12 +168,7 @@ impl<'a> Watch<'a> {
     }
 }
 
-pub(super) fn request(
-    exchange: &Exchange,
-    notes: &Notes,
-    status: StatusCode,
-    outcome: Option<Result<&Reply, &ArmError>>,
-) {
+pub fn request(exchange: &Exchange, notes: &Notes, status: StatusCode, outcome: Option<Result<&Reply, &ArmError>>) {
     let (gateway, head, redactor) = (&exchange.gateway, &exchange.head, redactor(&exchange.gateway));
     let summary = Summary {
         method: format!("{:.32}", head.method.as_str()),

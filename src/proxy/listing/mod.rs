@@ -14,9 +14,9 @@ use crate::arm::query::Query;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::registry::Shape;
 use crate::gateway::Gateway;
-use crate::gateway::link::{ProviderLink, split_target};
 use crate::gateway::providers::Site;
 use crate::jobs::ask::provider_error;
+use crate::upstream::link::split_target;
 use crate::upstream::share::Party;
 use crate::upstream::{Failure, Reply};
 pub use trail::{Mark, Trail, mark};
@@ -110,7 +110,7 @@ impl Listing<'_> {
 
     /// Only a link's query is ever used, so a provider cannot send the gateway anywhere else.
     fn query_of(self, link: &str) -> Result<String, ArmError> {
-        let link = ProviderLink::read(link, self.path.escaped(), self.gateway, self.site);
+        let link = self.gateway.read_link(link, self.path.escaped(), self.site);
         let (path, query) = link
             .as_ref()
             .and_then(|link| split_target(&link.target))

@@ -2,10 +2,10 @@
 
 use url::Url;
 
-use super::Gateway;
-use super::providers::Site;
 use crate::arm::ArmPath;
 use crate::arm::query::Query;
+use crate::config::registry::Provider;
+use crate::config::value::HttpUrl;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct ProviderLink {
@@ -24,10 +24,10 @@ pub enum Origin {
 }
 
 impl ProviderLink {
-    /// `base` is the path that was requested, which a relative link is resolved against.
-    pub fn read(link: &str, base: &str, gateway: &Gateway, site: &Site) -> Option<Self> {
+    /// `origins` are the gateway's own, the public one first. `asked` are the URLs of the endpoint that answered.
+    pub fn read(link: &str, base: &str, origins: &[&str], provider: &Provider, asked: &[HttpUrl]) -> Option<Self> {
         let link = link.trim();
-        let url = Url::parse(&[gateway.public_origin(), base].concat()).ok()?.join(link).ok()?;
+        let url = Url::parse(&[*origins.first()?, base].concat()).ok()?.join(link).ok()?;
         let resolved = &url[url::Position::BeforePath..url::Position::AfterQuery];
         // Where the link is plain, its own bytes are kept: the parser re-encodes some.
         let authority_end = link.split_once("://").and_then(|(scheme, rest)| Some(scheme.len() + 3 + rest.find('/')?));
@@ -42,16 +42,16 @@ impl ProviderLink {
         }
 
         let same_origin = |other: &Url| other.origin() == url.origin();
-        if gateway.origins().filter_map(|origin| Url::parse(origin).ok()).any(|ours| same_origin(&ours)) {
+        if origins.iter().filter_map(|origin| Url::parse(origin).ok()).any(|ours| same_origin(&ours)) {
             let is_certain =
-                is_plain && (prefix.is_empty() || gateway.origins().any(|ours| ours.eq_ignore_ascii_case(prefix)));
+                is_plain && (prefix.is_empty() || origins.iter().any(|ours| ours.eq_ignore_ascii_case(prefix)));
             return Some(Self {
                 target: target.to_owned(),
                 origin: if is_certain { Origin::Public } else { Origin::Provider },
             });
         }
-        let endpoints = site.urls.iter().chain(site.provider.endpoints.iter().flat_map(|endpoint| &endpoint.urls));
-        let names_endpoint = |endpoint: &&crate::config::value::HttpUrl| {
+        let endpoints = asked.iter().chain(provider.endpoints.iter().flat_map(|endpoint| &endpoint.urls));
+        let names_endpoint = |endpoint: &&HttpUrl| {
             // A provider behind a TLS proxy may get its own scheme wrong.
             same_origin(endpoint) || (endpoint.host() == url.host() && endpoint.port() == url.port())
         };
@@ -65,12 +65,12 @@ impl ProviderLink {
     }
 
     /// Whether a caller who follows it, after any rebasing, comes back to the gateway.
-    pub fn leads_back(&self, site: &Site) -> bool {
-        self.origin != Origin::Foreign || !site.provider.first_party
+    pub fn leads_back(&self, provider: &Provider) -> bool {
+        self.origin != Origin::Foreign || !provider.first_party
     }
 
-    pub fn needs_rebasing(&self, site: &Site) -> bool {
-        self.origin != Origin::Public && self.leads_back(site)
+    pub fn needs_rebasing(&self, provider: &Provider) -> bool {
+        self.origin != Origin::Public && self.leads_back(provider)
     }
 }
 

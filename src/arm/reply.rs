@@ -5,9 +5,11 @@ use http::header::{CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderValue, StatusCode};
 use serde_json::Value;
 
-use crate::arm::ArmError;
-use crate::arm::header::{FAILURE_CAUSE, JSON, RETRY_AFTER_MS};
-use crate::upstream::Reply;
+use super::ArmError;
+use super::header::{FAILURE_CAUSE, JSON, RETRY_AFTER_MS};
+
+/// A complete response.
+pub type Reply = http::Response<Bytes>;
 
 pub fn empty(status: StatusCode) -> Reply {
     let mut reply = Reply::default();

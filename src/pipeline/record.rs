@@ -6,11 +6,12 @@ use std::time::Duration;
 use http::{HeaderValue, StatusCode};
 use uuid::Uuid;
 
-use super::exchange::{Exchange, Notes};
-use super::{audit, capture};
 use crate::arm::action::Verb;
 use crate::arm::header::{ASYNC_OPERATION, CLIENT_REQUEST_ID, REQUEST_ID};
 use crate::arm::{ArmError, ArmPath};
+use crate::audit;
+use crate::gateway::capture;
+use crate::gateway::exchange::{Exchange, Notes};
 use crate::telemetry::line::Line;
 use crate::telemetry::trace::Span;
 use crate::upstream::Reply;
@@ -86,7 +87,7 @@ impl Ending<'_> {
             scope,
             status,
         };
-        record.write(&exchange.gateway);
+        exchange.gateway.audit(&record);
     }
 
     /// The query is left out, since callers put secrets there.

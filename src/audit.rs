@@ -2,11 +2,12 @@
 
 use http::StatusCode;
 
-use super::Gateway;
 use crate::arm::ArmPath;
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
+use crate::config::telemetry::Format;
 use crate::telemetry::line::Line;
+use crate::telemetry::log_sink::LogSink;
 
 #[derive(Default)]
 pub struct Record<'a> {
@@ -41,7 +42,7 @@ pub fn scope_of(verb: Verb, path: &ArmPath) -> &str {
 }
 
 impl Record<'_> {
-    pub fn write(&self, gateway: &Gateway) {
+    pub fn write(&self, log: &LogSink, format: Format) {
         let outcome = match self.status.as_u16() {
             202 => "accepted",
             ..400 if self.is_unfinished => "accepted",
@@ -53,7 +54,7 @@ impl Record<'_> {
         let is_expendable =
             outcome == "denied" || self.status == StatusCode::TOO_MANY_REQUESTS || self.principal.is_empty();
         let write = |buffer: &mut Vec<u8>| {
-            let mut line = Line::start(buffer, gateway.config.log.format, Timestamp::now());
+            let mut line = Line::start(buffer, format, Timestamp::now());
             line.text("log", "audit");
             line.text("principal", self.principal);
             line.text("principal_name", self.principal_name);
@@ -68,6 +69,6 @@ impl Record<'_> {
             line.text("correlation_id", self.correlation_id);
             line.finish();
         };
-        if is_expendable { gateway.log.append(write) } else { gateway.log.append_vital(write) }
+        if is_expendable { log.append(write) } else { log.append_vital(write) }
     }
 }

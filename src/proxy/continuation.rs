@@ -10,11 +10,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::call::Call;
-use super::reply;
 use crate::arm::name::digest;
 use crate::arm::query::SKIP_TOKEN;
+use crate::arm::reply;
 use crate::arm::{ArmError, Code};
+use crate::gateway::call::Call;
 use crate::upstream::Reply;
 
 /// A state that would make the link longer than this is kept in the store instead.
