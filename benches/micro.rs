@@ -11,6 +11,7 @@ mod library {
     pub mod arm;
     pub mod audit;
     pub mod auth;
+    pub mod capture;
     pub mod config;
     /// Cargo builds benchmarks with `cfg(test)`, and the unit tests use this.
     #[cfg(test)]
@@ -154,7 +155,7 @@ fn throttling(criterion: &mut Criterion, gateway: &Gateway, caller: &Caller) -> 
         let mut balance = Balance::empty(Scope::Subscription(black_box(SUBSCRIPTION)), Verb::Read);
         let charge = async {
             gateway.throttler.charge_own(&mut balance, caller.id, rates, now).await?;
-            gateway.throttler.charge_shared(&mut balance, caller.id, rates, now).await
+            gateway.throttler.charge_shared(&mut balance, Some(caller.id), rates, now).await
         };
         charge.now_or_never().unwrap_or_else(|| Err(ArmError::internal("a local bucket waited"))).map(|()| balance)
     };
@@ -186,11 +187,12 @@ fn provider_headers(
         subscription: None,
         root_grants: None,
         body: bytes::Bytes::new(),
+        work: None,
     };
     let (provider, referer) =
         (require(gateway.providers.require("contoso.widgets"))?, HeaderValue::try_from(widget(0))?);
     criterion.bench_function("headers/first party", |bencher| {
-        bencher.iter(|| proxy::headers::for_provider(black_box(&call), provider, &referer));
+        bencher.iter(|| proxy::headers::for_call(black_box(&call), provider, &referer));
     });
     Ok(())
 }

@@ -9,6 +9,9 @@ use crate::config::telemetry::Format;
 use crate::telemetry::line::Line;
 use crate::telemetry::log_sink::LogSink;
 
+/// The detail of what the gateway has done in a caller's name.
+pub const BY_THE_GATEWAY: &str = "carried out by the gateway";
+
 #[derive(Default)]
 pub struct Record<'a> {
     /// The object id. It is empty if the caller is unknown.

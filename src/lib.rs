@@ -10,6 +10,7 @@ mod app;
 mod arm;
 mod audit;
 mod auth;
+mod capture;
 mod cli;
 mod config;
 mod conform;

@@ -12,7 +12,6 @@ use crate::arm::path::subscription_key;
 use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::call::Call;
-use crate::jobs::ask::OnBehalf;
 use crate::jobs::delete_group;
 use crate::store::groups::{self, Busy, Group};
 use crate::store::{Reach, Tx};
@@ -64,7 +63,7 @@ pub async fn patch(call: &Call) -> Answer {
 }
 
 pub async fn delete(call: &Call) -> Answer {
-    let (id, caller, on_behalf) = (call.path.clone(), call.caller.id, OnBehalf::of(call));
+    let (id, caller, on_behalf) = (call.path.clone(), call.caller.id, call.on_behalf());
     let operation = call.gateway.store.write(move |tx| delete_group::start(tx, &id, caller, on_behalf)).await?;
     operations::accepted(call, operation)
 }

@@ -12,7 +12,6 @@ use crate::arm::path::GROUP_DEPTH;
 use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
-use crate::jobs::ask::OnBehalf;
 use crate::jobs::move_resources::{self, Request, invalid};
 
 const DELETE_LOCK: &str = "Microsoft.Authorization/locks/delete";
@@ -20,7 +19,7 @@ const WRITE_GROUP: &str = "Microsoft.Resources/subscriptions/resourceGroups/writ
 
 pub async fn start(call: &Call) -> Answer {
     let request = authorised_request(call).await?;
-    let (gateway, caller, on_behalf) = (Arc::clone(&call.gateway), call.caller.id, OnBehalf::writing_for(call));
+    let (gateway, caller, on_behalf) = (Arc::clone(&call.gateway), call.caller.id, call.writing_on_behalf());
     let operation =
         call.gateway.store.write(move |tx| move_resources::start(tx, &gateway, &request, caller, on_behalf)).await?;
     operations::accepted(call, operation)
@@ -68,6 +67,9 @@ fn read_request(call: &Call) -> Result<Request, ArmError> {
     let mut resources: Vec<_> = ids.iter().map(read).collect::<Result<_, _>>()?;
     let mut seen = HashSet::new();
     resources.retain(|id| seen.insert(id.key().to_owned()));
-    let removable = call.view()?.locks.all().filter(|lock| call.rights().allow(DELETE_LOCK, &lock.id));
-    Ok(Request { source, target, resources, removable_locks: removable.map(|lock| lock.id.key().to_owned()).collect() })
+    let locks = &call.view()?.locks;
+    let removable =
+        locks.covering(&source).chain(locks.beneath(&source)).filter(|lock| call.rights().allow(DELETE_LOCK, &lock.id));
+    let removable_locks = removable.map(|lock| lock.id.key().to_owned()).collect();
+    Ok(Request { source, target, resources, removable_locks })
 }

@@ -16,9 +16,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::admin::Admin;
+use crate::capture::Capture;
 use crate::config::Config;
 use crate::config::value::HttpUrl;
-use crate::gateway::capture::Capture;
 use crate::gateway::{Current, Gateway, Shared};
 use crate::pipeline::OpenRoutes;
 use crate::server::{Edge, Listener, Workers};
@@ -87,6 +87,7 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
     let store_url = config.store.as_ref().ok_or("the configuration names no store")?;
     let shared = Shared {
         store: Store::open(store_url, config.store_limits, opener, config.limits.cached_resources)?,
+        door: Box::new(pipeline::InnerEntry),
         throttler: Throttler::new(&config.throttle)?,
         log: LogSink::start()?,
         counters: Counters::new(),

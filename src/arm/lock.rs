@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::action::Verb;
 use super::name::keyword_enum;
+use super::path::is_within;
 use super::{ArmError, ArmPath, Code};
 
 keyword_enum! {
@@ -39,7 +40,7 @@ impl Lock {
         self.id.key_to(self.id.scope_depth())
     }
 
-    pub fn refusal(&self, path: &ArmPath, operation: &str) -> ArmError {
+    fn refusal(&self, path: &ArmPath, operation: &str) -> ArmError {
         Code::ScopeLocked.because(format!(
             "The scope '{path}' cannot perform {operation} operation because '{}' has the {} lock '{}'. Remove the lock and try again.",
             self.id.id_to(self.id.scope_depth()),
@@ -75,5 +76,22 @@ impl Locks {
             _ => (self.covering(path).find(|lock| lock.level == Level::ReadOnly), "a write"),
         };
         obstacle.map_or(Ok(()), |lock| Err(lock.refusal(path, operation)))
+    }
+
+    /// A resource leaves its locks behind. That must not free it for someone who could not have removed them.
+    pub fn permit_move(
+        &self,
+        resources: &[ArmPath],
+        target: &ArmPath,
+        is_removable: impl Fn(&str) -> bool,
+    ) -> Result<(), ArmError> {
+        let is_obstacle = |lock: &&Lock| {
+            let is_shed = !is_within(target.key(), lock.scope_key());
+            lock.level == Level::ReadOnly || (is_shed && !is_removable(lock.id.key()))
+        };
+        resources.iter().try_for_each(|id| {
+            let obstacle = self.covering(id).chain(self.beneath(id)).find(is_obstacle);
+            obstacle.map_or(Ok(()), |lock| Err(lock.refusal(id, "a move")))
+        })
     }
 }

@@ -72,6 +72,11 @@ impl ArmPath {
         self.escaped.as_deref().unwrap_or_else(|| self.id())
     }
 
+    /// The path and the query that address it.
+    pub fn with_version(&self, api_version: &str) -> String {
+        format!("{}?api-version={api_version}", self.escaped())
+    }
+
     pub fn depth(&self) -> usize {
         self.ends.len()
     }

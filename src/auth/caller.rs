@@ -83,6 +83,23 @@ impl Caller {
         Arc::clone(self.identity.get_or_init(build))
     }
 
+    /// The reverse of [`Self::identity`], less the caller's groups, which that does not keep.
+    pub fn from_identity(identity: &Arc<BTreeMap<String, String>>) -> Self {
+        let claim = |name: &str| identity.get(&format!("x-ms-client-{name}")).cloned().unwrap_or_default();
+        let claims = Claims {
+            oid: Some(claim("object-id")),
+            upn: claim("principal-name").into(),
+            appid: claim("app-id").into(),
+            ..Claims::default()
+        };
+        let header = |(name, value): (&String, &String)| Some((HeaderName::try_from(name).ok()?, text_value(value)));
+        Self {
+            headers: identity.iter().filter_map(header).collect(),
+            identity: Arc::clone(identity).into(),
+            ..Self::new(&claims, claim("tenant-id").parse().unwrap_or_default(), "")
+        }
+    }
+
     pub fn new(claims: &Claims, tenant: Uuid, audience: &str) -> Self {
         let object_id = claims.oid.clone().unwrap_or_default();
         let user_name = first_text(&[&claims.upn, &claims.unique_name, &claims.preferred_username]);

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderValue;
 
+use super::door::Work;
 use super::exchange::Exchange;
+use super::on_behalf::OnBehalf;
 use crate::access::Rights;
 use crate::arm::action::Verb;
 use crate::arm::envelope::{check_depth, invalid_content};
@@ -28,6 +30,8 @@ pub struct Call {
     pub root_grants: Option<Arc<Grants>>,
     /// Empty until the call has been admitted.
     pub body: Bytes,
+    /// Present if it came through the door to finish something, for which the caller's roles were judged earlier.
+    pub work: Option<Box<Work>>,
 }
 
 impl Call {
@@ -60,6 +64,15 @@ impl Call {
 
     pub fn system_data(&self) -> HeaderValue {
         self.caller.system_data(self.arrived)
+    }
+
+    pub fn on_behalf(&self) -> OnBehalf {
+        OnBehalf::new(&self.caller, &self.client.text, &self.correlation_id, self.trace())
+    }
+
+    /// For work that writes in the caller's name.
+    pub fn writing_on_behalf(&self) -> OnBehalf {
+        self.on_behalf().writing(&self.system_data(), &self.head.headers)
     }
 
     /// The body without its `Content-Encoding`, for the gateway to read as JSON.

@@ -1,25 +1,27 @@
 //! One request from arrival to reply: its head, its ids, and what the steps learnt on the way.
 
 use std::cell::RefCell;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use bytes::Bytes;
-use http::header::HOST;
+use http::header::{CONTENT_TYPE, HOST};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, HeaderValue, Method, Request, Uri};
 use tokio::time::Instant;
 use uuid::Uuid;
 use uuid::fmt::Hyphenated;
 
 use super::Gateway;
-use super::capture::Insight;
+use super::door::Delivery;
+use super::on_behalf::OnBehalf;
 use super::providers::Site;
 use crate::arm::clock::Timestamp;
-use crate::arm::header::{CORRELATION_ID, FORWARDED_FOR, text_value};
+use crate::arm::header::{CORRELATION_ID, FORWARDED_FOR, JSON, text_value};
 use crate::arm::query::Query;
 use crate::auth::Caller;
+use crate::capture::Insight;
 use crate::config::server::Server;
 use crate::mutex::lock;
 use crate::telemetry::trace::{Span, TraceContext};
@@ -39,8 +41,8 @@ pub struct Exchange {
     pub routing_id: HeaderValue,
     /// Present only if spans are exported.
     pub span: Option<Box<Span>>,
-    /// How many requests were in flight when it arrived.
-    pub crowd: usize,
+    /// How many callers' requests were in flight when it arrived. The gateway's own calls are not counted.
+    pub crowd: Option<usize>,
     pub is_recorded: AtomicBool,
     notes: Mutex<Notes>,
 }
@@ -68,6 +70,9 @@ pub struct Notes {
     /// What a 401 says in place of the usual challenge.
     pub challenge: Option<String>,
     pub insight: Option<Box<Insight>>,
+    /// These two are for the door.
+    pub delivery: Delivery,
+    pub intent: Option<String>,
 }
 
 impl Exchange {
@@ -85,7 +90,7 @@ impl Exchange {
                 .tracing
                 .as_ref()
                 .map(|tracing| Box::new(Span::start(&head.headers, tracing.sample_ratio))),
-            crowd: gateway.counters.in_flight.fetch_add(1, Relaxed),
+            crowd: Some(gateway.counters.in_flight.fetch_add(1, Relaxed)),
             is_recorded: AtomicBool::new(false),
             notes: Mutex::default(),
             gateway,
@@ -94,6 +99,36 @@ impl Exchange {
             activity_id,
             routing_id,
         }
+    }
+
+    /// A call or a question of the gateway's own. It has a JSON body unless it is a GET or a DELETE.
+    pub fn own(gateway: Arc<Gateway>, on_behalf: &OnBehalf, method: Method, target: Uri) -> Self {
+        let (mut head, ()) = Request::new(()).into_parts();
+        head.headers = on_behalf.request_headers();
+        if !matches!(method, Method::GET | Method::DELETE) {
+            head.headers.insert(CONTENT_TYPE, JSON);
+        }
+        (head.method, head.uri) = (method, target);
+        let arrived = Timestamp::now();
+        let (routing_id, activity_id) = new_ids(&gateway.config.server.region, arrived);
+        Self {
+            correlation_id: text_value(&on_behalf.correlation_id),
+            client: Peer::new(on_behalf.client_ip.parse().unwrap_or(Ipv4Addr::LOCALHOST.into())),
+            started: Instant::now(),
+            span: None,
+            crowd: None,
+            is_recorded: AtomicBool::new(false),
+            notes: Mutex::default(),
+            gateway,
+            head,
+            arrived,
+            activity_id,
+            routing_id,
+        }
+    }
+
+    pub fn is_own(&self) -> bool {
+        self.crowd.is_none()
     }
 
     pub fn notes(&self) -> MutexGuard<'_, Notes> {
@@ -130,7 +165,9 @@ impl Exchange {
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        self.gateway.counters.in_flight.fetch_sub(1, Relaxed);
+        if !self.is_own() {
+            self.gateway.counters.in_flight.fetch_sub(1, Relaxed);
+        }
     }
 }
 

@@ -1,8 +1,9 @@
-//! Everything that requests and jobs work with.
+//! What calls and jobs share: the configuration in force, the call, and the door's interface.
 
 pub mod call;
-pub mod capture;
+pub mod door;
 pub mod exchange;
+pub mod on_behalf;
 pub mod providers;
 
 use std::sync::Arc;
@@ -16,8 +17,9 @@ use crate::arm::role::Grants;
 use crate::arm::{ArmError, Code};
 use crate::audit;
 use crate::auth::Authenticator;
-use crate::config::Config;
+use crate::capture::{Capture, View};
 use crate::config::value::HttpUrl;
+use crate::config::{Config, Mode};
 use crate::store::Store;
 use crate::telemetry::counters::Counters;
 use crate::telemetry::log_sink::LogSink;
@@ -27,7 +29,7 @@ use crate::upstream::body::{Allowance, Budget};
 use crate::upstream::link::ProviderLink;
 use crate::upstream::share::Party;
 use crate::upstream::{Bounds, Reply};
-use capture::Capture;
+use door::{Answered, Door, OwnCall};
 use providers::{Providers, Site};
 
 /// The gateway under the configuration now in force.
@@ -48,6 +50,7 @@ pub struct Gateway {
 /// What outlives any one configuration.
 pub struct Shared {
     pub store: Store,
+    pub door: Box<dyn Door>,
     pub throttler: Throttler,
     pub log: LogSink,
     pub counters: Counters,
@@ -98,6 +101,15 @@ impl Gateway {
     /// `base` is the path that was requested, which a relative link is resolved against.
     pub fn read_link(&self, link: &str, base: &str, site: &Site) -> Option<ProviderLink> {
         ProviderLink::read(link, base, &self.origins().collect::<Vec<_>>(), &site.provider, &site.urls)
+    }
+
+    /// Makes a call of the gateway's own, through the door.
+    pub async fn call(self: &Arc<Self>, call: OwnCall) -> Answered {
+        self.door.call(Arc::clone(self), call).await
+    }
+
+    pub fn capture_view(&self) -> View<'_> {
+        View { shows_content: self.config.mode == Mode::Dev, allowance: self.bounds(Party::default()).reply }
     }
 
     pub fn audit(&self, record: &audit::Record<'_>) {

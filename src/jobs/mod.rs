@@ -19,13 +19,14 @@ use std::time::Duration;
 use http::StatusCode;
 use uuid::Uuid;
 
-use ask::OnBehalf;
+use crate::gateway::on_behalf::OnBehalf;
 use lease::{holding, require_lease, while_leased};
 pub use runner::run;
 
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath};
+use crate::audit;
 use crate::gateway::Gateway;
 use crate::store::Store;
 use crate::store::jobs::{Job, JobState, Lease};
@@ -70,7 +71,19 @@ async fn audit_ending(
 ) -> Result<(), ArmError> {
     let operation = gateway.store.read(move |tx| Ok(tx.own_operation(operation)?)).await?;
     if let Some(outcome) = operation.and_then(|operation| operation.outcome) {
-        on_behalf.audit(gateway, verb, path, Ok(StatusCode::from_u16(outcome.status).map_err(ArmError::internal)?));
+        let caller = on_behalf.caller();
+        gateway.audit(&audit::Record {
+            principal: &caller.object_id,
+            principal_name: &caller.name,
+            tenant: &caller.tenant.to_string(),
+            client_ip: &on_behalf.client_ip,
+            action: &verb.action_on(path),
+            scope: audit::scope_of(verb, path),
+            status: StatusCode::from_u16(outcome.status).map_err(ArmError::internal)?,
+            detail: audit::BY_THE_GATEWAY,
+            correlation_id: &on_behalf.correlation_id,
+            ..audit::Record::default()
+        });
     }
     Ok(())
 }

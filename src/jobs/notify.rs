@@ -7,12 +7,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::ask::{Ask, OnBehalf};
+use super::ask::Ask;
 use super::{NextStep, backoff, require_lease};
 use crate::arm::action::Verb;
 use crate::arm::name::{digest, fold};
@@ -21,6 +20,7 @@ use crate::arm::path::{RESOURCES, subscription_key};
 use crate::arm::subscription::State;
 use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
+use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
 use crate::store::Tx;
 use crate::store::jobs::{Job, JobState};
@@ -48,7 +48,18 @@ impl JobState for Notice {
 
 /// Starts a job for every endpoint that has not accepted the record as it is now.
 pub fn schedule(tx: &mut Tx<'_>, gateway: &Gateway, record: &mut SubscriptionRecord) -> Result<(), ArmError> {
-    let live = record.clone();
+    Ok(mark_owed(gateway, record).iter().try_for_each(|notice| tx.start_job(&notice.job_id(), notice))?)
+}
+
+/// Whether [`schedule`] would find nothing to do.
+pub fn is_known_to_all(gateway: &Gateway, record: &SubscriptionRecord) -> bool {
+    let mut marked = record.clone();
+    mark_owed(gateway, &mut marked).is_empty() && marked == *record
+}
+
+/// Notes in the record which endpoints are behind, and returns the notices that they are owed.
+fn mark_owed(gateway: &Gateway, record: &mut SubscriptionRecord) -> Vec<Notice> {
+    let (live, mut owed) = (record.clone(), Vec::new());
     for (namespace_key, registration) in record.registrations.iter_mut().filter(|_| live.source != Source::Retired) {
         let endpoints = endpoints_of(gateway, namespace_key);
         let current = Told::Current(fingerprint(&body(&live, namespace_key, registration, false)));
@@ -63,21 +74,10 @@ pub fn schedule(tx: &mut Tx<'_>, gateway: &Gateway, record: &mut SubscriptionRec
                 None if owes_deletion => drop(registration.told.insert(endpoint, Told::OwedDeletion)),
                 _ => {}
             }
-            let notice = Notice { subscription: live.subscription.id, namespace_key: namespace_key.clone(), endpoint };
-            tx.start_job(&notice.job_id(), &notice)?;
+            owed.push(Notice { subscription: live.subscription.id, namespace_key: namespace_key.clone(), endpoint });
         }
     }
-    Ok(())
-}
-
-/// Whether [`schedule`] would find nothing to do.
-pub fn is_known_to_all(gateway: &Gateway, record: &SubscriptionRecord) -> bool {
-    let is_known = |(namespace_key, registration): (&String, &Registration)| {
-        let current = Told::Current(fingerprint(&body(record, namespace_key, registration, false)));
-        registration.told.keys().eq(&endpoints_of(gateway, namespace_key))
-            && registration.told.values().all(|told| *told == current)
-    };
-    record.source == Source::Retired || record.registrations.iter().all(is_known)
+    owed
 }
 
 pub fn owe_deletion(gateway: &Gateway, record: &mut SubscriptionRecord) {
@@ -149,9 +149,7 @@ impl Notice {
         if let Some((tenant, body)) = owed.await? {
             require_lease(!turn.has_lapsed())?;
             let ask = Ask { gateway, site, on_behalf: &OnBehalf::of_gateway(tenant) };
-            let target = format!("{}?api-version=2.0", self.subject());
-            let reply =
-                ask.send(Method::PUT, &target, Some(&body)).await.map_err(|failure| failure.explain(&site.label()))?;
+            let reply = ask.notify(self.subscription, &body).await?;
             if !matches!(reply.status().as_u16(), 200 | 201 | 204) {
                 return Ok(Some(ask.refusal(&reply).retry_after(retry_after(reply.headers()).unwrap_or_default())));
             }

@@ -6,12 +6,13 @@ use std::time::Duration;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
-use super::ask::{Ask, OnBehalf};
+use super::ask::Ask;
 use super::{NextStep, holding, require_lease, settle, unhurried};
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath, Location};
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
+use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
 use crate::store::Tx;
 use crate::store::jobs::{Job, JobState};
@@ -51,7 +52,7 @@ pub async fn around(
         resource: call.path.clone(),
         location: site.location.clone(),
         target: format!("{}?{}", call.path.escaped(), call.query().0),
-        on_behalf: OnBehalf::of(call),
+        on_behalf: call.on_behalf(),
         doubt_until: started + limits.doubt(),
         started,
     };
@@ -127,7 +128,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     gateway.store.write(finish).await
 }
 
-async fn is_gone(gateway: &Gateway, removal: &Removal) -> Result<bool, ArmError> {
+async fn is_gone(gateway: &Arc<Gateway>, removal: &Removal) -> Result<bool, ArmError> {
     let site = gateway.providers.site(removal.resource.namespace_key().unwrap_or_default(), &removal.location)?;
     let status = Ask { gateway, site, on_behalf: &removal.on_behalf }.get(&removal.target).await?.status();
     Ok(matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE))

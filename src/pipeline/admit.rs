@@ -5,7 +5,8 @@ use crate::arm::ArmError;
 use crate::arm::action::Verb;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH};
 use crate::gateway::call::Call;
-use crate::store::require_storable;
+use crate::gateway::door::{MoveAt, Work};
+use crate::store::{require_storable, subscriptions};
 
 pub struct Admitted(pub Authorised);
 
@@ -38,7 +39,20 @@ async fn admit_write(call: &Call) -> Result<(), ArmError> {
         && !is_revocation
         && let Some(group) = call.gateway.store.group(path.key_to(GROUP_DEPTH)).await?
     {
-        group.permit(call.verb)?;
+        group.permit_unless(call.work.as_deref().and_then(Work::own_state), call.verb)?;
     }
-    Ok(())
+    match call.work.as_deref() {
+        Some(Work::Move(part)) => admit_move(call, part).await,
+        _ => Ok(()),
+    }
+}
+
+/// A move changes more than its path names: its resources, and its target.
+async fn admit_move(call: &Call, part: &MoveAt) -> Result<(), ArmError> {
+    let target = call.gateway.store.subscription(part.target.subscription().unwrap_or_default()).await?;
+    let target = target.ok_or_else(subscriptions::missing)?;
+    target.record.subscription.permit(Verb::Put)?;
+    target.locks.permit(Verb::Put, &part.target)?;
+    let is_removable = |key: &str| part.removable_locks.as_ref().is_none_or(|removable| removable.contains(key));
+    call.view()?.locks.permit_move(&part.resources, &part.target, is_removable)
 }

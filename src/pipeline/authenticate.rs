@@ -64,7 +64,7 @@ pub async fn authenticate(Parsed { received, verb, path }: Parsed) -> Result<Aut
         Some(_) => None,
         None => Box::pin(gateway.store.tenant(caller.tenant)).await?,
     };
-    let call = Call { caller, subscription: subscription?, root_grants, exchange, path, verb, body };
+    let call = Call { caller, subscription: subscription?, root_grants, exchange, path, verb, body, work: None };
     Ok(Authenticated { call: Box::new(call), body: unread })
 }
 

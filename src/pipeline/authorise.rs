@@ -51,6 +51,10 @@ async fn reconsider(call: &mut Call, action: &str) -> Result<Answerer, ArmError>
 }
 
 async fn decide(call: &Call, action: &str) -> Result<Answerer, ArmError> {
+    // Its roles were judged when the work began.
+    if call.work.is_some() {
+        return call.view().map(|_| Answerer::Provider);
+    }
     check_tenant(call)?;
     let (answerer, need) = classify(call).await?;
     if !matches!(answerer, Answerer::Poll(_)) {

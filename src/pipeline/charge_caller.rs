@@ -9,14 +9,21 @@ pub struct Metered {
     pub balance: Balance,
 }
 
-pub async fn charge_caller(request: Authenticated) -> Result<Metered, ArmError> {
-    let call = &request.call;
-    // A subscription that is unknown or foreign gets no bucket, or a caller could mint them.
-    let own =
-        call.subscription.as_ref().map(|view| &view.record.subscription).filter(|own| own.tenant == call.caller.tenant);
-    let scope = own.map_or(Scope::Tenant(call.caller.tenant), |own| Scope::Subscription(own.id));
+impl Metered {
+    /// Without a token from the caller's own bucket.
+    pub fn free_of_charge(request: Authenticated) -> Self {
+        let call = &request.call;
+        // A subscription that is unknown or foreign gets no bucket, or a caller could mint them.
+        let own = call.subscription.as_ref().map(|view| &view.record.subscription);
+        let own = own.filter(|own| own.tenant == call.caller.tenant);
+        let scope = own.map_or(Scope::Tenant(call.caller.tenant), |own| Scope::Subscription(own.id));
+        Self { balance: Balance::empty(scope, call.verb), request }
+    }
+}
 
-    let mut balance = Balance::empty(scope, call.verb);
+pub async fn charge_caller(request: Authenticated) -> Result<Metered, ArmError> {
+    let Metered { request, mut balance } = Metered::free_of_charge(request);
+    let call = &request.call;
     let charged = call
         .gateway
         .throttler

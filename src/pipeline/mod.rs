@@ -1,14 +1,17 @@
 //! The way of a request through the gateway.
 //!
-//! Each step takes the type that the one before it made, so none can be skipped or reordered.
+//! Each step takes the type that the one before it made, so none can be skipped or reordered. The gateway's own
+//! calls enter through `door`.
 
 mod admit;
 mod authenticate;
 mod authorise;
+mod capture;
 mod charge_caller;
 mod charge_everyone;
 mod detach;
 mod dispatch;
+mod door;
 mod huawei_headers;
 mod metadata;
 mod observe;
@@ -23,6 +26,7 @@ use tower::{ServiceBuilder, service_fn};
 
 use crate::gateway::Current;
 use crate::server::Handler;
+pub use door::InnerEntry;
 pub use open::{OpenCall, OpenHandler, OpenRoutes};
 use step::step;
 

@@ -12,7 +12,7 @@ pub struct Parsed {
 
 pub async fn parse(received: Received) -> Result<Parsed, ArmError> {
     let (head, limits) = (&received.exchange.head, &received.exchange.gateway.config.limits);
-    if received.exchange.crowd >= limits.max_in_flight.get() {
+    if received.exchange.crowd >= Some(limits.max_in_flight.get()) {
         return Err(ArmError::overloaded("has too many requests in flight"));
     }
     if head.uri.path_and_query().is_some_and(|target| target.as_str().len() > limits.max_url) {

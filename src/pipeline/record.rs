@@ -6,11 +6,12 @@ use std::time::Duration;
 use http::{HeaderValue, StatusCode};
 use uuid::Uuid;
 
+use super::capture;
 use crate::arm::action::Verb;
 use crate::arm::header::{ASYNC_OPERATION, CLIENT_REQUEST_ID, REQUEST_ID};
 use crate::arm::{ArmError, ArmPath};
 use crate::audit;
-use crate::gateway::capture;
+use crate::gateway::door::Delivery;
 use crate::gateway::exchange::{Exchange, Notes};
 use crate::telemetry::line::Line;
 use crate::telemetry::trace::Span;
@@ -24,20 +25,11 @@ pub fn outcome(exchange: &Exchange, outcome: Option<&Result<Reply, ArmError>>) {
     if exchange.is_recorded.swap(true, Ordering::Relaxed) {
         return;
     }
-    let (reply, error) =
-        (outcome.and_then(|outcome| outcome.as_ref().ok()), outcome.and_then(|outcome| outcome.as_ref().err()));
-    let status = reply.map(Reply::status).or(error.map(|error| error.status));
-    let ending = Ending {
-        status: status.or_else(|| StatusCode::from_u16(CLIENT_CLOSED).ok()).unwrap_or_default(),
-        took: exchange.started.elapsed(),
-        notes: &exchange.notes(),
-        exchange,
-        reply,
-        error,
-    };
+    let notes = exchange.notes();
+    let ending = Ending::of(exchange, &notes, outcome);
     let gateway = &exchange.gateway;
     ending.notes.site.as_ref().map_or(&gateway.counters.own, |site| &site.requests).count(ending.status, ending.took);
-    if let Some(error) = error {
+    if let Some(error) = ending.error {
         gateway.counters.count_error(error.code);
     }
     if !exchange.is_read() || audit::is_denial(ending.status) {
@@ -47,10 +39,19 @@ pub fn outcome(exchange: &Exchange, outcome: Option<&Result<Reply, ArmError>>) {
         gateway.log.append(|buffer| ending.log(Line::start(buffer, gateway.config.log.format, exchange.arrived)));
     }
     if gateway.config.admin.capture {
-        capture::request(exchange, ending.notes, ending.status, outcome.map(Result::as_ref));
+        capture::keep(exchange, ending.notes, ending.status, outcome.map(Result::as_ref));
     }
     if let Some(span) = exchange.span.as_ref().filter(|span| span.is_sampled()) {
         ending.finish(span);
+    }
+}
+
+/// A call through the door is no caller's request, so it leaves only an audit record.
+pub fn own_outcome(exchange: &Exchange, outcome: &Result<Reply, ArmError>) {
+    let mut notes = exchange.notes();
+    notes.details.insert(0, audit::BY_THE_GATEWAY.to_owned());
+    if !exchange.is_read() && notes.delivery != Delivery::Crowded {
+        Ending::of(exchange, &notes, Some(outcome)).audit();
     }
 }
 
@@ -63,7 +64,15 @@ struct Ending<'a> {
     took: Duration,
 }
 
-impl Ending<'_> {
+impl<'a> Ending<'a> {
+    fn of(exchange: &'a Exchange, notes: &'a Notes, outcome: Option<&'a Result<Reply, ArmError>>) -> Self {
+        let (reply, error) =
+            (outcome.and_then(|outcome| outcome.as_ref().ok()), outcome.and_then(|outcome| outcome.as_ref().err()));
+        let status = reply.map(Reply::status).or(error.map(|error| error.status));
+        let status = status.or_else(|| StatusCode::from_u16(CLIENT_CLOSED).ok()).unwrap_or_default();
+        Self { exchange, notes, reply, error, status, took: exchange.started.elapsed() }
+    }
+
     fn audit(&self) {
         let Self { exchange, notes, error, status, .. } = *self;
         let head = &exchange.head;

@@ -10,13 +10,31 @@ use crate::arm::action::Verb;
 use crate::arm::header::{
     CLIENT_IP, CORRELATION_ID, HOME_TENANT_ID, SYSTEM_DATA, connection_options, is_hop_by_hop, is_reserved, text_value,
 };
+use crate::auth::Caller;
 use crate::config::registry::Provider;
 use crate::gateway::call::Call;
+use crate::gateway::exchange::Exchange;
 use crate::telemetry::trace::{TRACEPARENT, TRACESTATE};
+use crate::upstream::body::Coding;
 
-pub fn for_provider(call: &Call, provider: &Provider, referer: &HeaderValue) -> HeaderMap {
-    let received = &call.head.headers;
-    let mut headers = if provider.first_party { call.caller.headers.clone() } else { HeaderMap::new() };
+pub fn for_call(call: &Call, provider: &Provider, referer: &HeaderValue) -> HeaderMap {
+    let mut headers = for_provider(call, &call.caller, provider, referer);
+    if provider.first_party {
+        if let Some(view) = &call.subscription {
+            headers.insert(HOME_TENANT_ID, view.tenant_header.clone());
+        }
+        if matches!(call.verb, Verb::Put | Verb::Patch | Verb::Post) {
+            // A job has kept that of the call that began it.
+            headers.entry(SYSTEM_DATA).or_insert_with(|| call.system_data());
+        }
+    }
+    headers
+}
+
+/// What calls and the gateway's own questions have in common.
+pub fn for_provider(exchange: &Exchange, caller: &Caller, provider: &Provider, referer: &HeaderValue) -> HeaderMap {
+    let received = &exchange.head.headers;
+    let mut headers = if provider.first_party { caller.headers.clone() } else { HeaderMap::new() };
     headers.reserve(received.len() + 4);
 
     let options: Vec<_> = connection_options(received).collect();
@@ -27,23 +45,16 @@ pub fn for_provider(call: &Call, provider: &Provider, referer: &HeaderValue) -> 
         }
     }
 
-    if let Some(span) = &call.span {
+    if let Some(span) = &exchange.span {
         headers.insert(TRACEPARENT, span.context.header());
         if span.parent_id.is_none() {
             headers.remove(TRACESTATE);
         }
     }
     headers.insert(REFERER, referer.clone());
-    headers.insert(CORRELATION_ID, call.correlation_id.clone());
-    headers.insert(CLIENT_IP, call.client.text.clone());
-    if provider.first_party {
-        if let Some(view) = &call.subscription {
-            headers.insert(HOME_TENANT_ID, view.tenant_header.clone());
-        }
-        if matches!(call.verb, Verb::Put | Verb::Patch | Verb::Post) {
-            headers.insert(SYSTEM_DATA, call.system_data());
-        }
-    } else {
+    headers.insert(CORRELATION_ID, exchange.correlation_id.clone());
+    headers.insert(CLIENT_IP, exchange.client.text.clone());
+    if !provider.first_party {
         offer_only_readable_codings(&mut headers);
     }
     headers
@@ -51,10 +62,8 @@ pub fn for_provider(call: &Call, provider: &Provider, referer: &HeaderValue) -> 
 
 /// A third party's reply is searched for links, and refused if it cannot be read.
 fn offer_only_readable_codings(headers: &mut HeaderMap) {
-    let is_readable = |offer: &&str| {
-        let coding = offer.split(';').next().unwrap_or_default().trim();
-        ["gzip", "x-gzip", "deflate", "identity"].iter().any(|known| known.eq_ignore_ascii_case(coding))
-    };
+    let is_readable =
+        |offer: &&str| Coding::named(offer.split(';').next().unwrap_or_default().trim().as_bytes()).is_some();
     let lines = headers.get_all(ACCEPT_ENCODING);
     let offers = || lines.iter().flat_map(|line| line.to_str().unwrap_or_default().split(','));
     if !offers().all(|offer| is_readable(&offer)) {
@@ -65,7 +74,7 @@ fn offer_only_readable_codings(headers: &mut HeaderMap) {
 
 /// Without the headers that would make a reply encoded, partial or empty.
 pub fn for_whole_reply(call: &Call, provider: &Provider, referer: &HeaderValue) -> HeaderMap {
-    let mut headers = for_provider(call, provider, referer);
+    let mut headers = for_call(call, provider, referer);
     for name in [ACCEPT_ENCODING, RANGE, IF_RANGE, IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE] {
         headers.remove(name);
     }

@@ -1,6 +1,8 @@
 //! Calls that go on to a provider.
 
+mod capture;
 pub mod continuation;
+mod finish;
 mod forward;
 pub mod headers;
 mod links;
@@ -23,9 +25,13 @@ use crate::store::Tx;
 use crate::store::expiring::Ticket;
 use crate::store::subscriptions::SubscriptionRecord;
 use crate::upstream::Reply;
+pub use forward::ask;
 use route::Destination;
 
 pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
+    if let Some(work) = &call.work {
+        return Box::pin(finish::send(call, work)).await;
+    }
     let provider = call.gateway.providers.require(call.path.namespace_key().unwrap_or_default())?;
     let version = version::required(call.query())?;
     provider.require_version(&version)?;

@@ -1,5 +1,7 @@
 //! PUT, PATCH and DELETE of a tracked resource.
 
+use std::sync::Arc;
+
 use http::StatusCode;
 
 use super::{forward, links};
@@ -10,10 +12,9 @@ use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::config::registry::ResourceType;
 use crate::gateway::call::Call;
-use crate::gateway::providers::Hosted;
-use crate::jobs::ask::OnBehalf;
+use crate::gateway::providers::{Hosted, Site};
 use crate::jobs::operation::Operation;
-use crate::jobs::settle::{Author, Change, Write};
+use crate::jobs::settle::{Change, Write};
 use crate::upstream::Reply;
 
 pub async fn write(
@@ -34,20 +35,35 @@ pub async fn write(
         location,
         tags,
         api_version: api_version.to_owned(),
-        on_behalf: OnBehalf::of(call),
-        author: Author::Caller,
+        on_behalf: call.on_behalf(),
+        work: None,
     };
-    let Some(pending) = write.begin(&call.gateway).await? else {
-        return Ok(reply::empty(StatusCode::NO_CONTENT));
-    };
+    match send(call, write).await? {
+        Sent { reply, under: Some((site, job)) } => links::publish(call, &site, reply, Some(&job)).await,
+        Sent { reply, under: None } => Ok(reply),
+    }
+}
 
+pub struct Sent {
+    pub reply: Reply,
+    /// The endpoint, and the job of the intent. Absent for a DELETE of something that is not there.
+    under: Option<(Arc<Site>, String)>,
+}
+
+/// Commits the intent, sends the call, and settles the intent from the reply.
+pub async fn send(call: &Call, write: Write) -> Result<Sent, ArmError> {
+    let Some(pending) = write.begin(&call.gateway).await? else {
+        return Ok(Sent { reply: reply::empty(StatusCode::NO_CONTENT), under: None });
+    };
     let (site, job) = (pending.site.clone(), pending.job_id().to_owned());
+    call.notes().intent = call.is_own().then(|| job.clone());
     let outcome = pending.hold(forward::send(call, &site)).await;
     let operation =
         outcome.as_ref().ok().and_then(|reply| Operation::started_by(&call.gateway, &site, &call.path, reply));
     let is_provisioning = pending.settle(&outcome, operation).await?;
     call.notes().is_provisioning = is_provisioning;
-    links::publish(call, &site, outcome.map_err(|failure| failure.explain(&site.label()))?, Some(&job)).await
+    let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
+    Ok(Sent { reply, under: Some((site, job)) })
 }
 
 fn read_body(call: &Call, provider: &Hosted) -> Result<(Option<Location>, Option<Tags>), ArmError> {

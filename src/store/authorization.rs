@@ -14,7 +14,7 @@ use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
 use crate::arm::lock::{Lock, Locks};
 use crate::arm::name::fold;
-use crate::arm::path::subscription_key;
+use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, SUBSCRIPTION_DEPTH, subscription_key};
 use crate::arm::role::{BUILT_IN, Grants, Role};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -176,12 +176,14 @@ impl Tx<'_> {
         Ok((grants, locks))
     }
 
-    /// The locks as they are now, whatever the cache says.
-    pub fn locks(&mut self, subscription: Uuid) -> Result<Locks, StoreError> {
-        let keys = Beneath::scope(&subscription_key(subscription));
-        let select = "SELECT doc FROM attachments WHERE role = '' AND key > ?1 AND key < ?2";
+    /// The locks that can bind anything in the group of `id`, as they are now, whatever the cache says.
+    pub fn locks_around(&mut self, id: &ArmPath) -> Result<Locks, StoreError> {
+        let inherited = Beneath::scope(&format!("{}/providers/{AUTHORIZATION}/locks", id.key_to(SUBSCRIPTION_DEPTH)));
+        let own = Beneath::scope(id.key_to(GROUP_DEPTH));
+        let select = "SELECT doc FROM attachments WHERE role = '' AND key > ?1 AND key < ?2
+                      UNION ALL SELECT doc FROM attachments WHERE role = '' AND key > ?3 AND key < ?4";
         let mut locks = Locks::default();
-        for attachment in self.docs(select, params![keys.after, keys.before])? {
+        for attachment in self.docs(select, params![inherited.after, inherited.before, own.after, own.before])? {
             if let Attachment::Lock(lock) = attachment {
                 locks.add(lock);
             }

@@ -47,6 +47,16 @@ impl Group {
                 .because(format!("The resource group '{name}' is locked until a move of resources ends."))),
         }
     }
+
+    /// Like [`Self::permit`], but work that has set the group's state is not bound by it. Such work must still have
+    /// the group: a gateway that was paused must not act in one that has since been made anew.
+    pub fn permit_unless(&self, own_state: Option<Busy>, verb: Verb) -> Result<(), ArmError> {
+        match own_state {
+            None => self.permit(verb),
+            _ if self.busy == own_state => Ok(()),
+            _ => Err(Code::Conflict.because(format!("The operation on the group '{}' has ended.", self.id.name()))),
+        }
+    }
 }
 
 /// For the group that `path` is, or lies in.

@@ -31,7 +31,6 @@ use crate::arm::seal::Seal;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::StoreUrl;
 use crate::config::store::{PostgresUrl, StoreLimits};
-use crate::mutex::Turns;
 use cache::Caches;
 pub use copy::Snapshot;
 use freshness::{Freshness, MAX_LAG};
@@ -40,6 +39,7 @@ use sql::Sql;
 pub use sql::{Reach, StoreError, Tx};
 use sqlite::Sqlite;
 use threads::Queue;
+use turn::Turns;
 
 const SQLITE_READERS: usize = 2;
 

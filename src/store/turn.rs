@@ -1,5 +1,7 @@
 //! Taking turns at something, with every replica.
 
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
@@ -14,6 +16,7 @@ use super::{Store, Tx};
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::arm::name::digest;
+use crate::mutex::lock;
 
 const ASK_AGAIN: Duration = Duration::from_millis(50);
 
@@ -29,6 +32,23 @@ pub struct Turn {
 struct Claim {
     name: Uuid,
     holder: Uuid,
+}
+
+/// A lock for each name, which takes memory only while it is wanted.
+#[derive(Default)]
+pub struct Turns(Mutex<HashMap<String, Weak<tokio::sync::Mutex<()>>>>);
+
+impl Turns {
+    async fn take(&self, name: &str) -> OwnedMutexGuard<()> {
+        let turn = {
+            let mut turns = lock(&self.0);
+            turns.retain(|_, turn| turn.strong_count() > 0);
+            let turn = turns.get(name).and_then(Weak::upgrade).unwrap_or_default();
+            turns.insert(name.to_owned(), Arc::downgrade(&turn));
+            turn
+        };
+        turn.lock_owned().await
+    }
 }
 
 impl Store {

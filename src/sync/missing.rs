@@ -11,7 +11,7 @@ use crate::arm::{ArmError, ArmPath};
 use crate::config::registry::Shape;
 use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
-use crate::jobs::ask::{provider_error, target};
+use crate::jobs::ask::provider_error;
 use crate::store::Tx;
 use crate::store::resources::Resource;
 
@@ -77,7 +77,7 @@ impl Survey<'_, '_> {
 
     /// A list may lag or leave things out, so only the resource's own 404 counts.
     async fn is_gone(&mut self, site: &Site, row: &Resource) -> bool {
-        let target = target(&row.id, self.provider.usable_version(&row.api_version));
+        let target = row.id.with_version(self.provider.usable_version(&row.api_version));
         let error = match self.get(site, &target).await {
             Ok(reply) if reply.status() == StatusCode::NOT_FOUND => return true,
             Ok(reply) if reply.status().is_success() => return false,

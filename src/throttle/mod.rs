@@ -81,11 +81,11 @@ impl Throttler {
         Ok(())
     }
 
-    /// A refusal here returns the caller's own token.
+    /// A refusal here returns the token of the caller, if one has paid.
     pub async fn charge_shared(
         &self,
         balance: &mut Balance,
-        caller: Uuid,
+        caller: Option<Uuid>,
         rates: &Throttle,
         now: Instant,
     ) -> Result<(), ArmError> {
@@ -93,8 +93,10 @@ impl Throttler {
         let taken = self.take(Bucket { meter, caller: None }, rates.shared(rate), now).await;
         balance.shared = Some(taken.unwrap_or(0));
         let Err(wait) = taken else { return Ok(()) };
-        Box::pin(self.give_back(Bucket { meter, caller: Some(caller) }, rate)).await;
-        balance.own += 1;
+        if caller.is_some() {
+            Box::pin(self.give_back(Bucket { meter, caller }, rate)).await;
+            balance.own += 1;
+        }
         Err(meter.refusal("all callers together", wait))
     }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
-use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
+use http::{HeaderMap, HeaderValue};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 
@@ -46,6 +46,13 @@ pub enum BodyError {
     Broken(String),
 }
 
+/// The content codings that the gateway can read.
+pub enum Coding {
+    Identity,
+    Gzip,
+    Deflate,
+}
+
 /// A buffer that gives its share of the budget back when the last reference to it goes.
 struct Held {
     bytes: Vec<u8>,
@@ -53,6 +60,14 @@ struct Held {
     budget: Budget,
     party: Party,
     sender: Option<Party>,
+}
+
+impl Coding {
+    pub fn named(name: &[u8]) -> Option<Self> {
+        let known =
+            [("identity", Self::Identity), ("gzip", Self::Gzip), ("x-gzip", Self::Gzip), ("deflate", Self::Deflate)];
+        known.into_iter().find(|(known, _)| known.as_bytes().eq_ignore_ascii_case(name)).map(|(_, coding)| coding)
+    }
 }
 
 impl Budget {
@@ -87,14 +102,15 @@ impl Allowance<'_> {
 
     /// Undoes a `Content-Encoding`, so that the gateway can read what it passes on unchanged.
     pub fn decode(self, headers: &HeaderMap, body: &Bytes) -> Result<Bytes, BodyError> {
-        let codings: Vec<_> =
-            headers.get_all(CONTENT_ENCODING).iter().map(|name| name.as_bytes().to_ascii_lowercase()).collect();
-        let mut decoder: Box<dyn Read> = match codings.join(&b',').as_slice() {
-            b"" | b"identity" => return Ok(body.clone()),
+        let codings: Vec<_> = headers.get_all(CONTENT_ENCODING).iter().map(HeaderValue::as_bytes).collect();
+        let name = codings.join(&b',');
+        let coding = if name.is_empty() { Some(Coding::Identity) } else { Coding::named(&name) };
+        let mut decoder: Box<dyn Read> = match coding {
+            Some(Coding::Identity) => return Ok(body.clone()),
             _ if body.is_empty() => return Ok(Bytes::new()),
-            b"gzip" | b"x-gzip" => Box::new(MultiGzDecoder::new(body.as_ref())),
-            b"deflate" => Box::new(ZlibDecoder::new(body.as_ref())),
-            _ => return Err(BodyError::Broken("its Content-Encoding is neither gzip nor deflate".to_owned())),
+            Some(Coding::Gzip) => Box::new(MultiGzDecoder::new(body.as_ref())),
+            Some(Coding::Deflate) => Box::new(ZlibDecoder::new(body.as_ref())),
+            None => return Err(BodyError::Broken("its Content-Encoding is neither gzip nor deflate".to_owned())),
         };
         let (mut held, mut chunk) = (self.buffer(None), vec![0; 16 * 1024]);
         loop {

@@ -6,6 +6,7 @@ mod support;
 
 mod access;
 mod admin;
+mod architecture;
 mod asynchronous;
 mod audit;
 mod authentication;
@@ -21,6 +22,7 @@ mod credentials;
 mod dev;
 mod dev_fakes;
 mod dev_issuer;
+mod door;
 mod durability;
 mod every_route;
 mod exhaustion;

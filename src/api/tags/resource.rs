@@ -1,5 +1,5 @@
 //! The tags of a tracked resource, which belong to its provider. A change is a PATCH of the whole set,
-//! sent under an intent like any other write.
+//! sent through the door like any other write.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use serde_json::json;
 use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::edit::{Edit, Operation as EditOperation};
+use super::edit::{Edit, Operation};
 use crate::api::{Answer, operations};
 use crate::arm::envelope::{Envelope, Tags};
 use crate::arm::name::{fold, parse_guid};
@@ -18,9 +18,9 @@ use crate::arm::operation::retry_after;
 use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
-use crate::jobs::ask::{self, Ask, OnBehalf};
-use crate::jobs::operation::Operation;
-use crate::jobs::settle::{self, Author, Change, Write};
+use crate::gateway::door::{Answered, OwnCall, Work};
+use crate::jobs::ask::Ask;
+use crate::jobs::settle;
 use crate::store::Tx;
 use crate::store::expiring::Outcome;
 use crate::store::resources::{self, Presence, Resource};
@@ -41,33 +41,27 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
 
     let site = gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location)?;
     call.notes().site = Some(Arc::clone(site));
-    let (on_behalf, api_version) = (OnBehalf::writing_for(call), site.provider.usable_version(&row.api_version));
-    let (ask, target) = (Ask { gateway, site, on_behalf: &on_behalf }, ask::target(&row.id, api_version));
+    let api_version = site.provider.usable_version(&row.api_version);
+    let ask = Ask { gateway, site, on_behalf: &call.on_behalf() };
     let before = match edit.operation {
-        EditOperation::Replace => row.summary.tags.clone(),
-        _ => held_by_provider(&Ask { on_behalf: &OnBehalf::of(call), ..ask }, &target, &row).await?,
+        Operation::Replace => row.summary.tags.clone(),
+        _ => held_by_provider(&ask, &row.id.with_version(api_version), &row).await?,
     };
     let wanted = edit.apply(&before)?;
 
-    let write = Write {
-        resource: row.id.clone(),
-        change: Change::Patch,
-        // Refuses a resource that has meanwhile been made anew in another region.
-        location: Some(row.location.clone()),
-        tags: Some(wanted.clone()),
+    if turn.has_lapsed() {
+        return Err(Failure::stalled().explain(&site.label()));
+    }
+    let patch = OwnCall {
+        on_behalf: call.writing_on_behalf(),
+        method: Method::PATCH,
+        path: row.id.clone(),
         api_version: api_version.to_owned(),
-        on_behalf: on_behalf.clone(),
-        author: Author::Caller,
+        body: Some(json!({ "tags": wanted })),
+        work: Some(Work::Tags(row.location.clone())),
     };
-    let pending = write.begin(gateway).await?.ok_or_else(|| resources::not_found(&scope))?;
-    let job = pending.job_id().to_owned();
-    let outcome = match turn.has_lapsed() {
-        true => Err(Failure::stalled()),
-        false => pending.hold(ask.send(Method::PATCH, &target, Some(&json!({ "tags": wanted })))).await,
-    };
-    let operation = outcome.as_ref().ok().and_then(|reply| Operation::started_by(gateway, site, &row.id, reply));
-    pending.settle(&outcome, operation).await?;
-    let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
+    let Answered { outcome, intent, .. } = gateway.call(patch).await;
+    let (reply, job) = (outcome?, intent.unwrap_or_default());
     if !reply.status().is_success() {
         return Err(refusal(&ask, &reply, &scope));
     }

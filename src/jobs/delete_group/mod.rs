@@ -13,8 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::ask::OnBehalf;
-use super::settle::{Author, Intent};
+use super::settle::Intent;
 use super::{NextStep, audit_ending, backoff, require_lease, save};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
@@ -22,6 +21,8 @@ use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::registry::DeletionPolicy;
 use crate::gateway::Gateway;
+use crate::gateway::door::Cause;
+use crate::gateway::on_behalf::OnBehalf;
 use crate::store::Tx;
 use crate::store::expiring::Outcome;
 use crate::store::groups::Busy;
@@ -43,7 +44,8 @@ const MAX_REPORTED: usize = 1000;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Deletion {
     scope: ArmPath,
-    author: Author,
+    #[serde(rename = "author")]
+    cause: Cause,
     on_behalf: OnBehalf,
     phase: Phase,
     /// How many resources the current pass has met.
@@ -79,13 +81,13 @@ pub fn start(tx: &mut Tx<'_>, id: &ArmPath, caller: Uuid, on_behalf: OnBehalf) -
     let (subscription, mut group) = (id.subscription().unwrap_or_default(), tx.group_of(id)?);
     tx.live_subscription(subscription)?.subscription.permit(Verb::Delete)?;
     group.permit(Verb::Delete)?;
-    tx.locks(subscription)?.permit(Verb::Delete, id)?;
+    tx.locks_around(id)?.permit(Verb::Delete, id)?;
     let operation = if let Some(Busy::Deleting(operation)) = group.busy { operation } else { Uuid::new_v4() };
     tx.join_operation(operation, subscription, caller)?;
     if group.busy.is_none() {
         group.busy = Some(Busy::Deleting(operation));
         tx.put_group(&group)?;
-        let deletion = Deletion::new(group.id, Author::GroupDeletion(operation), on_behalf);
+        let deletion = Deletion::new(group.id, Cause::GroupDeletion(operation), on_behalf);
         if tx.has_resources(id.key())? {
             tx.start_job(&operation.to_string(), &deletion)?
         } else {
@@ -112,7 +114,7 @@ pub fn take_children(
         }
     }
     if !are_gone {
-        let deletion = Deletion::new(parent.clone(), Author::Cascade, on_behalf.clone());
+        let deletion = Deletion::new(parent.clone(), Cause::Cascade, on_behalf.clone());
         tx.start_job(&format!("cascade{}", parent.key()), &deletion)?;
     }
     Ok(())
@@ -136,7 +138,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
             let (lease, reviewed) = (job.lease.clone(), deletion.clone());
             let wait =
                 gateway.store.write(move |tx| reviewed.review(tx, &lease, Timestamp::now().since(since))).await?;
-            if let Author::GroupDeletion(operation) = deletion.author {
+            if let Cause::GroupDeletion(operation) = deletion.cause {
                 audit_ending(gateway, operation, &deletion.on_behalf, Verb::Delete, &deletion.scope).await?;
             }
             Ok(wait)
@@ -145,10 +147,10 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 }
 
 impl Deletion {
-    fn new(scope: ArmPath, author: Author, on_behalf: OnBehalf) -> Self {
+    fn new(scope: ArmPath, cause: Cause, on_behalf: OnBehalf) -> Self {
         Self {
             scope,
-            author,
+            cause,
             on_behalf,
             phase: Phase::Deleting(None),
             met: 0,
@@ -160,7 +162,7 @@ impl Deletion {
     }
 
     fn wants(&self, row: &Resource) -> bool {
-        self.author != Author::Cascade || row.presence == Presence::Doomed
+        self.cause != Cause::Cascade || row.presence == Presence::Doomed
     }
 
     /// After a pass: waits for what it started, then ends the job or begins another pass.
@@ -173,7 +175,7 @@ impl Deletion {
         let has_progressed = left < self.met;
         self.fruitless_passes = if has_progressed { 0 } else { self.fruitless_passes + usize::from(!self.was_crowded) };
         // Nobody waits for a cascade, so it outlasts any outage.
-        let has_patience = self.author == Author::Cascade || self.fruitless_passes < MAX_FRUITLESS_PASSES;
+        let has_patience = self.cause == Cause::Cascade || self.fruitless_passes < MAX_FRUITLESS_PASSES;
         let is_stuck = self.fruitless_passes > 0 && !(self.was_crowded || (self.may_pass && has_patience));
         if left == 0 || is_stuck {
             self.finish(tx, &survivors)?;
@@ -188,7 +190,7 @@ impl Deletion {
     /// How many resources are left, and those that an ending needs.
     fn survivors(&self, tx: &mut Tx<'_>) -> Result<(usize, Vec<Resource>), ArmError> {
         let scope = self.scope.key();
-        let Author::GroupDeletion(operation) = self.author else {
+        let Cause::GroupDeletion(operation) = self.cause else {
             let doomed: Vec<_> =
                 tx.resources(scope, "", usize::MAX)?.into_iter().filter(|row| self.wants(row)).collect();
             return Ok((doomed.len(), doomed));
@@ -201,7 +203,7 @@ impl Deletion {
     }
 
     fn finish(&self, tx: &mut Tx<'_>, survivors: &[Resource]) -> Result<(), ArmError> {
-        let Author::GroupDeletion(operation) = self.author else {
+        let Cause::GroupDeletion(operation) = self.cause else {
             // A child that its provider will not delete is still there, so it must be seen again.
             for row in survivors {
                 tracing::warn!(id = row.id.id(), "a provider refused to delete the child of a deleted resource");
@@ -221,10 +223,14 @@ impl Deletion {
             let details = survivors.iter().map(reason).collect();
             return Ok(tx.end_operation(operation, Outcome::of(Err(error.with_details(details))))?);
         }
-        if tx.group(self.scope.key())?.is_some_and(|group| group.busy == Some(work)) {
+        // A lock may have come since the deletion began.
+        let permitted = tx.locks_around(&self.scope)?.permit(Verb::Delete, &self.scope);
+        if permitted.is_err() {
+            tx.release_group(&self.scope, work)?;
+        } else if tx.group(self.scope.key())?.is_some_and(|group| group.busy == Some(work)) {
             tx.remove_group(&self.scope)?;
         }
-        Ok(tx.end_operation(operation, Outcome::of(Ok(StatusCode::OK)))?)
+        Ok(tx.end_operation(operation, Outcome::of(permitted.map(|()| StatusCode::OK)))?)
     }
 }
 

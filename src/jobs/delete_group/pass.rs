@@ -8,17 +8,14 @@ use futures_util::{StreamExt, stream};
 use http::{Method, StatusCode};
 
 use super::Deletion;
-use crate::arm::ArmError;
-use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::operation::{is_transient, retry_after};
+use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
-use crate::jobs::ask::{self, Ask};
-use crate::jobs::operation::Operation;
-use crate::jobs::settle::{Change, Write};
+use crate::gateway::door::{Delivery, OwnCall, Work};
+use crate::jobs::ask::provider_error;
 use crate::store::resources::Resource;
 use crate::store::{Reach, Tx};
-use crate::upstream::Failure;
 
 const STRETCH: usize = 256;
 const CONCURRENT_DELETES: usize = 16;
@@ -84,40 +81,30 @@ async fn delete_and_note(
 
 async fn delete(gateway: &Arc<Gateway>, deletion: &Deletion, row: &Resource) -> Result<(), Setback> {
     let provider = gateway.providers.require(row.id.namespace_key().unwrap_or_default())?;
-    let api_version = provider.usable_version(&row.api_version);
-    let write = Write {
-        resource: row.id.clone(),
-        change: Change::Delete,
-        location: None,
-        tags: None,
-        api_version: api_version.to_owned(),
+    let call = OwnCall {
         on_behalf: deletion.on_behalf.clone(),
-        author: deletion.author,
+        method: Method::DELETE,
+        path: row.id.clone(),
+        api_version: provider.usable_version(&row.api_version).to_owned(),
+        body: None,
+        work: Some(Work::Deletion(deletion.cause)),
     };
-    let Some(pending) = write.begin(gateway).await? else { return Ok(()) };
-    let site = Arc::clone(&pending.site);
-    let ask = Ask { gateway, site: &site, on_behalf: &deletion.on_behalf };
-    let outcome = pending.hold(ask.send(Method::DELETE, &ask::target(&row.id, api_version), None)).await;
-    pending
-        .settle(&outcome, outcome.as_ref().ok().and_then(|reply| Operation::started_by(gateway, &site, &row.id, reply)))
-        .await?;
-
-    if matches!(outcome, Err(Failure::Saturated)) {
+    let (site, answered) = (provider.require_site(&row.location)?, gateway.call(call).await);
+    if answered.delivery == Delivery::Crowded {
         return Err(Setback::Crowded);
     }
-    let reply = outcome.map_err(|failure| failure.explain(&site.label()));
-    deletion.on_behalf.audit(gateway, Verb::Delete, &row.id, reply.as_ref().map(|reply| reply.status()));
-    let reply = reply?;
+    let reply = answered.outcome?;
     if reply.status().is_success() || reply.status() == StatusCode::NOT_FOUND {
         return Ok(());
     }
     let may_pass = is_transient(reply.status());
     let wait = retry_after(reply.headers()).filter(|_| may_pass).unwrap_or_default();
-    Err(Setback::Refused { error: ask.refusal(&reply), may_pass, wait })
+    Err(Setback::Refused { error: provider_error(gateway, site, &reply), may_pass, wait })
 }
 
 impl From<ArmError> for Setback {
     fn from(error: ArmError) -> Self {
-        Self::Refused { may_pass: is_transient(error.status), error, wait: Duration::ZERO }
+        let may_pass = is_transient(error.status) || error.code == Code::ResourcesBeingMoved;
+        Self::Refused { may_pass, error, wait: Duration::ZERO }
     }
 }

@@ -17,15 +17,16 @@ use crate::arm::operation::{Progress, is_transient, retry_after};
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::Gateway;
+use crate::gateway::door::{Answered, Delivery, MoveAt, OwnCall, Work};
 use crate::gateway::providers::Site;
-use crate::jobs::ask::{self, Ask};
+use crate::jobs::ask::Ask;
 use crate::jobs::operation::Operation;
 use crate::jobs::settle::{MAX_BAD_POLLS, UNFOLLOWABLE_DOUBT};
 use crate::jobs::{backoff, notify, unhurried};
 use crate::store::Tx;
 use crate::store::jobs::Lease;
 use crate::store::resources::Resource;
-use crate::upstream::{Failure, Reply};
+use crate::upstream::Reply;
 
 const MAX_ATTEMPTS: usize = 3;
 
@@ -195,23 +196,22 @@ impl Turn<'_> {
         self.batch.doubt_until = Timestamp::now() + limits.doubt();
 
         let path = self.work.path()?;
-        let body = json!({ "targetResourceGroup": target, "resources": self.batch.top_level_ids() });
-        let outcome = ask.send(Method::POST, &self.target_of(ask, &path), Some(&body)).await;
+        let Answered { outcome, delivery, .. } = self.gateway.call(self.call(ask.site)?).await;
         let is_lost = outcome
             .as_ref()
-            .map_or_else(|failure| failure.was_sent(), |reply| matches!(reply.status().as_u16(), 408 | 502 | 504));
+            .map_or(delivery == Delivery::Sent, |reply| matches!(reply.status().as_u16(), 408 | 502 | 504));
         if !is_lost {
             self.batch.doubt_until = earlier_doubt;
         }
         let reply = match outcome {
             Ok(reply) => reply,
-            Err(Failure::Saturated) if !self.is_overdue() => {
+            Err(_) if delivery == Delivery::Crowded && !self.is_overdue() => {
                 self.batch.attempts -= 1;
                 self.batch.next(Phase::Send, unhurried(self.work.started));
                 return Ok(());
             }
-            Err(failure) => {
-                self.batch.fail(&failure.explain(&ask.site.label()), Then::Retry);
+            Err(error) => {
+                self.batch.fail(&error, if is_transient(error.status) { Then::Retry } else { Then::GiveUp });
                 return Ok(());
             }
         };
@@ -224,6 +224,25 @@ impl Turn<'_> {
             _ => self.batch.fail(&ask.refusal(&reply), Then::GiveUp),
         }
         Ok(())
+    }
+
+    fn call(&self, site: &Site) -> Result<OwnCall, ArmError> {
+        let Move { operation, target, on_behalf, removable_locks, .. } = self.work.clone();
+        Ok(OwnCall {
+            on_behalf,
+            method: Method::POST,
+            path: self.work.path()?,
+            api_version: site.provider.usable_version(&self.batch.api_version).to_owned(),
+            body: Some(json!({ "targetResourceGroup": target, "resources": self.batch.top_level_ids() })),
+            work: Some(Work::Move(MoveAt {
+                namespace_key: site.provider.key.clone(),
+                location: site.location.clone(),
+                resources: self.batch.unmoved.clone(),
+                operation,
+                target,
+                removable_locks,
+            })),
+        })
     }
 
     async fn poll(&mut self, ask: &Ask<'_>, operation: &Operation, bad_polls: usize) {
@@ -298,7 +317,7 @@ impl Turn<'_> {
     }
 
     fn target_of(&self, ask: &Ask<'_>, path: &ArmPath) -> String {
-        ask::target(path, ask.site.provider.usable_version(&self.batch.api_version))
+        path.with_version(ask.site.provider.usable_version(&self.batch.api_version))
     }
 
     fn is_overdue(&self) -> bool {

@@ -1,12 +1,11 @@
 //! What the front door checks before any provider hears of a move.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 
 use http::StatusCode;
 
 use super::batch::Batch;
 use crate::arm::action::Verb;
-use crate::arm::lock::{Level, Lock, Locks};
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH, is_within};
 use crate::arm::subscription::{State, Subscription};
 use crate::arm::{ArmError, ArmPath, Code};
@@ -21,8 +20,8 @@ pub struct Request {
     pub target: ArmPath,
     /// Each is named once.
     pub resources: Vec<ArmPath>,
-    /// The keys of the locks in the source subscription that the caller has the right to remove.
-    pub removable_locks: HashSet<String>,
+    /// The keys of the locks on, in and above the source group that the caller has the right to remove.
+    pub removable_locks: BTreeSet<String>,
 }
 
 pub struct Plan {
@@ -47,8 +46,9 @@ impl Request {
         self.resources.iter().try_for_each(|id| self.check_id(id, gateway, &to))?;
         source.permit(Verb::Post)?;
         target.permit(Verb::Post)?;
-        tx.locks(to.subscription.id)?.permit(Verb::Put, &self.target)?;
-        self.check_locks(&tx.locks(from.subscription.id)?)?;
+        tx.locks_around(&self.target)?.permit(Verb::Put, &self.target)?;
+        let is_removable = |key: &str| self.removable_locks.contains(key);
+        tx.locks_around(&self.source)?.permit_move(&self.resources, &self.target, is_removable)?;
 
         let (mut batches, mut count) = (BTreeMap::new(), 0);
         for id in &self.resources {
@@ -66,19 +66,6 @@ impl Request {
         }
         tx.require_room(&target.id, GROUP_DEPTH, count, to.subscription.terms.max_resources_per_group)?;
         Ok(Plan { source, target, batches: batches.into_values().collect() })
-    }
-
-    /// A resource leaves its locks behind. That must not free it for someone who could not have
-    /// removed them.
-    fn check_locks(&self, locks: &Locks) -> Result<(), ArmError> {
-        let is_obstacle = |lock: &&Lock| {
-            let is_shed = !is_within(self.target.key(), lock.scope_key());
-            lock.level == Level::ReadOnly || (is_shed && !self.removable_locks.contains(lock.id.key()))
-        };
-        self.resources.iter().try_for_each(|id| {
-            let obstacle = locks.covering(id).chain(locks.beneath(id)).find(is_obstacle);
-            obstacle.map_or(Ok(()), |lock| Err(lock.refusal(id, "a move")))
-        })
     }
 
     fn check_id(&self, id: &ArmPath, gateway: &Gateway, to: &SubscriptionRecord) -> Result<(), ArmError> {

@@ -4,6 +4,7 @@
 mod batch;
 mod checks;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,13 +13,13 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::ask::OnBehalf;
 use super::settle::{Change, watch_move};
 use super::{NextStep, audit_ending, require_lease};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
+use crate::gateway::on_behalf::OnBehalf;
 use crate::store::Tx;
 use crate::store::expiring::Outcome;
 use crate::store::groups::{Busy, Group};
@@ -34,6 +35,9 @@ pub struct Move {
     on_behalf: OnBehalf,
     started: Timestamp,
     batches: Vec<Batch>,
+    /// The keys of the locks that the caller could have removed.
+    #[serde(default)]
+    removable_locks: Option<BTreeSet<String>>,
 }
 
 impl JobState for Move {
@@ -58,9 +62,10 @@ pub fn start(
     }
     tx.join_operation(operation, request.source.subscription().unwrap_or_default(), caller)?;
     let (source, target, started) = (plan.source.id, plan.target.id, Timestamp::now());
+    let removable_locks = Some(request.removable_locks.clone());
     tx.start_job(
         &operation.to_string(),
-        &Move { operation, source, target, on_behalf, started, batches: plan.batches },
+        &Move { operation, source, target, on_behalf, started, batches: plan.batches, removable_locks },
     )?;
     Ok(operation)
 }

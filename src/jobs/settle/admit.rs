@@ -1,12 +1,12 @@
 //! Checks against the database what the request path could check only against the cache.
 
-use super::{Author, Change, Write};
+use super::{Change, Write};
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::registry::DeletionPolicy;
 use crate::gateway::Gateway;
-use crate::jobs::{delete_group, require_lease};
-use crate::store::groups::Busy;
+use crate::gateway::door::Work;
+use crate::jobs::delete_group;
 use crate::store::resources::{self, Presence};
 use crate::store::subscriptions::SubscriptionRecord;
 use crate::store::{Tx, require_storable};
@@ -23,16 +23,16 @@ impl Write {
         record.subscription.permit(verb)?;
         record.require_registration(id.folded(GROUP_DEPTH + 1), id.segment(GROUP_DEPTH + 1))?;
         let group = tx.group_of(id)?;
-        match self.author {
-            Author::Caller => group.permit(verb)?,
-            // A gateway that was paused must not delete from a group that has since been made anew.
-            Author::GroupDeletion(operation) => require_lease(group.busy == Some(Busy::Deleting(operation)))?,
-            Author::Cascade => {}
-        }
+        group.permit_unless(self.work.as_ref().and_then(Work::own_state), verb)?;
         match self.change {
             Change::Put => require_storable(id).and_then(|()| require_parent(tx, id))?,
-            Change::Delete if self.author != Author::Cascade => require_deletable(tx, gateway, id)?,
-            Change::Delete | Change::Patch => {}
+            Change::Patch => {}
+            Change::Delete => {
+                tx.locks_around(id)?.permit(verb, id)?;
+                if !self.is_cascade() {
+                    require_deletable(tx, gateway, id)?;
+                }
+            }
         }
         id.moved_to(&group.id)
     }

@@ -8,15 +8,16 @@ use http::StatusCode;
 use super::follow::{UNFOLLOWABLE_DOUBT, poll_now};
 use super::ledger::Ledger;
 use super::watch::watch_late_write;
-use super::{Author, Change, Intent, open_deletion};
+use super::{Change, Intent, open_deletion};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, Tags};
 use crate::arm::operation::retry_after;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::Gateway;
+use crate::gateway::door::{Cause, Work};
+use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
-use crate::jobs::ask::OnBehalf;
 use crate::jobs::operation::Operation;
 use crate::jobs::{holding, notify, require_lease};
 use crate::store::jobs::{LEASE, Lease};
@@ -37,7 +38,8 @@ pub struct Write {
     pub tags: Option<Tags>,
     pub api_version: String,
     pub on_behalf: OnBehalf,
-    pub author: Author,
+    /// Absent for a write that a caller has sent.
+    pub work: Option<Work>,
 }
 
 /// A committed intent.
@@ -105,8 +107,7 @@ impl Write {
     fn commit(self, tx: &mut Tx<'_>, gateway: Arc<Gateway>, has_looked: bool) -> Result<Start, ArmError> {
         let record = tx.live_subscription(self.subscription())?;
         let id = self.admit(tx, &gateway, &record)?;
-        let row =
-            tx.resource(id.key())?.filter(|row| self.author != Author::Cascade || row.presence == Presence::Doomed);
+        let row = tx.resource(id.key())?.filter(|row| !self.is_cascade() || row.presence == Presence::Doomed);
         let mut row = match (row, self.change, &self.location) {
             (Some(row), ..) => row,
             (None, Change::Put, Some(location)) => {
@@ -153,6 +154,10 @@ impl Write {
         tx.put_resource(&mut row)?;
         let lease = tx.add_leased_job(&intent)?;
         Ok(Start::Committed(Box::new(Pending { gateway, site, lease, intent, tags: self.tags })))
+    }
+
+    pub(super) fn is_cascade(&self) -> bool {
+        matches!(self.work, Some(Work::Deletion(Cause::Cascade)))
     }
 
     fn subscription(&self) -> uuid::Uuid {

@@ -13,7 +13,7 @@ use crate::arm::operation::{Progress, is_transient, retry_after};
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath};
 use crate::gateway::Gateway;
-use crate::jobs::ask::{self, Ask};
+use crate::jobs::ask::Ask;
 use crate::jobs::operation::Operation;
 use crate::jobs::{NextStep, require_lease, unhurried};
 use crate::store::jobs::{Job, LEASE};
@@ -127,7 +127,7 @@ async fn probe(
 ) -> Result<(Sighting, Option<Duration>), ArmError> {
     let ask = ask_about(gateway, intent, row)?;
     // Not the intent's version, in which the provider may not know the type at all.
-    let reply = ask.get(&ask::target(&intent.resource, ask.site.provider.usable_version(&row.api_version))).await?;
+    let reply = ask.get(&intent.resource.with_version(ask.site.provider.usable_version(&row.api_version))).await?;
     let sighting = sighting_in(gateway, &reply, row).ok_or_else(|| ask.refusal(&reply))?;
     witness(gateway, row, sighting.clone()).await?;
     Ok((sighting, retry_after(reply.headers())))
@@ -265,7 +265,7 @@ async fn row_of(gateway: &Gateway, id: &ArmPath) -> Result<Option<Resource>, Arm
     gateway.store.read(move |tx| Ok(tx.resource(&key)?)).await
 }
 
-fn ask_about<'a>(gateway: &'a Gateway, intent: &'a Intent, row: &Resource) -> Result<Ask<'a>, ArmError> {
+fn ask_about<'a>(gateway: &'a Arc<Gateway>, intent: &'a Intent, row: &Resource) -> Result<Ask<'a>, ArmError> {
     let site = gateway.providers.site(row.id.folded(GROUP_DEPTH + 1), &row.location)?;
     Ok(Ask { gateway, site, on_behalf: &intent.on_behalf })
 }

@@ -12,11 +12,11 @@ mod watch;
 
 use serde::{Deserialize, Serialize};
 
-use super::ask::OnBehalf;
 use super::operation::Operation;
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath};
+use crate::gateway::on_behalf::OnBehalf;
 use crate::store::Tx;
 use crate::store::jobs::{Job, JobState};
 use crate::store::resources::{Resource, Summary};
@@ -43,16 +43,6 @@ pub struct Intent {
     provisioning: bool,
     /// Whether it stands for one half of a move whose outcome is unknown.
     of_move: bool,
-}
-
-/// Who wants a write made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Author {
-    Caller,
-    /// The deletion of the group, by its operation's id.
-    GroupDeletion(uuid::Uuid),
-    /// The deletion of a parent.
-    Cascade,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

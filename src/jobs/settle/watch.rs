@@ -5,7 +5,7 @@ use crate::arm::clock::Timestamp;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, Location};
 use crate::gateway::Gateway;
-use crate::jobs::ask::OnBehalf;
+use crate::gateway::on_behalf::OnBehalf;
 use crate::jobs::operation::Operation;
 use crate::store::Tx;
 use crate::store::resources::Resource;

@@ -1,0 +1,90 @@
+//! The pipeline's inner entry. It takes the same steps as a caller's request, from authorisation on.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
+use super::admit::{Admitted, admit};
+use super::authenticate::Authenticated;
+use super::authorise::authorise;
+use super::charge_caller::Metered;
+use super::charge_everyone::charge_everyone;
+use super::dispatch::dispatch;
+use super::record;
+use crate::arm::action::Verb;
+use crate::arm::{ArmError, Code};
+use crate::gateway::Gateway;
+use crate::gateway::call::Call;
+use crate::gateway::door::{Answered, Delivery, Door, OwnCall, Question};
+use crate::gateway::exchange::Exchange;
+use crate::gateway::on_behalf::OnBehalf;
+use crate::gateway::providers::Site;
+use crate::proxy;
+use crate::store::Currency;
+use crate::upstream::{Failure, Reply};
+
+pub struct InnerEntry;
+
+impl Door for InnerEntry {
+    fn call(&self, gateway: Arc<Gateway>, call: OwnCall) -> BoxFuture<'static, Answered> {
+        Box::pin(async move {
+            let unsent = |error| Answered { outcome: Err(error), delivery: Delivery::NotSent, intent: None };
+            enter(&gateway, &call).await.unwrap_or_else(unsent)
+        })
+    }
+
+    fn ask<'a>(
+        &self,
+        gateway: &'a Arc<Gateway>,
+        site: &'a Site,
+        on_behalf: &'a OnBehalf,
+        question: Question<'a>,
+    ) -> BoxFuture<'a, Result<Reply, Failure>> {
+        Box::pin(proxy::ask(gateway, site, on_behalf, question))
+    }
+}
+
+async fn enter(gateway: &Arc<Gateway>, own: &OwnCall) -> Result<Answered, ArmError> {
+    let target = own.path.with_version(&own.api_version).parse::<http::Uri>().map_err(ArmError::internal)?;
+    loop {
+        let exchange = Arc::new(Exchange::own(Arc::clone(gateway), &own.on_behalf, own.method.clone(), target.clone()));
+        match judge(&exchange, own).await {
+            // After the wait it is judged afresh.
+            Err(error) if matches!(error.code, Code::SubscriptionRequestsThrottled | Code::TenantRequestsThrottled) => {
+                tokio::time::sleep(error.retry_after.unwrap_or_default().mul_f32(1.0 + fastrand::f32())).await;
+            }
+            // As with a caller who hangs up, a job that is dropped cancels no write.
+            judged => return gateway.tasks.spawn(answer(exchange, judged)).await.map_err(ArmError::internal),
+        }
+    }
+}
+
+async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmError> {
+    let (store, caller) = (&exchange.gateway.store, Arc::new(own.on_behalf.caller()));
+    exchange.notes().caller = Some(Arc::clone(&caller));
+    store.refresh(Currency::Latest, exchange.started).await?;
+    let (subscription, root_grants) = match own.path.subscription() {
+        Some(id) => (store.subscription(id).await?, None),
+        None => (None, store.tenant(caller.tenant).await?),
+    };
+    let call = Call {
+        exchange: Arc::clone(exchange),
+        path: own.path.clone(),
+        verb: Verb::of(&own.method)?,
+        body: own.body.as_ref().map(|body| Bytes::from(body.to_string())).unwrap_or_default(),
+        work: own.work.clone().map(Box::new),
+        caller,
+        subscription,
+        root_grants,
+    };
+    let request = Metered::free_of_charge(Authenticated { call: Box::new(call), body: None });
+    admit(charge_everyone(authorise(request).await?).await?).await
+}
+
+async fn answer(exchange: Arc<Exchange>, judged: Result<Admitted, ArmError>) -> Answered {
+    let outcome = async { dispatch(judged?).await }.await;
+    record::own_outcome(&exchange, &outcome);
+    let mut notes = exchange.notes();
+    Answered { outcome, delivery: notes.delivery, intent: notes.intent.take() }
+}
