@@ -12,10 +12,11 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use crate::arm::{ArmError, Code};
+use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
 use crate::jobs;
+use crate::store::doubts::{Doubt, Reason};
 use crate::store::jobs::Backlog;
 use crate::telemetry::counters::LATENCY_BOUNDS;
 use crate::telemetry::messages;
@@ -32,15 +33,21 @@ type Labels = Vec<(&'static str, String)>;
 struct Scrape {
     gateway: Arc<Gateway>,
     /// Absent if the store did not answer.
-    backlog: Option<Vec<Backlog>>,
+    open: Option<Open>,
+}
+
+struct Open {
+    backlog: Vec<Backlog>,
+    doubts: Vec<(ArmPath, Doubt)>,
 }
 
 struct Page<'a>(DescriptorEncoder<'a>);
 
 pub async fn scrape(gateway: Arc<Gateway>) -> Result<Reply, ArmError> {
-    let backlog = tokio::time::timeout(STORE_PATIENCE, gateway.store.read(|tx| Ok(tx.backlog()?))).await;
+    let read = gateway.store.read(|tx| Ok(Open { backlog: tx.backlog()?, doubts: tx.doubts()? }));
+    let open = tokio::time::timeout(STORE_PATIENCE, read).await;
     let (mut registry, mut body) = (Registry::with_prefix("armgate"), String::new());
-    registry.register_collector(Box::new(Scrape { gateway, backlog: backlog.ok().and_then(Result::ok) }));
+    registry.register_collector(Box::new(Scrape { gateway, open: open.ok().and_then(Result::ok) }));
     text::encode(&mut body, &registry).map_err(ArmError::internal)?;
     let mut reply = Reply::new(body.into());
     reply.headers_mut().insert(CONTENT_TYPE, OPEN_METRICS);
@@ -161,15 +168,20 @@ impl Scrape {
     }
 
     fn jobs(&self, page: &mut Page<'_>) -> fmt::Result {
-        page.gauge("store_up", "1 if the store answered this scrape.", only(self.backlog.is_some().into()))?;
-        let Some(backlog) = &self.backlog else { return Ok(()) };
+        page.gauge("store_up", "1 if the store answered this scrape.", only(self.open.is_some().into()))?;
+        let Some(Open { backlog, doubts }) = &self.open else { return Ok(()) };
         let by_kind = |read: fn(&Backlog) -> u64| {
             jobs::KINDS.map(|kind| {
                 (vec![("kind", kind.to_owned())], backlog.iter().find(|entry| entry.kind == kind).map_or(0, read))
             })
         };
         page.gauge("jobs", "Jobs that have not ended.", by_kind(|entry| entry.open))?;
-        page.gauge("jobs_failing", "Jobs whose last step failed.", by_kind(|entry| entry.failing))
+        page.gauge("jobs_failing", "Jobs whose last step failed.", by_kind(|entry| entry.failing))?;
+        let by_reason = Reason::ALL.map(|reason| {
+            let count = doubts.iter().filter(|(_, doubt)| doubt.reason == reason).count();
+            (vec![("reason", reason.to_string())], count as u64)
+        });
+        page.gauge("resources_in_doubt", "Resources that are neither seen nor proven to be gone.", by_reason)
     }
 
     fn process(&self, page: &mut Page<'_>) -> fmt::Result {

@@ -12,6 +12,9 @@ use super::{ArmError, Code, Location};
 const MAX_TAG_NAME: usize = 512;
 const MAX_TAG_VALUE: usize = 256;
 
+/// What providers call the link to the next page of a list.
+pub const NEXT_LINKS: [&str; 3] = ["nextLink", "odata.nextLink", "@odata.nextLink"];
+
 pub type Tags = BTreeMap<String, String>;
 
 /// The members of a JSON object, in order and unparsed. Names match in any case, as they do in the

@@ -10,6 +10,7 @@ pub mod jwks;
 pub mod location;
 pub mod lock;
 pub mod name;
+pub mod not_found;
 pub mod operation;
 pub mod path;
 pub mod query;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::envelope::Envelope;
 use super::header::ASYNC_OPERATION;
+use super::not_found::{error_code, is_not_found, refuses_version};
 
 /// The two ways to follow one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,9 +48,17 @@ impl Poll {
         }
     }
 
-    /// Whether an answer that [`Self::read`] cannot judge is also how a failed operation answers.
-    pub fn may_mean_failure(self, status: StatusCode) -> bool {
-        self == Self::Result && matches!(status, StatusCode::FORBIDDEN | StatusCode::INTERNAL_SERVER_ERROR)
+    /// Whether an answer that [`Self::read`] cannot judge is also how a failed operation answers. A 404 is, if it
+    /// names something other than the link itself.
+    pub fn may_mean_failure(self, status: StatusCode, body: &[u8]) -> bool {
+        let is_about_link = |code: String| {
+            ["notfound", "resourcenotfound"].contains(&code.as_str())
+                || ["operation", "result", "status", "expired", "route"].iter().any(|word| code.contains(word))
+        };
+        let names_cause = || !refuses_version(status, body) && !error_code(body).is_none_or(is_about_link);
+        self == Self::Result
+            && (matches!(status, StatusCode::FORBIDDEN | StatusCode::INTERNAL_SERVER_ERROR)
+                || (is_not_found(status) && names_cause()))
     }
 
     /// What the answer to a poll says of the operation; nothing if the poll itself may have failed.
@@ -60,6 +69,7 @@ impl Poll {
             (Self::Result, 200..300) => Some(Progress::Succeeded),
             // The provider may be refusing the gateway's own credential.
             (Self::Result, 401 | 403) => None,
+            (Self::Result, _) if is_not_found(status) || refuses_version(status, body) => None,
             (Self::Result, 400..500) if !is_transient(status) => Some(Progress::Failed),
             _ => None,
         }

@@ -43,6 +43,11 @@ pub struct Limits {
     pub connect_timeout: Duration,
     #[serde(deserialize_with = "optional_duration")]
     settle_window: Option<Duration>,
+    #[serde(deserialize_with = "optional_duration")]
+    read_lag: Option<Duration>,
+    /// How long an operation may still run once it can no longer be followed.
+    #[serde(deserialize_with = "duration")]
+    pub operation_window: Duration,
     #[serde(deserialize_with = "size")]
     pub body_budget: usize,
     #[serde(deserialize_with = "size")]
@@ -92,6 +97,8 @@ impl Default for Limits {
             idle_timeout: Duration::from_secs(120),
             connect_timeout: Duration::from_secs(5),
             settle_window: None,
+            read_lag: None,
+            operation_window: Duration::from_secs(3600),
             body_budget: 256 * MIB,
             max_header_size: 64 * 1024,
             max_headers: 512,
@@ -132,6 +139,11 @@ impl Limits {
     /// How long after a write's deadline the provider might still carry it out.
     pub fn settle_window(&self) -> Duration {
         self.settle_window.unwrap_or(self.provider_timeout.max(Duration::from_secs(10)))
+    }
+
+    /// How far a provider's reads may be behind what it has said of a write.
+    pub fn read_lag(&self) -> Duration {
+        self.read_lag.unwrap_or(Duration::from_secs(5)).min(self.settle_window())
     }
 
     /// For how long after a write was sent its provider may still carry it out.

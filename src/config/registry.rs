@@ -154,13 +154,19 @@ impl Provider {
 
     /// A stable one, if there is any.
     pub fn newest_version(&self) -> Option<&str> {
-        let stable = self.api_versions.iter().find(|version| !version.contains(char::is_alphabetic));
-        stable.or(self.api_versions.first()).map(String::as_str)
+        self.stable_versions_first().next()
     }
 
-    /// The preferred version, or the newest if that has been retired.
-    pub fn usable_version<'a>(&'a self, preferred: &'a str) -> &'a str {
-        self.api_versions.first().filter(|_| !self.offers_version(preferred)).map_or(preferred, String::as_str)
+    /// The preferred version unless it has been retired, and then the others.
+    pub fn versions_to_try<'a>(&'a self, preferred: &'a str) -> impl Iterator<Item = &'a str> {
+        let others = self.stable_versions_first().filter(|version| !version.eq_ignore_ascii_case(preferred));
+        self.offers_version(preferred).then_some(preferred).into_iter().chain(others)
+    }
+
+    fn stable_versions_first(&self) -> impl Iterator<Item = &str> {
+        let (previews, stable): (Vec<_>, Vec<_>) =
+            self.api_versions.iter().map(String::as_str).partition(|version| version.contains(char::is_alphabetic));
+        stable.into_iter().chain(previews)
     }
 
     pub fn shape(&self, path: &ArmPath) -> Shape<'_> {

@@ -9,6 +9,7 @@ mod exchange;
 mod names;
 mod operation;
 mod output;
+mod patience;
 mod probe;
 mod replies;
 mod report;

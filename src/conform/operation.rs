@@ -1,21 +1,16 @@
 //! Following a call to its end, by whichever asynchronous pattern the provider chooses.
 
-use std::time::Duration;
-
 use http::header::{LOCATION, RETRY_AFTER};
 use http::{HeaderName, Method};
 use serde_json::Value;
-use tokio::time::Instant;
 
-use super::Run;
 use super::exchange::{Exchange, Request, spells, text};
+use super::patience::Patience;
 use super::probe::{Probe, Step, Stopped, lacks, proceed_if};
 use super::rules::Rule;
 use crate::arm::header::ASYNC_OPERATION;
 use crate::arm::operation::Progress;
 
-const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// The contract lets a read of a status fail without the operation having failed.
 const FAILED_READS_OF_STATUS: usize = 3;
 
@@ -27,39 +22,12 @@ pub struct Outcome {
     pub was_accepted: bool,
 }
 
-/// Paces a wait. It does not sit out `Retry-After`, or a run would take many minutes.
-pub struct Patience {
-    started: Instant,
-    limit: Duration,
-    is_spent: bool,
-}
-
 struct Follower<'a> {
     probe: &'a Probe<'a>,
     first: &'a Exchange,
     patience: Patience,
     /// Whether any poll, or the resource, has said that the work goes on.
     was_running: bool,
-}
-
-impl Patience {
-    pub fn new(run: &Run<'_>) -> Self {
-        Self { started: Instant::now(), limit: run.options.operation_timeout, is_spent: false }
-    }
-
-    /// False once an attempt that began after the limit has been in vain.
-    pub async fn pause(&mut self) -> bool {
-        if self.is_spent {
-            return false;
-        }
-        tokio::time::sleep((self.started.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
-        self.is_spent = self.is_overdue();
-        true
-    }
-
-    pub fn is_overdue(&self) -> bool {
-        self.started.elapsed() >= self.limit
-    }
 }
 
 impl Probe<'_> {

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::Run;
 use super::endpoint::{Endpoint, Phase};
 use super::exchange::{Evidence, Exchange, Request, Sent, text};
-use super::operation::Patience;
+use super::patience::Patience;
 use super::rules::Rule;
 use crate::arm::clock::Timestamp;
 use crate::arm::operation::retry_after;

@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use http::Method;
 
 use super::endpoint::Phase;
-use super::operation::Patience;
+use super::patience::Patience;
 use super::probe::{Probe, Step};
 use crate::arm::operation::Progress;
 use crate::arm::subscription::State;

@@ -1,6 +1,7 @@
 //! Durable work. A job is a row in the store, run one step at a time under a lease. Every step can
 //! be repeated, so any gateway can take a job up after any crash.
 
+pub mod absence;
 pub mod ask;
 pub mod declared;
 pub mod delete_group;
@@ -27,12 +28,14 @@ use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath};
 use crate::audit;
+use crate::config::limits::Limits;
 use crate::gateway::Gateway;
 use crate::store::Store;
 use crate::store::jobs::{Job, JobState, Lease};
 
-pub const KINDS: [&str; 5] = [
+pub const KINDS: [&str; 6] = [
     settle::Intent::KIND,
+    settle::Recheck::KIND,
     notify::Notice::KIND,
     delete_group::Deletion::KIND,
     move_resources::Move::KIND,
@@ -47,6 +50,7 @@ type NextStep = Result<Duration, ArmError>;
 async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     match job.kind.as_str() {
         settle::Intent::KIND => settle::step(gateway, job).await,
+        settle::Recheck::KIND => settle::recheck_step(gateway, job).await,
         notify::Notice::KIND => notify::step(gateway, job).await,
         delete_group::Deletion::KIND => delete_group::step(gateway, job).await,
         move_resources::Move::KIND => move_resources::step(gateway, job).await,
@@ -59,6 +63,13 @@ async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 fn backoff(failures: usize) -> Duration {
     let base = Duration::from_secs(1 << failures.saturating_sub(1).min(6)).min(MAX_BACKOFF);
     base.mul_f32(1.0 + fastrand::f32() / 5.0)
+}
+
+/// Until when a provider may carry out a request that has just gone unanswered. If the gateway overran its timeout it
+/// was paused, and the request may have left that much later.
+fn doubt_after_sending(limits: &Limits, sent: Timestamp) -> Timestamp {
+    let overrun = Timestamp::now().since(sent + limits.provider_timeout);
+    sent + limits.doubt() + overrun + overrun.min(limits.provider_timeout)
 }
 
 /// Records the end of an operation of the gateway's own, if it has ended.

@@ -3,20 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
+use super::absence::{self, Look, Verdict};
 use super::ask::Ask;
-use super::{NextStep, holding, require_lease, settle, unhurried};
+use super::{NextStep, doubt_after_sending, holding, require_lease, save, unhurried};
 use crate::arm::clock::Timestamp;
-use crate::arm::{ArmError, ArmPath, Location};
+use crate::arm::query::Query;
+use crate::arm::{ArmError, ArmPath, Location, version};
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
 use crate::store::Tx;
+use crate::store::doubts::Doubt;
 use crate::store::jobs::{Job, JobState};
 use crate::upstream::{Failure, Reply};
+
+const LOOK_AGAIN: Duration = Duration::from_millis(400);
 
 /// Watches for a resource to vanish, when the reply to its DELETE did not say that it had.
 #[derive(Clone, Serialize, Deserialize)]
@@ -28,6 +32,8 @@ pub struct Removal {
     on_behalf: OnBehalf,
     started: Timestamp,
     doubt_until: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    doubt: Option<Doubt>,
 }
 
 impl JobState for Removal {
@@ -55,10 +61,13 @@ pub async fn around(
         on_behalf: call.on_behalf(),
         doubt_until: started + limits.doubt(),
         started,
+        doubt: None,
     };
     let intent = removal.clone();
     let lease = store.write(move |tx| Ok(tx.add_leased_job(&intent)?)).await?;
+    let (sent, operation_window) = (Timestamp::now(), limits.operation_window);
     let outcome = holding(store, &lease, deleting).await;
+    removal.doubt_until = doubt_after_sending(limits, sent);
 
     let status = outcome.as_ref().map(|reply| reply.status().as_u16()).map_err(Failure::was_sent);
     let record = move |tx: &mut Tx<'_>| {
@@ -68,11 +77,12 @@ pub async fn around(
         }
         match status {
             Ok(200 | 204) => tx.detach_all(&removal.resource)?,
-            Ok(202) => removal.doubt_until = Timestamp::now() + settle::UNFOLLOWABLE_DOUBT,
+            Ok(202) => removal.doubt_until = Timestamp::now() + operation_window,
+            Ok(404 | 410) => removal.doubt_until = Timestamp::now(),
             _ => {}
         }
         Ok(match status {
-            Ok(202 | 408 | 500..) | Err(true) => tx.start_job(&lease.id, &removal),
+            Ok(202 | 404 | 408 | 410 | 500..) | Err(true) => tx.start_job(&lease.id, &removal),
             _ => tx.remove_job(&lease.id),
         }?)
     };
@@ -85,11 +95,20 @@ pub async fn look_before_put(call: &Call) -> Result<(), ArmError> {
         return Ok(());
     }
     let key = call.path.key().to_owned();
-    let watch = call.gateway.store.read(move |tx| Ok(tx.jobs_about::<Removal>(&key)?)).await?.pop();
-    match watch {
-        Some(job) if is_gone(&call.gateway, &job.state()?).await.unwrap_or(false) => notice_creation(call).await,
-        _ => Ok(()),
+    let Some(job) = call.gateway.store.read(move |tx| Ok(tx.jobs_about::<Removal>(&key)?)).await?.pop() else {
+        return Ok(());
+    };
+    let (removal, limits): (Removal, _) = (job.state()?, &call.gateway.config.limits);
+    let (mut doubt, deadline) = (removal.doubt, Timestamp::now() + absence::wait_for_proof(limits));
+    while Timestamp::now() < deadline {
+        match absence::judge(doubt, &removal.look(&call.gateway).await?, Some(limits.read_lag())) {
+            Verdict::Present => return Ok(()),
+            Verdict::Gone => return notice_creation(call).await,
+            Verdict::InDoubt(continued) => doubt = Some(continued),
+        }
+        tokio::time::sleep(LOOK_AGAIN).await;
     }
+    Err(absence::deletion_in_doubt(&call.path))
 }
 
 /// A resource has been made anew, so a deletion that was being watched did happen.
@@ -113,11 +132,19 @@ fn has_assignments(call: &Call) -> bool {
 }
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
-    let (removal, lease): (Removal, _) = (job.state()?, job.lease.clone());
-    let is_gone = is_gone(gateway, &removal).await?;
-    if !is_gone && Timestamp::now() < removal.doubt_until {
-        return Ok(unhurried(removal.started).min(Duration::from_secs(2)));
-    }
+    let (mut removal, lease, limits): (Removal, _, _) = (job.state()?, job.lease.clone(), &gateway.config.limits);
+    let look = removal.look(gateway).await?;
+    let is_gone = match absence::judge(removal.doubt, &look, Some(limits.read_lag())) {
+        Verdict::Gone => true,
+        Verdict::Present if look.asked >= removal.doubt_until => false,
+        verdict => {
+            let doubt = if let Verdict::InDoubt(doubt) = verdict { Some(doubt) } else { None };
+            if std::mem::replace(&mut removal.doubt, doubt) != doubt {
+                save(&gateway.store, &lease, &removal).await?;
+            }
+            return look.error().cloned().map_or(Ok(unhurried(removal.started).min(Duration::from_secs(2))), Err);
+        }
+    };
     let finish = move |tx: &mut Tx<'_>| {
         require_lease(tx.holds(&lease)?)?;
         if is_gone {
@@ -128,8 +155,10 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     gateway.store.write(finish).await
 }
 
-async fn is_gone(gateway: &Arc<Gateway>, removal: &Removal) -> Result<bool, ArmError> {
-    let site = gateway.providers.site(removal.resource.namespace_key().unwrap_or_default(), &removal.location)?;
-    let status = Ask { gateway, site, on_behalf: &removal.on_behalf }.get(&removal.target).await?.status();
-    Ok(matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE))
+impl Removal {
+    async fn look(&self, gateway: &Arc<Gateway>) -> Result<Look, ArmError> {
+        let site = gateway.providers.site(self.resource.namespace_key().unwrap_or_default(), &self.location)?;
+        let api_version = version::required(Query(self.target.split_once('?').unwrap_or_default().1))?;
+        Ok(absence::look(Ask { gateway, site, on_behalf: &self.on_behalf }, &self.resource, &api_version).await)
+    }
 }

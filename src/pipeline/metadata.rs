@@ -5,7 +5,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
 
-use super::open::{OpenCall, OpenHandler, OpenRoutes};
+use super::open_routes::{OpenCall, OpenHandler, OpenRoutes};
 use crate::arm::action::Verb;
 use crate::arm::name::hex;
 use crate::arm::reply;

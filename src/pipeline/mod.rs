@@ -16,6 +16,7 @@ mod huawei_headers;
 mod metadata;
 mod observe;
 mod open;
+mod open_routes;
 mod parse;
 mod record;
 mod step;
@@ -27,7 +28,7 @@ use tower::{ServiceBuilder, service_fn};
 use crate::gateway::Current;
 use crate::server::Handler;
 pub use door::InnerEntry;
-pub use open::{OpenCall, OpenHandler, OpenRoutes};
+pub use open_routes::{OpenCall, OpenHandler, OpenRoutes};
 use step::step;
 
 /// Only `dev` has an `issuer`.

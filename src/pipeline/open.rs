@@ -10,30 +10,17 @@ use tower::{Layer, Service, layer::layer_fn};
 
 use super::metadata::Metadata;
 use super::observe::Received;
+use super::open_routes::{OpenCall, OpenHandler, OpenRoutes};
 use super::parse::Parsed;
 use crate::arm::action::Verb;
-use crate::arm::{ArmError, ArmPath, Code};
+use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
 use crate::gateway::call::refuse_body;
-use crate::gateway::exchange::Exchange;
 use crate::upstream::Reply;
 use crate::upstream::share::Party;
 
 /// Anybody can send one, so it is far below `limits.max_request`.
 const MAX_BODY: usize = 64 * 1024;
-
-/// Routes outside any subscription, which make whatever checks they need themselves.
-pub trait OpenRoutes: Send + Sync {
-    fn find(&self, verb: Verb, path: &ArmPath) -> Option<OpenHandler>;
-}
-
-pub type OpenHandler = Box<dyn FnOnce(&OpenCall) -> Result<Reply, ArmError> + Send>;
-
-pub struct OpenCall {
-    pub exchange: Arc<Exchange>,
-    pub path: ArmPath,
-    pub body: Bytes,
-}
 
 pub fn layer<S>(issuer: Option<Arc<dyn OpenRoutes>>) -> impl Layer<S, Service = Open<S>> {
     layer_fn(move |inner| Open { issuer: issuer.clone(), inner })

@@ -73,7 +73,7 @@ pub async fn poll(call: &Call, ticket: &Ticket) -> Result<Reply, ArmError> {
         }
         // A caller can make a poll fail while the operation runs on, with a bad version or a
         // conditional header, or make its reply unreadable. So the gateway asks for itself.
-        _ => settle::poll_now(&call.gateway, job).await?,
+        _ => drop(settle::poll_now(&call.gateway, job).await?),
     }
     Ok(reply)
 }

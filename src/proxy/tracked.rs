@@ -52,7 +52,7 @@ pub struct Sent {
 
 /// Commits the intent, sends the call, and settles the intent from the reply.
 pub async fn send(call: &Call, write: Write) -> Result<Sent, ArmError> {
-    let Some(pending) = write.begin(&call.gateway).await? else {
+    let Some(mut pending) = write.begin(&call.gateway).await? else {
         return Ok(Sent { reply: reply::empty(StatusCode::NO_CONTENT), under: None });
     };
     let (site, job) = (pending.site.clone(), pending.job_id().to_owned());

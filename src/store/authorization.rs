@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::cache::Change;
+use super::change::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
@@ -111,6 +111,29 @@ impl Tx<'_> {
             self.changes.push(change_to(scope));
         }
         Ok(())
+    }
+
+    /// Like [`Self::detach_all`], for a tracked resource. What is attached to children that the index still has stays,
+    /// and so do the locks above them.
+    pub fn detach_from_resource(&mut self, id: &ArmPath) -> Result<(), StoreError> {
+        for attachment in self.attachments(id.key())? {
+            let (attached, scope_depth) = (attachment.id(), attachment.id().scope_depth());
+            let mut is_needed =
+                matches!(attachment, Attachment::Lock(_)) && self.has_resources(attached.key_to(scope_depth))?;
+            for depth in (id.depth() + 2..=scope_depth).step_by(2) {
+                is_needed = is_needed || self.resource(attached.key_to(depth))?.is_some();
+            }
+            if !is_needed {
+                self.changes.push(change_to(id));
+                self.execute("DELETE FROM attachments WHERE key = ?1", params![attached.key()])?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn has_attachments(&mut self, scope: &ArmPath) -> Result<bool, StoreError> {
+        let keys = Beneath::scope(scope.key());
+        self.exists("SELECT key FROM attachments WHERE key > ?1 AND key < ?2 LIMIT 1", params![keys.after, keys.before])
     }
 
     fn attachments(&mut self, scope: &str) -> Result<Vec<Attachment>, StoreError> {

@@ -10,11 +10,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quick_cache::sync::{Cache, GuardResult};
-use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use uuid::Uuid;
 
 use super::Store;
+use super::change::{Change, regions_key};
 use super::expiring::Link;
 use super::groups::Group;
 use super::resources::Placement;
@@ -22,23 +22,6 @@ use super::sql::{StoreError, Tx};
 use super::subscriptions::SubscriptionView;
 use crate::arm::role::Grants;
 use crate::arm::{ArmError, Location};
-
-/// What a committed write has made stale.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Change {
-    Subscription(Uuid),
-    Tenant(Uuid),
-    /// A custom role or an assignment at a root, which many subscriptions may depend on.
-    Roles,
-    Group(String),
-    Resource(String),
-    /// The regions that hold a type beneath a scope, by [`regions_key`].
-    Regions(String),
-    Link(String),
-    /// A job has become due sooner.
-    Jobs,
-    Everything,
-}
 
 pub struct Caches {
     subscriptions: Cache<Uuid, Arc<SubscriptionView>>,
@@ -91,10 +74,6 @@ impl Caches {
             }
         }
     }
-}
-
-pub(super) fn regions_key(type_key: &str, scope: &str) -> String {
-    format!("{type_key} {scope}")
 }
 
 impl Store {

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::cache::Change;
+use super::change::Change;
 use super::sql::{StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::name::digest;

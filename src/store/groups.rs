@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::cache::Change;
+use super::change::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
@@ -33,6 +33,10 @@ impl Group {
     pub fn new(id: ArmPath, location: Location) -> Self {
         let now = Timestamp::now();
         Self { id, location, tags: Tags::new(), managed_by: None, busy: None, created: now, changed: now }
+    }
+
+    pub fn is_moving(&self) -> bool {
+        matches!(self.busy, Some(Busy::Moving(_)))
     }
 
     /// Whether a caller may do this to the group, or in it, now. A DELETE can only help a deletion along.

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
-use super::cache::Change;
+use super::change::Change;
 use super::sql::{Beneath, Reach, Row, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::name::parse_guid;
@@ -88,6 +88,12 @@ impl Tx<'_> {
         self.insert_job(id, state, Timestamp::now())
     }
 
+    /// Adds a job with an id of its own.
+    pub fn add_job<S: JobState>(&mut self, state: &S, due: Timestamp) -> Result<(), StoreError> {
+        self.changes.push(Change::Jobs);
+        self.insert_job(&uuid::Uuid::new_v4().to_string(), state, due)
+    }
+
     /// Adds a job that is already leased to the caller.
     pub fn add_leased_job<S: JobState>(&mut self, state: &S) -> Result<Lease, StoreError> {
         let id = uuid::Uuid::new_v4().to_string();
@@ -114,13 +120,12 @@ impl Tx<'_> {
         self.query(select, params![subject, S::KIND])?.iter().map(Job::read).collect()
     }
 
-    /// Whether a job of this kind, beneath a scope, has failed fewer than `failures` times in a row.
-    pub fn has_healthy_job<S: JobState>(&mut self, scope: &str, failures: usize) -> Result<bool, StoreError> {
+    /// Some of the jobs of this kind, beneath a scope, that have failed fewer than `failures` times in a row.
+    pub fn healthy_jobs<S: JobState>(&mut self, scope: &str, failures: usize) -> Result<Vec<Job>, StoreError> {
         let keys = Beneath::scope(scope);
-        self.exists(
-            "SELECT id FROM jobs WHERE subject > ?1 AND subject < ?2 AND kind = ?3 AND failures < ?4 LIMIT 1",
-            params![keys.after, keys.before, S::KIND, failures],
-        )
+        let select = "SELECT id, fence, kind, failures, doc, subject FROM jobs
+                      WHERE subject > ?1 AND subject < ?2 AND kind = ?3 AND failures < ?4 LIMIT 32";
+        self.query(select, params![keys.after, keys.before, S::KIND, failures])?.iter().map(Job::read).collect()
     }
 
     pub fn backlog(&mut self) -> Result<Vec<Backlog>, StoreError> {

@@ -5,8 +5,10 @@
 
 pub mod authorization;
 mod cache;
+mod change;
 mod copy;
 pub mod directory;
+pub mod doubts;
 pub mod expiring;
 mod freshness;
 pub mod groups;

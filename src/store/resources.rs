@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::cache::{Change, regions_key};
+use super::change::{Change, regions_key};
+use super::doubts::Doubt;
 use super::sql::{self, Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, Tags, check_depth};
@@ -21,7 +22,7 @@ const MAX_DESCRIPTIVE_BYTES: usize = 4096;
 const MAX_MEMBER_DEPTH: usize = 32;
 const MAX_TAGS_BYTES: usize = 256 * 1024;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Resource {
     pub id: ArmPath,
     pub location: Location,
@@ -42,6 +43,15 @@ pub struct Resource {
     /// Why it survived the last attempt to delete it, as an error's detail.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub refusal: Option<Value>,
+    /// Why its provider's last answer about it was not the resource.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub doubt: Option<Doubt>,
+    /// Whether there is more than a 404 to say that it is gone, such as the answer to a DELETE.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub expected_gone: bool,
+    /// Until then, a read that shows it may be older than what became of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reads_lag_until: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -87,6 +97,9 @@ impl Resource {
             overlapped: false,
             followed: false,
             refusal: None,
+            doubt: None,
+            expected_gone: false,
+            reads_lag_until: None,
         }
     }
 }
@@ -217,10 +230,30 @@ impl Tx<'_> {
         )
     }
 
+    /// A row whose last intent has ended is kept only if its resource is known to exist.
+    pub fn put_or_release_resource(&mut self, mut row: Resource) -> Result<(), StoreError> {
+        if row.intents == 0 {
+            (row.overlapped, row.followed, row.expected_gone) = (false, false, false);
+            (row.doubt, row.reads_lag_until) = (None, None);
+            if matches!(row.presence, Presence::Reserved | Presence::Accepted) {
+                return self.remove_resource(&row.id);
+            }
+        }
+        self.put_resource(&mut row)
+    }
+
     pub fn remove_resource(&mut self, id: &ArmPath) -> Result<(), StoreError> {
         self.note_resource_change(id, &fold(&id.resource_type()));
-        self.detach_all(id)?;
-        self.execute("DELETE FROM resources WHERE key = ?1", params![id.key()])
+        self.detach_from_resource(id)?;
+        self.execute("DELETE FROM resources WHERE key = ?1", params![id.key()])?;
+        // A lock that a parent has left behind goes with the last child.
+        for depth in (GROUP_DEPTH + 4..id.depth()).step_by(2).rev() {
+            if self.resource(id.key_to(depth))?.is_some() {
+                break;
+            }
+            self.detach_from_resource(&id.ancestor(depth).map_err(StoreError::new)?)?;
+        }
+        Ok(())
     }
 
     /// Steps from one location to the next, so the cost does not grow with the number of rows.

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
-use super::cache::Change;
+use super::change::Change;
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath, Code};
 

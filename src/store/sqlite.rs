@@ -7,7 +7,7 @@ use std::time::Duration;
 use rusqlite::types::{Assign, Null, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql, params_from_iter};
 
-use super::cache::Change;
+use super::change::Change;
 use super::sql::{Reach, Row, Sql, StoreError, Value, params};
 
 pub struct Sqlite {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::cache::Change;
+use super::change::Change;
 use super::expiring::OPERATION_LIFETIME;
 use super::sql::{StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;

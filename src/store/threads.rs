@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::cache::{Caches, Change};
+use super::cache::Caches;
+use super::change::Change;
 use super::sql::{Reach, Sql, StoreError, Tx};
 use crate::arm::ArmError;
 use crate::mutex::lock;

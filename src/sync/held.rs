@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use http::StatusCode;
 use uuid::Uuid;
 
 use super::change::{Difference, IN_FLUX, is_settled};
@@ -102,7 +101,7 @@ impl Survey<'_, '_> {
         let reply = self.get(listing.site, &format!("{}?{query}", listing.path.escaped())).await;
         let fetched = reply.and_then(|reply| {
             // A region that does not hold the parent has no list of its children.
-            if reply.status() == StatusCode::NOT_FOUND && is_first && listing.is_nested() {
+            if is_first && listing.is_nested() && listing.is_unknown_to_provider(&reply) {
                 return Ok(Fetched::default());
             }
             let body = listing.body(&reply, is_first)?;

@@ -1,18 +1,23 @@
 //! The other direction of drift: what the index has, and providers do not hold.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::StatusCode;
 
 use super::change::{self, IN_FLUX};
 use super::report::{Finding, Report};
-use super::{Survey, key_digest, next_rows};
+use super::{Survey, key_digest, next_rows, patiently};
+use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath};
 use crate::config::registry::Shape;
 use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
-use crate::jobs::ask::provider_error;
+use crate::jobs::absence::{self, Look, Seen, Verdict};
+use crate::jobs::ask::Ask;
+use crate::jobs::settle::Recheck;
 use crate::store::Tx;
+use crate::store::doubts::{Doubt, Reason};
 use crate::store::resources::Resource;
 
 /// Rows whose provider or location is no longer in the file, so that nobody can be asked about them.
@@ -53,39 +58,64 @@ impl Survey<'_, '_> {
                 let Some(site) = provider.site(&row.location) else { continue };
                 if !change::is_settled(&row) {
                     self.report.add(Finding::Skipped, &row.id, IN_FLUX);
-                } else if !self.failed.contains(&site.endpoint_id) && self.is_gone(site, &row).await {
-                    missing.push((row.id, row.generation, site));
+                } else if let Some(Verdict::InDoubt(doubt)) = self.judge(site, &row, None).await {
+                    missing.push((row, site, doubt));
                 }
             }
         }
+        if prune && missing.iter().any(|(_, site, _)| self.is_trusted(site)) {
+            self.report.progress(format_args!("  asking again for the {} that seem to be missing", missing.len()));
+            tokio::time::sleep(self.gateway.config.limits.read_lag() + Duration::from_millis(1)).await;
+        }
+        let mut verdicts = Vec::new();
+        for (row, site, doubt) in &missing {
+            let asks_again = prune && self.is_trusted(site);
+            verdicts.push(if asks_again { self.judge(site, row, Some(*doubt)).await } else { None });
+        }
         // Only now is it known which endpoints have answered everything.
-        for (id, generation, site) in missing {
-            let is_trusted = !self.failed.contains(&site.endpoint_id) && !self.doubted.contains(&site.endpoint_id);
-            if prune && is_trusted {
-                let outcome = self
-                    .gateway
-                    .store
-                    .write(move |tx| change::prune(tx, &id, generation, "its provider does not hold it"))
-                    .await?;
-                self.report.add_all(outcome);
-            } else {
-                self.report_missing(id, generation, site, is_trusted).await?;
+        for ((row, site, _), verdict) in missing.into_iter().zip(verdicts) {
+            match verdict {
+                Some(Verdict::Present) => self.report.add(Finding::Skipped, row.id, IN_FLUX),
+                Some(Verdict::Gone) if self.is_trusted(site) => self.prune(row).await?,
+                _ => self.report_missing(row.id, row.generation, site, self.is_trusted(site)).await?,
             }
         }
         Ok(())
     }
 
-    /// A list may lag or leave things out, so only the resource's own 404 counts.
-    async fn is_gone(&mut self, site: &Site, row: &Resource) -> bool {
-        let target = row.id.with_version(self.provider.usable_version(&row.api_version));
-        let error = match self.get(site, &target).await {
-            Ok(reply) if reply.status() == StatusCode::NOT_FOUND => return true,
-            Ok(reply) if reply.status().is_success() => return false,
-            Ok(reply) => provider_error(self.gateway, site, &reply),
-            Err(error) => error,
+    fn is_trusted(&self, site: &Site) -> bool {
+        !self.failed.contains(&site.endpoint_id) && !self.doubted.contains(&site.endpoint_id)
+    }
+
+    /// A list may leave things out, so the resource itself is asked for. Gives nothing once the endpoint has failed.
+    async fn judge(&mut self, site: &Site, row: &Resource, earlier: Option<Doubt>) -> Option<Verdict> {
+        if self.failed.contains(&site.endpoint_id) {
+            return None;
+        }
+        let ask = Ask { gateway: self.gateway, site, on_behalf: &self.on_behalf };
+        let throttled = |look: &Look| {
+            let error = look.error().filter(|error| error.status == StatusCode::TOO_MANY_REQUESTS);
+            error.map(|error| error.retry_after)
         };
-        self.fail(site, &row.id, &error);
-        false
+        let look = patiently(|| absence::look(ask, &row.id, &row.api_version), throttled).await;
+        match &look.seen {
+            Seen::Missing(Reason::NoAnswer, error) => self.fail(site, &row.id, error),
+            Seen::Missing(Reason::Bare404 | Reason::UnknownType, _) => drop(self.doubted.insert(site.endpoint_id)),
+            _ => {}
+        }
+        let verdict = absence::judge(earlier, &look, Some(self.gateway.config.limits.read_lag()));
+        (!self.failed.contains(&site.endpoint_id)).then_some(verdict)
+    }
+
+    async fn prune(&mut self, row: Resource) -> Result<(), ArmError> {
+        let settled_by = row.changed + self.gateway.config.limits.settle_window();
+        let recheck = (Timestamp::now() < settled_by).then(|| Recheck::of(&row, &self.on_behalf, settled_by));
+        let prune = move |tx: &mut Tx<'_>| {
+            recheck.iter().try_for_each(|recheck| recheck.start(tx))?;
+            change::prune(tx, &row.id, row.generation, "its provider does not hold it")
+        };
+        self.report.add_all(self.gateway.store.write(prune).await?);
+        Ok(())
     }
 
     async fn report_missing(
@@ -104,7 +134,11 @@ impl Survey<'_, '_> {
             self.report.add(Finding::Skipped, id, IN_FLUX);
             return Ok(());
         }
-        let remedy = if is_trusted { "--prune removes it" } else { "kept, because that endpoint gave no whole list" };
+        let remedy = if is_trusted {
+            "--prune removes it"
+        } else {
+            "kept, because that endpoint gave no whole list or no clear 404"
+        };
         self.report.add(Finding::Missing, id, format_args!("indexed in '{}', but not held; {remedy}", site.location));
         Ok(())
     }

@@ -137,15 +137,11 @@ impl Survey<'_, '_> {
 
     async fn get(&self, site: &Site, target: &str) -> Result<Reply, ArmError> {
         let ask = Ask { gateway: self.gateway, site, on_behalf: &self.on_behalf };
-        for _ in 0..RETRIES_WHEN_THROTTLED {
-            let reply = ask.get(target).await?;
-            if reply.status() != StatusCode::TOO_MANY_REQUESTS {
-                return Ok(reply);
-            }
-            let wait = retry_after(reply.headers()).unwrap_or(Duration::from_secs(1));
-            tokio::time::sleep(wait.min(MAX_THROTTLED_WAIT)).await;
-        }
-        ask.get(target).await
+        let throttled = |outcome: &Result<Reply, ArmError>| {
+            let reply = outcome.as_ref().ok().filter(|reply| reply.status() == StatusCode::TOO_MANY_REQUESTS);
+            reply.map(|reply| retry_after(reply.headers()))
+        };
+        patiently(|| ask.get(target), throttled).await
     }
 
     fn fail(&mut self, site: &Site, path: &ArmPath, error: &ArmError) {
@@ -153,6 +149,19 @@ impl Survey<'_, '_> {
         let details: String = error.details.iter().map(|detail| format!(" {detail}")).collect();
         self.report.add(Finding::Failed, path, format_args!("{error}{details}"));
     }
+}
+
+/// Asks again after a 429. For one, `throttled` gives its `Retry-After`, if any.
+async fn patiently<F: Future>(
+    ask: impl Fn() -> F,
+    throttled: impl Fn(&F::Output) -> Option<Option<Duration>>,
+) -> F::Output {
+    for _ in 0..RETRIES_WHEN_THROTTLED {
+        let answer = ask().await;
+        let Some(wait) = throttled(&answer) else { return answer };
+        tokio::time::sleep(wait.unwrap_or(Duration::from_secs(1)).min(MAX_THROTTLED_WAIT)).await;
+    }
+    ask().await
 }
 
 /// Walks a subscription's rows backwards, so that children come before their parents.

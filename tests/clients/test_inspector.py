@@ -173,6 +173,23 @@ types = [{ name = "things", kind = "tracked", fake = { asynchronous = "status", 
         expect(page.locator("#detail summary", has_text="job").nth(1)).to_contain_text("GET global")
 
 
+def test_a_resource_in_doubt_is_shown_with_its_reason(browser, tmp_path):
+    broken = """
+[[providers]]
+namespace = "Broken.Things"
+auto_register = true
+endpoints = [{ location = "global", fake = { only = "/things/", error = 500 } }]
+types = [{ name = "things", kind = "tracked" }]
+"""
+    with Gateway.start(tmp_path, broken) as gateway, inspector(browser, gateway) as page:
+        gateway.create(Group("demo").id)
+        gateway.call("PUT", f"{Group('demo').id}/providers/Broken.Things/things/t", {"location": "global"})
+        page.get_by_role("link", name="Jobs").click()
+        expect(page.locator(".doubts")).to_contain_text("1 resource is in doubt")
+        expect(page.locator(".doubts tr", has_text="things/t")).to_contain_text("answers with an error")
+        photograph(page, "doubts")
+
+
 def test_what_callers_and_providers_say_stays_text(browser, fresh):
     fresh.create(Group("demo").id)
     body = {"location": "westus", "properties": {"note": MARKUP}}

@@ -59,14 +59,15 @@ async fn a_deletion_by_202_is_listed_until_the_callers_poll_sees_it_end() {
 }
 
 #[tokio::test]
-async fn a_failed_creation_frees_its_name_before_the_callers_poll_is_answered() {
+async fn a_failed_creation_frees_its_name_for_the_very_next_put() {
     for (header, failed) in [("location", Answer::error(409, "NoCapacity")), ("azure-asyncoperation", status("Failed"))]
     {
         let gate = Gate::start().await;
         gate.east.on("PUT", accepted(&gate.east, header, "600"));
         gate.east.on("GET /results/1", failed);
         gate.get(gate.put(widget("w"), located("eastus")).await.header(header)).await;
-        gate.get(widget("w")).await.assert_error(404, "ResourceNotFound");
+        assert_eq!(listed(&gate).await, []);
+        gate.create(widget("w"), "westus").await;
     }
 }
 
@@ -304,7 +305,7 @@ async fn what_is_made_anew_after_an_unseen_deletion_inherits_no_role_whatever_it
         mock.on("DELETE", accepted(mock, "location", "600"));
         gate.delete(&path).await.assert_status(202);
         mock.on("GET /results/1", Answer::status(204));
-        mock.on("GET", Answer::status(404));
+        mock.on("GET", Answer::error(404, "ResourceNotFound"));
         mock.on("PUT", Answer::ok(located("eastus")));
         gate.put(&path, located("eastus")).await.assert_status(200);
         gate.get(&path).token(Token::of(ALICE)).await.assert_status(403);

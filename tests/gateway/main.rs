@@ -4,6 +4,7 @@
 
 mod support;
 
+mod absence;
 mod access;
 mod admin;
 mod architecture;
@@ -30,7 +31,9 @@ mod framing;
 mod group_delete;
 mod groups;
 mod headers;
+mod histories;
 mod inspector;
+mod interrupted;
 mod isolation;
 mod keys;
 mod limits;

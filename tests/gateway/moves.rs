@@ -327,8 +327,10 @@ async fn a_parent_whose_move_is_in_doubt_still_takes_its_children_when_deleted()
 async fn what_moves_into_a_deleted_subscription_leaves_the_source() {
     const DOOMED: &str = "/subscriptions/dddddddd-aaaa-1111-1111-111111111111";
     let everywhere = json!([{ "principal": OWNER, "role": "Owner", "scope": "/" }]);
-    let (gate, target) =
-        (gate_with(|config| config.set("role_assignments", everywhere)).await, format!("{DOOMED}/resourceGroups/g"));
+    let (gate, target) = (
+        gate_with(|config| quick_to_settle(config).set("role_assignments", everywhere)).await,
+        format!("{DOOMED}/resourceGroups/g"),
+    );
     let admin = format!("/admin{DOOMED}");
     gate.admin.put(&admin, json!({ "tenant": TENANT, "registered": ["Contoso.Widgets"] })).await.assert_status(201);
     gate.create(&target, "westus").await;

@@ -6,6 +6,7 @@ use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH, subscription_key};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
 use crate::store::Tx;
+use crate::store::doubts::{Doubt, Reason};
 use crate::store::groups::{Busy, Group};
 use crate::store::resources::{Presence, Resource};
 use crate::store::subscriptions::{Source, SubscriptionRecord};
@@ -39,6 +40,25 @@ pub async fn jobs(gateway: &Gateway) -> Result<Value, ArmError> {
     Ok(jobs.iter().map(describe).collect())
 }
 
+/// The oldest, and how many there are.
+pub async fn doubts(gateway: &Gateway) -> Result<Value, ArmError> {
+    let doubts = gateway.store.read(|tx| Ok(tx.doubts()?)).await?;
+    let describe = |(id, doubt): &(ArmPath, Doubt)| json!({ "id": id, "reason": doubt.reason, "why": explain(doubt.reason), "since": doubt.since });
+    Ok(json!({ "count": doubts.len(), "items": doubts.iter().take(PAGE).map(describe).collect::<Value>() }))
+}
+
+fn explain(reason: Reason) -> &'static str {
+    match reason {
+        Reason::NotFound => "Its provider says that it is not there, and will be asked again.",
+        Reason::Bare404 => "The answer is a 404 without the provider's error body, as an ingress would give.",
+        Reason::UnknownType => "Its provider knows its type in none of the api-versions.",
+        Reason::NoAnswer => "Its provider cannot be reached, or answers with an error.",
+        Reason::OtherRegion => {
+            "A late write has made it in a second region. Delete the one that is listed to see this one."
+        }
+    }
+}
+
 fn subscription(record: &SubscriptionRecord) -> Value {
     let subscription = &record.subscription;
     let state = if record.source == Source::Retired { json!("Not in the file") } else { json!(subscription.state) };
@@ -58,11 +78,12 @@ fn group(group: &Group) -> Value {
 
 fn resource(row: &Resource) -> Value {
     let state = match row.presence {
+        Presence::Listed if row.doubt.is_some() => Some("In doubt"),
         Presence::Reserved | Presence::Accepted => Some("Being created"),
         Presence::Doomed => Some("Being deleted"),
         Presence::Listed if row.intents > 0 => Some("Being changed"),
         Presence::Listed => row.summary.provisioning_state.as_deref(),
     };
     let about = format!("{} · {}", row.id.resource_type(), row.location);
-    json!({ "key": row.id.key(), "id": row.id, "name": row.id.qualified_name(), "about": about, "state": state })
+    json!({ "key": row.id.key(), "id": row.id, "name": row.id.qualified_name(), "about": about, "state": state, "doubt": row.doubt.map(|doubt| explain(doubt.reason)) })
 }

@@ -70,6 +70,7 @@ pub async fn answer(gateway: &Gateway, segments: &[&str], query: Query<'_>) -> R
             providers.flat_map(|provider| &provider.sites).map(|site| describe(gateway, site)).collect()
         }
         ["children"] => estate::children(gateway, query.single("of")?.as_deref().unwrap_or("/"), after).await?,
+        ["doubts"] => estate::doubts(gateway).await?,
         ["jobs"] => estate::jobs(gateway).await?,
         _ => return Err(Code::NotFound.because("The inspector has no such route.")),
     };

@@ -71,9 +71,7 @@ fn require_attachable(tx: &mut Tx<'_>, gateway: &Gateway, scope: &ArmPath) -> Re
                 Some(depth) => {
                     let row = tx.resource(scope.key_to(depth))?.filter(|row| row.presence == Presence::Listed);
                     let row = row.ok_or(resources::not_found(&scope.ancestor(depth)?))?;
-                    if settle::open_deletion(tx, &row)?.is_some() {
-                        return Err(Code::Conflict.because(format!("The resource '{}' is being deleted.", row.id)));
-                    }
+                    settle::require_not_being_deleted(tx, &row, false)?;
                     row.id
                 }
                 None => group.id,

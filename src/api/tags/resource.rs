@@ -14,13 +14,14 @@ use super::edit::{Edit, Operation};
 use crate::api::{Answer, operations};
 use crate::arm::envelope::{Envelope, Tags};
 use crate::arm::name::{fold, parse_guid};
+use crate::arm::not_found::NotFound;
 use crate::arm::operation::retry_after;
 use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
 use crate::gateway::door::{Answered, OwnCall, Work};
 use crate::jobs::ask::Ask;
-use crate::jobs::settle;
+use crate::jobs::{absence, settle};
 use crate::store::Tx;
 use crate::store::expiring::Outcome;
 use crate::store::resources::{self, Presence, Resource};
@@ -41,11 +42,11 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
 
     let site = gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location)?;
     call.notes().site = Some(Arc::clone(site));
-    let api_version = site.provider.usable_version(&row.api_version);
     let ask = Ask { gateway, site, on_behalf: &call.on_behalf() };
+    let api_version = absence::version_for_write(ask, &row.id, &row.api_version).await?;
     let before = match edit.operation {
         Operation::Replace => row.summary.tags.clone(),
-        _ => held_by_provider(&ask, &row.id.with_version(api_version), &row).await?,
+        _ => held_by_provider(&ask, &row.id.with_version(&api_version), &row).await?,
     };
     let wanted = edit.apply(&before)?;
 
@@ -56,7 +57,7 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
         on_behalf: call.writing_on_behalf(),
         method: Method::PATCH,
         path: row.id.clone(),
-        api_version: api_version.to_owned(),
+        api_version,
         body: Some(json!({ "tags": wanted })),
         work: Some(Work::Tags(row.location.clone())),
     };
@@ -167,9 +168,11 @@ fn verdict(tx: &mut Tx<'_>, retagging: &Retagging) -> Result<Tags, ArmError> {
 
 /// A refusal that is about the request keeps its status, so that clients do not retry it as a fault.
 fn refusal(ask: &Ask<'_>, reply: &Reply, id: &ArmPath) -> ArmError {
-    let error = match reply.status() {
-        StatusCode::NOT_FOUND => return resources::not_found(id),
-        status if status.is_client_error() && status != StatusCode::UNAUTHORIZED => {
+    let status = reply.status();
+    let error = match NotFound::read(status, &ask.gateway.readable_body(reply), id) {
+        // Clients forget a resource on this, so no other 404 becomes it.
+        Some(NotFound::Resource) => return resources::not_found(id),
+        None if status.is_client_error() && status != StatusCode::UNAUTHORIZED => {
             ask.refusal(reply).with_status(status)
         }
         _ => ask.refusal(reply),

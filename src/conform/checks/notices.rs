@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{life, lists};
 use crate::arm::subscription::State;
 use crate::conform::exchange::{Exchange, contains};
-use crate::conform::operation::Patience;
+use crate::conform::patience::Patience;
 use crate::conform::probe::{Probe, Step, proceed_if};
 use crate::conform::rules::Rule;
 use crate::conform::trial::Trial;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use http::header::{LOCATION, RETRY_AFTER};
 use http::{HeaderValue, StatusCode};
+use rusqlite::{Row, params};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
@@ -11,7 +12,7 @@ use uuid::Uuid;
 use super::Fake;
 use super::call::Call;
 use super::reply::{self, Answer, Fault, Reply};
-use super::store::Data;
+use super::store::{Data, decode, encode};
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
 use crate::arm::header::{ASYNC_OPERATION, text_value};
@@ -181,4 +182,40 @@ fn find(data: &Data<'_>, call: &Call, id: &str) -> Result<Operation, Fault> {
 
 fn canceled() -> Fault {
     Fault::new(StatusCode::CONFLICT, "OperationCanceled", "A later change to the resource took this one's place.")
+}
+
+impl Data<'_> {
+    pub fn operation(&self, id: &str) -> Result<Option<Operation>, Fault> {
+        Ok(self.all("SELECT record, result FROM operations WHERE id = ?1", [id], operation)?.pop())
+    }
+
+    /// The running operation that is furthest overdue.
+    pub fn next_due(&self, now: Timestamp) -> Result<Option<Operation>, Fault> {
+        let sql = "SELECT record, result FROM operations WHERE running = 1 AND ends <= ?1 ORDER BY ends LIMIT 1";
+        Ok(self.all(sql, [now.0], operation)?.pop())
+    }
+
+    /// The running operations on a key and on all beneath it.
+    pub fn running_within(&self, key: &str) -> Result<Vec<Operation>, Fault> {
+        let sql = "SELECT record, result FROM operations
+                   WHERE running = 1 AND (key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0'))";
+        self.all(sql, [key], operation)
+    }
+
+    pub fn save_operation(&self, operation: &Operation) -> Result<(), Fault> {
+        let (record, result) = (encode(operation)?, encode(&operation.result)?);
+        let row =
+            params![operation.id, operation.target.key(), operation.is_running(), operation.ends.0, record, result];
+        self.change("REPLACE INTO operations VALUES (?1, ?2, ?3, ?4, ?5, ?6)", row)
+    }
+
+    pub fn forget_operations(&self, ended_before: Timestamp) -> Result<(), Fault> {
+        self.change("DELETE FROM operations WHERE running = 0 AND ends < ?1", [ended_before.0])
+    }
+}
+
+fn operation(row: &Row<'_>) -> Result<Operation, Fault> {
+    let mut operation: Operation = decode(row, 0)?;
+    operation.result = decode(row, 1)?;
+    Ok(operation)
 }

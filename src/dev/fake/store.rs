@@ -8,10 +8,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::operation::Operation;
 use super::reply::Fault;
 use crate::arm::ArmPath;
-use crate::arm::clock::Timestamp;
 use crate::arm::name::fold;
 use crate::arm::subscription::State;
 
@@ -118,35 +116,7 @@ impl Data<'_> {
         self.change("DELETE FROM resources WHERE key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0')", [key])
     }
 
-    pub fn operation(&self, id: &str) -> Result<Option<Operation>, Fault> {
-        Ok(self.all("SELECT record, result FROM operations WHERE id = ?1", [id], operation)?.pop())
-    }
-
-    /// The running operation that is furthest overdue.
-    pub fn next_due(&self, now: Timestamp) -> Result<Option<Operation>, Fault> {
-        let sql = "SELECT record, result FROM operations WHERE running = 1 AND ends <= ?1 ORDER BY ends LIMIT 1";
-        Ok(self.all(sql, [now.0], operation)?.pop())
-    }
-
-    /// The running operations on a key and on all beneath it.
-    pub fn running_within(&self, key: &str) -> Result<Vec<Operation>, Fault> {
-        let sql = "SELECT record, result FROM operations
-                   WHERE running = 1 AND (key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0'))";
-        self.all(sql, [key], operation)
-    }
-
-    pub fn save_operation(&self, operation: &Operation) -> Result<(), Fault> {
-        let (record, result) = (encode(operation)?, encode(&operation.result)?);
-        let row =
-            params![operation.id, operation.target.key(), operation.is_running(), operation.ends.0, record, result];
-        self.change("REPLACE INTO operations VALUES (?1, ?2, ?3, ?4, ?5, ?6)", row)
-    }
-
-    pub fn forget_operations(&self, ended_before: Timestamp) -> Result<(), Fault> {
-        self.change("DELETE FROM operations WHERE running = 0 AND ends < ?1", [ended_before.0])
-    }
-
-    fn change(&self, sql: &str, values: impl Params) -> Result<(), Fault> {
+    pub fn change(&self, sql: &str, values: impl Params) -> Result<(), Fault> {
         self.0.prepare_cached(sql)?.execute(values)?;
         Ok(())
     }
@@ -155,21 +125,20 @@ impl Data<'_> {
         self.0.prepare_cached(sql)?.query_row(values, |row| Ok(decode(row, 0))).optional()?.transpose()
     }
 
-    fn all<T>(&self, sql: &str, values: impl Params, read: fn(&Row<'_>) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
+    pub fn all<T>(
+        &self,
+        sql: &str,
+        values: impl Params,
+        read: fn(&Row<'_>) -> Result<T, Fault>,
+    ) -> Result<Vec<T>, Fault> {
         self.0.prepare_cached(sql)?.query_and_then(values, read)?.collect()
     }
 }
 
-fn operation(row: &Row<'_>) -> Result<Operation, Fault> {
-    let mut operation: Operation = decode(row, 0)?;
-    operation.result = decode(row, 1)?;
-    Ok(operation)
-}
-
-fn encode(value: &impl Serialize) -> Result<String, Fault> {
+pub fn encode(value: &impl Serialize) -> Result<String, Fault> {
     serde_json::to_string(value).map_err(Fault::internal)
 }
 
-fn decode<T: DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T, Fault> {
+pub fn decode<T: DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T, Fault> {
     serde_json::from_str(&row.get::<_, String>(column)?).map_err(Fault::internal)
 }

@@ -4,30 +4,31 @@
 //! over them, children first, for as long as a pass gets rid of any.
 
 mod pass;
+mod state;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::settle::Intent;
+use super::settle;
 use super::{NextStep, audit_ending, backoff, require_lease, save};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
-use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code};
-use crate::config::registry::DeletionPolicy;
+use crate::config::limits::Limits;
 use crate::gateway::Gateway;
 use crate::gateway::door::Cause;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::store::Tx;
 use crate::store::expiring::Outcome;
 use crate::store::groups::Busy;
-use crate::store::jobs::{Job, JobState, Lease};
+use crate::store::jobs::{Job, Lease};
 use crate::store::resources::{Presence, Resource};
+pub use state::Deletion;
+use state::Phase;
 
 /// How many passes in a row may get nowhere before a group's deletion fails, if some refusal in each
 /// looked temporary. Otherwise the first such pass is the last.
@@ -36,93 +37,23 @@ const MAX_FRUITLESS_PASSES: usize = 4;
 /// How long the operations that a pass has started are waited for.
 const MAX_WAIT: Duration = Duration::from_secs(2 * 3600);
 
-/// An intent whose job has failed this often in a row is no longer waited for.
-const MAX_SETTLE_FAILURES: usize = 3;
-
 const MAX_REPORTED: usize = 1000;
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Deletion {
-    scope: ArmPath,
-    #[serde(rename = "author")]
-    cause: Cause,
-    on_behalf: OnBehalf,
-    phase: Phase,
-    /// How many resources the current pass has met.
-    met: usize,
-    /// Whether one of them was refused for a reason that may pass.
-    may_pass: bool,
-    /// Whether one of them was not tried. Such a pass is not held against the provider.
-    was_crowded: bool,
-    /// The latest time that a `Retry-After` has named.
-    not_before: Timestamp,
-    fruitless_passes: usize,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-enum Phase {
-    /// Has got down to this key.
-    Deleting(Option<String>),
-    Waiting {
-        since: Timestamp,
-    },
-}
-
-impl JobState for Deletion {
-    const KIND: &'static str = "purge";
-
-    fn subject(&self) -> String {
-        self.scope.key().to_owned()
-    }
-}
 
 /// Starts a group's deletion, or joins the one under way. Returns the id of the operation.
 pub fn start(tx: &mut Tx<'_>, id: &ArmPath, caller: Uuid, on_behalf: OnBehalf) -> Result<Uuid, ArmError> {
-    let (subscription, mut group) = (id.subscription().unwrap_or_default(), tx.group_of(id)?);
+    let (subscription, group) = (id.subscription().unwrap_or_default(), tx.group_of(id)?);
     tx.live_subscription(subscription)?.subscription.permit(Verb::Delete)?;
     group.permit(Verb::Delete)?;
     tx.locks_around(id)?.permit(Verb::Delete, id)?;
     let operation = if let Some(Busy::Deleting(operation)) = group.busy { operation } else { Uuid::new_v4() };
     tx.join_operation(operation, subscription, caller)?;
-    if group.busy.is_none() {
-        group.busy = Some(Busy::Deleting(operation));
-        tx.put_group(&group)?;
-        let deletion = Deletion::new(group.id, Cause::GroupDeletion(operation), on_behalf);
-        if tx.has_resources(id.key())? {
-            tx.start_job(&operation.to_string(), &deletion)?
-        } else {
-            deletion.finish(tx, &[])?
-        }
+    if group.busy.is_none() && tx.has_resources(id.key())? {
+        Deletion::start_of_group(tx, group, operation, on_behalf)?;
+    } else if group.busy.is_none() {
+        tx.remove_group(id)?;
+        tx.end_operation(operation, Outcome::of(Ok(StatusCode::OK)))?;
     }
     Ok(operation)
-}
-
-/// Applies a vanished parent's deletion policy to its tracked children.
-pub fn take_children(
-    tx: &mut Tx<'_>,
-    gateway: &Gateway,
-    parent: &ArmPath,
-    on_behalf: &OnBehalf,
-) -> Result<(), ArmError> {
-    let are_gone = policy_of(gateway, parent) == DeletionPolicy::Provider;
-    for mut child in tx.resources(parent.key(), "", usize::MAX)? {
-        if are_gone && child.intents == 0 {
-            tx.remove_resource(&child.id)?;
-        } else {
-            child.presence = if are_gone { Presence::Reserved } else { Presence::Doomed };
-            tx.put_resource(&mut child)?;
-        }
-    }
-    if !are_gone {
-        let deletion = Deletion::new(parent.clone(), Cause::Cascade, on_behalf.clone());
-        tx.start_job(&format!("cascade{}", parent.key()), &deletion)?;
-    }
-    Ok(())
-}
-
-pub fn policy_of(gateway: &Gateway, id: &ArmPath) -> DeletionPolicy {
-    let declared = gateway.providers.get(id.folded(GROUP_DEPTH + 1)).and_then(|provider| provider.type_of(id));
-    declared.map(|declared| declared.deletion_policy).unwrap_or_default()
 }
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
@@ -135,9 +66,13 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
             save(&gateway.store, &job.lease, &deletion).await.map(|()| Duration::ZERO)
         }
         Phase::Waiting { since } => {
-            let (lease, reviewed) = (job.lease.clone(), deletion.clone());
-            let wait =
-                gateway.store.write(move |tx| reviewed.review(tx, &lease, Timestamp::now().since(since))).await?;
+            let (shared, lease, reviewed) = (Arc::clone(gateway), job.lease.clone(), deletion.clone());
+            let wait = gateway
+                .store
+                .write_in(job.lease.reach, move |tx| {
+                    reviewed.review(tx, &shared.config.limits, &lease, Timestamp::now().since(since))
+                })
+                .await?;
             if let Cause::GroupDeletion(operation) = deletion.cause {
                 audit_ending(gateway, operation, &deletion.on_behalf, Verb::Delete, &deletion.scope).await?;
             }
@@ -147,29 +82,11 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 }
 
 impl Deletion {
-    fn new(scope: ArmPath, cause: Cause, on_behalf: OnBehalf) -> Self {
-        Self {
-            scope,
-            cause,
-            on_behalf,
-            phase: Phase::Deleting(None),
-            met: 0,
-            may_pass: false,
-            was_crowded: false,
-            not_before: Timestamp::default(),
-            fruitless_passes: 0,
-        }
-    }
-
-    fn wants(&self, row: &Resource) -> bool {
-        self.cause != Cause::Cascade || row.presence == Presence::Doomed
-    }
-
     /// After a pass: waits for what it started, then ends the job or begins another pass.
-    fn review(mut self, tx: &mut Tx<'_>, lease: &Lease, waited: Duration) -> NextStep {
+    fn review(mut self, tx: &mut Tx<'_>, limits: &Limits, lease: &Lease, waited: Duration) -> NextStep {
         require_lease(tx.holds(lease)?)?;
         let (left, survivors) = self.survivors(tx)?;
-        if left > 0 && waited < MAX_WAIT && tx.has_healthy_job::<Intent>(self.scope.key(), MAX_SETTLE_FAILURES)? {
+        if left > 0 && waited < MAX_WAIT && settle::is_worth_waiting_for(tx, self.scope.key())? {
             return Ok((waited / 4).clamp(Duration::from_millis(100), Duration::from_secs(10)));
         }
         let has_progressed = left < self.met;
@@ -178,10 +95,10 @@ impl Deletion {
         let has_patience = self.cause == Cause::Cascade || self.fruitless_passes < MAX_FRUITLESS_PASSES;
         let is_stuck = self.fruitless_passes > 0 && !(self.was_crowded || (self.may_pass && has_patience));
         if left == 0 || is_stuck {
-            self.finish(tx, &survivors)?;
+            self.finish(tx, limits, &survivors)?;
             return Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?);
         }
-        let pause = if has_progressed { Duration::ZERO } else { backoff(self.fruitless_passes) };
+        let pause = if has_progressed { Duration::ZERO } else { backoff(self.fruitless_passes).saturating_sub(waited) };
         (self.phase, self.met, self.may_pass, self.was_crowded) = (Phase::Deleting(None), 0, false, false);
         tx.save_job(lease, &self)?;
         Ok(pause.max(self.not_before.since(Timestamp::now())))
@@ -202,12 +119,12 @@ impl Deletion {
         Ok((tx.count_resources(scope)?, tx.resources(scope, "", MAX_REPORTED)?))
     }
 
-    fn finish(&self, tx: &mut Tx<'_>, survivors: &[Resource]) -> Result<(), ArmError> {
+    fn finish(&self, tx: &mut Tx<'_>, limits: &Limits, survivors: &[Resource]) -> Result<(), ArmError> {
         let Cause::GroupDeletion(operation) = self.cause else {
-            // A child that its provider will not delete is still there, so it must be seen again.
+            // A child that cannot be deleted must be seen again, unless it turns out to have gone with its parent.
             for row in survivors {
-                tracing::warn!(id = row.id.id(), "a provider refused to delete the child of a deleted resource");
-                tx.put_resource(&mut Resource { presence: Presence::Listed, ..row.clone() })?;
+                tracing::warn!(id = row.id.id(), "the child of a deleted resource could not be deleted");
+                settle::watch(tx, limits, Resource { presence: Presence::Listed, ..row.clone() }, &self.on_behalf)?;
             }
             return Ok(());
         };

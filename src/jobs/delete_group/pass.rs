@@ -5,17 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use http::{Method, StatusCode};
+use http::Method;
 
-use super::Deletion;
+use super::state::Deletion;
 use crate::arm::clock::Timestamp;
+use crate::arm::not_found::NotFound;
 use crate::arm::operation::{is_transient, retry_after};
 use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
 use crate::gateway::door::{Delivery, OwnCall, Work};
-use crate::jobs::ask::provider_error;
+use crate::jobs::absence;
+use crate::jobs::ask::Ask;
 use crate::store::resources::Resource;
 use crate::store::{Reach, Tx};
+use crate::upstream::Reply;
 
 const STRETCH: usize = 256;
 const CONCURRENT_DELETES: usize = 16;
@@ -80,26 +83,37 @@ async fn delete_and_note(
 }
 
 async fn delete(gateway: &Arc<Gateway>, deletion: &Deletion, row: &Resource) -> Result<(), Setback> {
-    let provider = gateway.providers.require(row.id.namespace_key().unwrap_or_default())?;
+    let site = gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location)?;
+    let ask = Ask { gateway, site, on_behalf: &deletion.on_behalf };
+    let not_found = |reply: &Reply| NotFound::read(reply.status(), &gateway.readable_body(reply), &row.id);
+    let mut reply = send(ask, deletion, row, absence::version_for_write(ask, &row.id, &row.api_version).await?).await?;
+    // The provider may have retired a version that the registry still offers.
+    if not_found(&reply) == Some(NotFound::TypeOrVersion) {
+        let look = absence::look(ask, &row.id, &row.api_version).await;
+        if look.error().is_none() && look.api_version != row.api_version {
+            reply = send(ask, deletion, row, look.api_version).await?;
+        }
+    }
+    if reply.status().is_success() {
+        return Ok(());
+    }
+    // After a 404 it is for the DELETE's intent to prove the resource gone.
+    let may_pass = is_transient(reply.status()) || not_found(&reply).is_some();
+    let wait = retry_after(reply.headers()).filter(|_| may_pass).unwrap_or_default();
+    Err(Setback::Refused { error: ask.refusal(&reply), may_pass, wait })
+}
+
+async fn send(ask: Ask<'_>, deletion: &Deletion, row: &Resource, api_version: String) -> Result<Reply, Setback> {
     let call = OwnCall {
         on_behalf: deletion.on_behalf.clone(),
         method: Method::DELETE,
         path: row.id.clone(),
-        api_version: provider.usable_version(&row.api_version).to_owned(),
+        api_version,
         body: None,
         work: Some(Work::Deletion(deletion.cause)),
     };
-    let (site, answered) = (provider.require_site(&row.location)?, gateway.call(call).await);
-    if answered.delivery == Delivery::Crowded {
-        return Err(Setback::Crowded);
-    }
-    let reply = answered.outcome?;
-    if reply.status().is_success() || reply.status() == StatusCode::NOT_FOUND {
-        return Ok(());
-    }
-    let may_pass = is_transient(reply.status());
-    let wait = retry_after(reply.headers()).filter(|_| may_pass).unwrap_or_default();
-    Err(Setback::Refused { error: provider_error(gateway, site, &reply), may_pass, wait })
+    let answered = ask.gateway.call(call).await;
+    if answered.delivery == Delivery::Crowded { Err(Setback::Crowded) } else { Ok(answered.outcome?) }
 }
 
 impl From<ArmError> for Setback {

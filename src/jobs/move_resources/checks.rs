@@ -6,10 +6,12 @@ use http::StatusCode;
 
 use super::batch::Batch;
 use crate::arm::action::Verb;
+use crate::arm::clock::Timestamp;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH, is_within};
 use crate::arm::subscription::{State, Subscription};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
+use crate::jobs::settle;
 use crate::store::Tx;
 use crate::store::groups::Group;
 use crate::store::resources::{self, Presence, Resource};
@@ -28,6 +30,8 @@ pub struct Plan {
     pub source: Group,
     pub target: Group,
     pub batches: Vec<Batch>,
+    /// The ids that an earlier try at the same move has left watched. This one takes its doubt over.
+    pub watched: Vec<ArmPath>,
 }
 
 impl Request {
@@ -50,22 +54,29 @@ impl Request {
         let is_removable = |key: &str| self.removable_locks.contains(key);
         tx.locks_around(&self.source)?.permit_move(&self.resources, &self.target, is_removable)?;
 
-        let (mut batches, mut count) = (BTreeMap::new(), 0);
+        let (mut batches, mut watched, mut count) = (BTreeMap::new(), Vec::new(), 0);
         for id in &self.resources {
-            let tree = settled_tree(tx, id)?;
-            for row in &tree {
-                require_vacant(tx, &row.id.moved_to(&target.id)?)?;
+            for row in family(tx, id, &target.id)? {
                 let site = gateway.providers.site(row.id.folded(GROUP_DEPTH + 1), &row.location)?;
                 let batch = batches.entry((&site.provider.key, site.endpoint_id));
-                batch.or_insert_with(|| Batch::new(site, &row.api_version)).unmoved.push(row.id.clone());
+                let batch = batch.or_insert_with(|| Batch::new(site, &row.api_version));
+                let new_id = row.id.moved_to(&target.id)?;
+                if let Some(doubt_until) = settle::watched_move(tx, &row, &new_id)? {
+                    batch.doubt_until = batch.doubt_until.max(doubt_until);
+                    batch.unclear_at = Some(Timestamp::now());
+                    watched.extend([row.id.clone(), new_id]);
+                } else {
+                    require_settled(&row).and_then(|()| require_vacant(tx, &new_id))?;
+                    count += 1;
+                }
+                batch.unmoved.push(row.id);
             }
-            count += tree.len();
         }
         if from.subscription.id != to.subscription.id {
             tx.require_room(&target.id, SUBSCRIPTION_DEPTH, count, to.subscription.terms.max_resources)?;
         }
         tx.require_room(&target.id, GROUP_DEPTH, count, to.subscription.terms.max_resources_per_group)?;
-        Ok(Plan { source, target, batches: batches.into_values().collect() })
+        Ok(Plan { source, target, batches: batches.into_values().collect(), watched })
     }
 
     fn check_id(&self, id: &ArmPath, gateway: &Gateway, to: &SubscriptionRecord) -> Result<(), ArmError> {
@@ -112,16 +123,20 @@ fn check_terms(from: &Subscription, to: &Subscription) -> Result<(), ArmError> {
     Ok(())
 }
 
-/// A resource and its tracked children. A write that is under way could not follow them.
-fn settled_tree(tx: &mut Tx<'_>, id: &ArmPath) -> Result<Vec<Resource>, ArmError> {
-    let mut tree = vec![tx.resource(id.key())?.ok_or_else(|| resources::not_found(id))?];
-    tree.extend(tx.resources(id.key(), "", usize::MAX)?);
-    match tree.iter().find(|row| row.intents > 0 || row.presence != Presence::Listed) {
-        Some(row) => {
-            Err(Code::ResourceMoveConflict.because(format!("An operation on '{}' is still under way.", row.id)))
-        }
-        None => Ok(tree),
+/// A resource and its tracked children. If the resource is in the target already, an earlier move has left them behind.
+fn family(tx: &mut Tx<'_>, id: &ArmPath, target: &ArmPath) -> Result<Vec<Resource>, ArmError> {
+    let (root, children) = (tx.resource(id.key())?, tx.resources(id.key(), "", usize::MAX)?);
+    if root.is_none() {
+        let moved = tx.resource(id.moved_to(target)?.key())?.filter(|_| !children.is_empty());
+        require_settled(&moved.ok_or_else(|| resources::not_found(id))?)?;
     }
+    Ok(root.into_iter().chain(children).collect())
+}
+
+/// A write that is under way could not follow a move.
+fn require_settled(row: &Resource) -> Result<(), ArmError> {
+    let busy = || Code::ResourceMoveConflict.because(format!("An operation on '{}' is still under way.", row.id));
+    (row.intents == 0 && row.presence == Presence::Listed).then_some(()).ok_or_else(busy)
 }
 
 fn require_vacant(tx: &mut Tx<'_>, id: &ArmPath) -> Result<(), ArmError> {

@@ -1,8 +1,10 @@
 //! Moving resources to another group. Both groups are locked while each provider endpoint is asked
 //! to move its share. Nothing is rolled back: the index records whatever did move.
 
+mod advance;
 mod batch;
 mod checks;
+mod verify;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,11 +15,12 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::settle::{Change, watch_move};
+use super::settle::{self, Recheck, watch_move};
 use super::{NextStep, audit_ending, require_lease};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath, Code};
+use crate::config::limits::Limits;
 use crate::gateway::Gateway;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::store::Tx;
@@ -26,6 +29,9 @@ use crate::store::groups::{Busy, Group};
 use crate::store::jobs::{Job, JobState, Lease};
 use batch::Batch;
 pub use checks::{Request, check_target_subscription, invalid};
+
+/// The longest that a move keeps its groups locked.
+const MAX_DURATION: Duration = Duration::from_secs(4 * 3600);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Move {
@@ -57,6 +63,7 @@ pub fn start(
     on_behalf: OnBehalf,
 ) -> Result<Uuid, ArmError> {
     let (plan, operation) = (request.check(tx, gateway)?, Uuid::new_v4());
+    plan.watched.iter().try_for_each(|id| settle::end_watch(tx, id))?;
     for group in [&plan.source, &plan.target] {
         tx.put_group(&Group { busy: Some(Busy::Moving(operation)), ..group.clone() })?;
     }
@@ -72,19 +79,23 @@ pub fn start(
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let work: Move = job.state()?;
-    let advances = (0..work.batches.len()).map(|position| batch::advance(gateway, &job.lease, &work, position));
+    let advances = (0..work.batches.len()).map(|position| advance::advance(gateway, &job.lease, &work, position));
     join_all(advances).await.into_iter().collect::<Result<(), _>>()?;
 
-    let lease = job.lease.clone();
+    let (shared, lease) = (Arc::clone(gateway), job.lease.clone());
     let review = move |tx: &mut Tx<'_>| {
         let work = Move::load(tx, &lease)?;
         match work.batches.iter().filter_map(Batch::due).min() {
             Some(due) if work.holds_groups(tx)? => Ok(due.since(Timestamp::now())),
-            _ => work.finish(tx).map(|()| Duration::ZERO),
+            _ => work.finish(tx, &shared.config.limits).map(|()| Duration::ZERO),
         }
     };
     let wait = gateway.store.write(review).await?;
     audit_ending(gateway, work.operation, &work.on_behalf, Verb::Post, &work.path()?).await.map(|()| wait)
+}
+
+fn is_overdue(started: Timestamp) -> bool {
+    Timestamp::now().since(started) > MAX_DURATION
 }
 
 impl Move {
@@ -108,32 +119,50 @@ impl Move {
     }
 
     /// Leaves a watch on each id, in a group that is still there, that a provider may yet fill or empty.
-    fn watch_doubtful(&self, tx: &mut Tx<'_>, has_source: bool, has_target: bool) -> Result<(), ArmError> {
-        for batch in self.batches.iter().filter(|batch| batch.is_in_doubt()) {
-            for id in &batch.unmoved {
-                let source = tx.resource(id.key())?.filter(|_| has_source);
-                let target = batch.reserve(id.moved_to(&self.target)?, source.as_ref());
-                if let Some(source) = source {
-                    watch_move(tx, source, Change::Delete, &self.on_behalf, batch.doubt_until)?;
-                }
-                if has_target {
-                    watch_move(tx, target, Change::Put, &self.on_behalf, batch.doubt_until)?;
-                }
+    fn watch(&self, tx: &mut Tx<'_>, limits: &Limits, batch: &Batch) -> Result<(), ArmError> {
+        let (has_source, has_target) = (self.holds(tx, &self.source)?, self.holds(tx, &self.target)?);
+        for id in &batch.unmoved {
+            let source = tx.resource(id.key())?.filter(|_| has_source);
+            let target = batch.reserve(id.moved_to(&self.target)?, source.as_ref());
+            if let Some(source) = source {
+                watch_move(tx, limits, source, Some(target.id.clone()), &self.on_behalf, batch.doubt_until)?;
+            }
+            if has_target {
+                watch_move(tx, limits, target, None, &self.on_behalf, batch.doubt_until)?;
             }
         }
         Ok(())
     }
 
-    fn finish(mut self, tx: &mut Tx<'_>) -> Result<(), ArmError> {
-        let (has_source, has_target) = (self.holds(tx, &self.source)?, self.holds(tx, &self.target)?);
-        self.batches.iter_mut().for_each(Batch::abandon);
-        self.watch_doubtful(tx, has_source, has_target)?;
+    /// Has both ids of each resource that seems to have stayed looked at once more.
+    fn recheck(&self, tx: &mut Tx<'_>, batch: &Batch, due: Timestamp) -> Result<(), ArmError> {
+        for old_id in &batch.unmoved {
+            let new_id = old_id.moved_to(&self.target)?;
+            let row = tx.resource(old_id.key())?.map_or_else(|| tx.resource(new_id.key()), |row| Ok(Some(row)))?;
+            for id in [old_id.clone(), new_id] {
+                Recheck::of(&batch.reserve(id, row.as_ref()), &self.on_behalf, due).start(tx)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(mut self, tx: &mut Tx<'_>, limits: &Limits) -> Result<(), ArmError> {
+        let has_groups = self.holds_groups(tx)?;
+        self.batches.iter_mut().for_each(|batch| batch.abandon(limits));
+        for batch in &self.batches {
+            let settled_by = batch.unclear_at.map(|unclear| unclear + limits.settle_window());
+            if batch.is_in_doubt() {
+                self.watch(tx, limits, batch)?;
+            } else if let Some(due) = settled_by.filter(|due| *due > Timestamp::now()) {
+                self.recheck(tx, batch, due)?;
+            }
+        }
         let unmoved: Vec<_> = self.batches.iter().filter(|batch| !batch.unmoved.is_empty()).collect();
         let mut providers: Vec<_> = unmoved.iter().map(|batch| format!("'{}'", batch.namespace)).collect();
         providers.dedup();
         let outcome = if unmoved.is_empty() {
             Ok(StatusCode::NO_CONTENT)
-        } else if has_source && has_target {
+        } else if has_groups {
             let message = format!(
                 "The move failed for resources of {}. The details say which and why; all others have moved.",
                 providers.join(" and ")

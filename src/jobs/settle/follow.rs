@@ -5,24 +5,20 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use super::ledger::Ledger;
-use super::{Change, Intent, Sighting};
+use super::intent::{Change, Intent};
+use super::probe::{ask_about, probe, row_of, summary_in};
+use super::row::Unsettled;
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::Envelope;
+use crate::arm::not_found::is_not_found;
 use crate::arm::operation::{Progress, is_transient, retry_after};
-use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath};
 use crate::gateway::Gateway;
-use crate::jobs::ask::Ask;
 use crate::jobs::operation::Operation;
 use crate::jobs::{NextStep, require_lease, unhurried};
+use crate::store::Tx;
 use crate::store::jobs::{Job, LEASE};
-use crate::store::resources::{Presence, Resource, Summary};
-use crate::store::{Reach, Tx};
+use crate::store::resources::{Presence, Resource};
 use crate::upstream::Reply;
-
-/// How long a creation is waited for when it was accepted but its progress cannot be seen.
-pub const UNFOLLOWABLE_DOUBT: Duration = Duration::from_secs(3600);
 
 /// After this many bad answers in a row, a polling link is given up and the resource is watched.
 pub const MAX_BAD_POLLS: usize = 4;
@@ -37,6 +33,13 @@ enum Ending {
     Unknown(Duration),
 }
 
+enum Polled {
+    /// With how long the provider wants to be left alone.
+    Running(Option<Duration>),
+    Throttled(Option<Duration>),
+    Ended,
+}
+
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let mut intent: Intent = job.state()?;
     if !intent.answered {
@@ -46,20 +49,21 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         let id = job.lease.id.clone();
         return gateway
             .store
-            .write_in(job.lease.reach, move |tx| Ok(tx.remove_job(&id)?))
-            .await
-            .map(|()| Duration::ZERO);
+            .write_in(job.lease.reach, move |tx| Ok(tx.remove_job(&id).map(|()| Duration::ZERO)?))
+            .await;
     };
-    let asked_wait = match &intent.operation {
-        Some(operation) => poll(gateway, job, &intent, &row, operation).await?,
-        None => probe(gateway, &intent, &row).await?.1,
+    let (asked_wait, counts_from) = match &intent.operation {
+        Some(operation) => match poll(gateway, job, &intent, &row, operation).await? {
+            Polled::Running(wait) | Polled::Throttled(wait) => (wait, None),
+            Polled::Ended => (None, None),
+        },
+        None => probe(gateway, &intent, &row).await.map(|probed| (probed.asked_wait, probed.counts_from))?,
     };
-    let unhurried = unhurried(intent.started);
-    let doubt_left = Some(intent.doubt_until.since(Timestamp::now())).filter(|left| !left.is_zero());
-    Ok(asked_wait.unwrap_or(unhurried.min(doubt_left.unwrap_or(unhurried))))
+    let waits = counts_from.into_iter().chain([intent.doubt_until]).map(|time| time.since(Timestamp::now()));
+    Ok(asked_wait.unwrap_or(waits.filter(|wait| !wait.is_zero()).fold(unhurried(intent.started), Duration::min)))
 }
 
-/// Takes over an intent whose sender died.
+/// For an intent whose sender died.
 async fn take_over(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<Intent, ArmError> {
     // It may have been sent at any time while its first lease ran.
     let doubt_until =
@@ -68,9 +72,10 @@ async fn take_over(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<
         (Arc::clone(gateway), job.lease.clone(), Intent { answered: true, doubt_until, ..intent });
     let take_over = move |tx: &mut Tx<'_>| {
         require_lease(tx.save_job(&lease, &intent)?)?;
-        if let Some(mut ledger) = Ledger::open(tx, &shared, intent.resource.key())? {
-            ledger.row.followed = true;
-            ledger.save()?;
+        if let Some(mut unsettled) = Unsettled::load(tx, &shared, intent.resource.key())? {
+            unsettled.row.followed = true;
+            unsettled.distrust_reads();
+            unsettled.save()?;
         }
         Ok(intent)
     };
@@ -83,75 +88,64 @@ async fn poll(
     intent: &Intent,
     row: &Resource,
     operation: &Operation,
-) -> Result<Option<Duration>, ArmError> {
-    let ask = ask_about(gateway, intent, row)?;
+) -> Result<Polled, ArmError> {
+    let (ask, limits) = (ask_about(gateway, intent, row)?, &gateway.config.limits);
     let reply = ask.get(&operation.target).await?;
-    match operation.poll.read(reply.status(), &gateway.readable_body(&reply)) {
-        Some(Progress::Running) if !intent.is_overdue(Timestamp::now()) => {
+    let (status, body, is_overdue) =
+        (reply.status(), gateway.readable_body(&reply), intent.is_overdue(Timestamp::now()));
+    match operation.poll.read(status, &body) {
+        Some(Progress::Running) if !is_overdue => {
             if let Some(next) = operation.continued_by(gateway, ask.site, &reply) {
                 let (lease, intent) = (job.lease.clone(), Intent { operation: Some(next), ..intent.clone() });
                 gateway.store.write_in(lease.reach, move |tx| Ok(tx.save_job(&lease, &intent)?)).await?;
             }
-            return Ok(retry_after(reply.headers()));
+            return Ok(Polled::Running(retry_after(reply.headers())));
         }
         Some(Progress::Succeeded) => end_operation(gateway, job, Ending::Succeeded).await?,
         Some(Progress::Failed) => end_operation(gateway, job, Ending::Failed(ask.failure(&reply))).await?,
         Some(Progress::Running) => end_operation(gateway, job, Ending::Unknown(Duration::ZERO)).await?,
-        None if reply.status() == StatusCode::TOO_MANY_REQUESTS && !intent.is_overdue(Timestamp::now()) => {
-            return Ok(retry_after(reply.headers()));
+        None if status == StatusCode::TOO_MANY_REQUESTS && !is_overdue => {
+            return Ok(Polled::Throttled(retry_after(reply.headers())));
         }
         None => {
-            let may_be_running = intent.changes_existence() && !operation.poll.may_mean_failure(reply.status());
-            let may_recover = may_be_running && is_transient(reply.status()) && !intent.is_overdue(Timestamp::now());
+            let decides_existence = intent.changes_existence() || row.presence != Presence::Listed;
+            let may_be_running = decides_existence && !operation.poll.may_mean_failure(status, &body);
+            let may_recover = may_be_running && is_transient(status) && !is_overdue;
             let is_patient = job.failures < MAX_BAD_POLLS;
             if is_patient || may_recover {
-                let (sighting, _) = probe(gateway, intent, row).await?;
-                let is_created =
-                    matches!(sighting, Sighting::Present(seen) if intent.creates && !seen.is_provisioning());
-                if is_patient || !is_created {
+                let seen = probe(gateway, intent, row).await?.seen;
+                if is_patient || !seen.is_some_and(|seen| intent.creates && !seen.is_provisioning()) {
                     return Err(ask.refusal(&reply));
                 }
             }
-            let doubt = if may_be_running { UNFOLLOWABLE_DOUBT } else { gateway.config.limits.settle_window() };
+            let doubt = if may_be_running { limits.operation_window } else { limits.settle_window() };
             stop_polling(gateway, job, Ending::Unknown(doubt)).await?;
         }
     }
-    Ok(None)
-}
-
-/// Asks the provider for the resource. Also returns how long it wants to be left alone.
-async fn probe(
-    gateway: &Arc<Gateway>,
-    intent: &Intent,
-    row: &Resource,
-) -> Result<(Sighting, Option<Duration>), ArmError> {
-    let ask = ask_about(gateway, intent, row)?;
-    // Not the intent's version, in which the provider may not know the type at all.
-    let reply = ask.get(&intent.resource.with_version(ask.site.provider.usable_version(&row.api_version))).await?;
-    let sighting = sighting_in(gateway, &reply, row).ok_or_else(|| ask.refusal(&reply))?;
-    witness(gateway, row, sighting.clone()).await?;
-    Ok((sighting, retry_after(reply.headers())))
+    Ok(Polled::Ended)
 }
 
 /// A caller has read a resource that a job is waiting for. The caller chose the query and the headers,
 /// and so can shape the reply: if it holds news, the gateway looks for itself.
 pub async fn notice_read(gateway: &Arc<Gateway>, id: &ArmPath, reply: &Reply) -> Result<(), ArmError> {
     let key = id.key().to_owned();
-    let (row, jobs) = gateway.store.read(move |tx| Ok((tx.resource(&key)?, tx.jobs_about::<Intent>(&key)?))).await?;
-    let Some((hint, row)) = row.and_then(|row| Some((sighting_in(gateway, reply, &row)?, row))) else { return Ok(()) };
-    let intents = jobs.iter().map(Job::state).collect::<Result<Vec<Intent>, _>>()?;
-    if row.presence == Presence::Accepted
-        && matches!(&hint, Sighting::Present(seen) if seen.provisioning_state.is_some() && !seen.is_provisioning())
-        && let Some((job, _)) = jobs.iter().zip(&intents).find(|(_, intent)| intent.operation.is_some())
-    {
-        return poll_now(gateway, &job.lease.id).await;
+    let read = move |tx: &mut Tx<'_>| tx.resource(&key)?.map(|row| Ok((Intent::all_of(tx, &row)?, row))).transpose();
+    let Some((intents, row)) = gateway.store.read(read).await? else { return Ok(()) };
+    let seen = matches!(reply.status().as_u16(), 200 | 201).then(|| summary_in(gateway, reply, &row));
+    let suggests_end = |intent: &Intent| match &seen {
+        Some(seen) => {
+            row.presence == Presence::Accepted && seen.provisioning_state.is_some() && !seen.is_provisioning()
+        }
+        None => is_not_found(reply.status()) && intent.is_deletion(),
+    };
+    if let Some((job, _)) = intents.iter().find(|(_, intent)| intent.operation.is_some() && suggests_end(intent)) {
+        return poll_now(gateway, job).await.map(drop);
     }
-    let is_news = intents.iter().any(|intent| intent.is_settled_by(&hint, Timestamp::now()))
-        || match &hint {
-            Sighting::Present(summary) => row.presence == Presence::Reserved || *summary != row.summary,
-            Sighting::Absent => row.presence == Presence::Listed,
-        };
-    if let Some(intent) = intents.first().filter(|_| is_news) {
+    let is_news = seen.is_some_and(|seen| {
+        let is_settled = intents.iter().any(|(_, intent)| intent.is_settled_by(&seen, Timestamp::now()));
+        is_settled || row.presence == Presence::Reserved || seen != row.summary
+    });
+    if let Some((_, intent)) = intents.first().filter(|_| is_news) {
         let _ = tokio::time::timeout(INLINE_PROBE_TIMEOUT, probe(gateway, intent, &row)).await;
     }
     Ok(())
@@ -165,19 +159,19 @@ pub async fn notice_success(gateway: &Arc<Gateway>, job_id: &str) -> Result<(), 
     }
 }
 
-/// Asks ahead of the job's own schedule. If that fails, the job still will.
-pub async fn poll_now(gateway: &Arc<Gateway>, job_id: &str) -> Result<(), ArmError> {
-    let Some(job) = job_of(gateway, job_id).await? else { return Ok(()) };
+/// Asks ahead of the job's own schedule. If that fails, the job still will. Returns whether the provider has said that
+/// its operation is still running.
+pub async fn poll_now(gateway: &Arc<Gateway>, job_id: &str) -> Result<bool, ArmError> {
+    let Some(job) = job_of(gateway, job_id).await? else { return Ok(false) };
     let intent: Intent = job.state()?;
-    let Some(row) = row_of(gateway, &intent.resource).await?.filter(|_| intent.answered) else { return Ok(()) };
+    let Some(row) = row_of(gateway, &intent.resource).await?.filter(|_| intent.answered) else { return Ok(false) };
     let ask = async {
         match &intent.operation {
-            Some(operation) => poll(gateway, &job, &intent, &row, operation).await.map(drop),
-            None => probe(gateway, &intent, &row).await.map(drop),
+            Some(operation) => poll(gateway, &job, &intent, &row, operation).await,
+            None => probe(gateway, &intent, &row).await.map(|_| Polled::Ended),
         }
     };
-    let _ = tokio::time::timeout(INLINE_PROBE_TIMEOUT, ask).await;
-    Ok(())
+    Ok(matches!(tokio::time::timeout(INLINE_PROBE_TIMEOUT, ask).await, Ok(Ok(Polled::Running(_)))))
 }
 
 async fn end_operation(gateway: &Arc<Gateway>, job: &Job, ending: Ending) -> Result<(), ArmError> {
@@ -199,73 +193,43 @@ async fn stop_polling(gateway: &Arc<Gateway>, job: &Job, ending: Ending) -> Resu
         if intent.operation.take().is_none() {
             return Ok(Some(intent).filter(|intent| intent.answered));
         }
-        let Some(mut ledger) = Ledger::open(tx, &shared, intent.resource.key())? else { return Ok(None) };
-        ledger.lift_embargo();
+        let Some(mut unsettled) = Unsettled::load(tx, &shared, intent.resource.key())? else { return Ok(None) };
+        unsettled.end_creation();
         intent.doubt_until = Timestamp::now();
-        match (ending, intent.change) {
-            // After overlapping writes, the success of one says nothing of what is there now.
-            // But whatever is there is not what the roles were granted on.
-            (Ending::Succeeded, Change::Delete) if ledger.row.overlapped => ledger.tx.detach_all(&intent.resource)?,
-            (Ending::Succeeded, _) if ledger.row.overlapped => {}
-            (Ending::Succeeded, Change::Delete) => {
-                ledger.absent()?;
-                ledger.close_by_reply(&job_id)?;
-                return ledger.save().map(|()| None);
-            }
-            (Ending::Succeeded, _) => ledger.written(&intent, None),
-            (Ending::Failed(error), Change::Delete) => ledger.row.refusal = Some(error.as_detail(intent.resource.id())),
-            (Ending::Failed(_), _) => {}
-            (Ending::Unknown(doubt), _) => intent.doubt_until = intent.doubt_until + doubt,
+        if intent.change == Change::Put {
+            unsettled.may_have_appeared();
         }
-        ledger.tx.save_job(&job.lease, &intent)?;
-        ledger.tx.release(&job.lease, Duration::from_millis(500), 0)?;
-        ledger.save().map(|()| Some(intent))
+        match (ending, intent.change) {
+            (Ending::Succeeded, Change::Delete) => {
+                unsettled.deleted(&job_id)?;
+                unsettled.supersede(&job_id, &intent, true)?;
+                if unsettled.close_by_reply(&job_id)? {
+                    return unsettled.save().map(|()| None);
+                }
+            }
+            // After overlapping writes, the success of one says nothing of what is there now.
+            (Ending::Succeeded, _) if unsettled.row.overlapped => unsettled.distrust_reads(),
+            (Ending::Succeeded, _) => unsettled.written(&intent, None),
+            (Ending::Failed(error), Change::Delete) => {
+                unsettled.row.refusal = Some(error.as_detail(intent.resource.id()));
+                // The provider has said that it did not delete the resource, so only the resource is left to ask for.
+                intent.change = Change::Patch;
+            }
+            (Ending::Failed(_), _) if unsettled.row.presence != Presence::Listed => unsettled.distrust_reads(),
+            (Ending::Failed(_), _) => {}
+            (Ending::Unknown(doubt), _) => {
+                unsettled.row.expected_gone |= intent.is_deletion();
+                intent.doubt_until = intent.doubt_until + doubt;
+            }
+        }
+        unsettled.tx.save_job(&job.lease, &intent)?;
+        unsettled.tx.release(&job.lease, Duration::from_millis(500), 0)?;
+        unsettled.save().map(|()| Some(intent))
     };
     gateway.store.write_in(job.lease.reach, stop).await
-}
-
-async fn witness(gateway: &Arc<Gateway>, row: &Resource, sighting: Sighting) -> Result<(), ArmError> {
-    let (shared, key, generation) = (Arc::clone(gateway), row.id.key().to_owned(), row.generation);
-    let apply = move |tx: &mut Tx<'_>| {
-        let Some(mut ledger) = Ledger::open(tx, &shared, &key)?.filter(|ledger| ledger.row.generation == generation)
-        else {
-            return Ok(());
-        };
-        let before = (ledger.row.presence, ledger.row.intents, ledger.row.summary.clone());
-        ledger.witness(&sighting)?;
-        // Saving raises the generation, which would void every other look that is under way.
-        if before == (ledger.row.presence, ledger.row.intents, ledger.row.summary.clone()) {
-            Ok(())
-        } else {
-            ledger.save()
-        }
-    };
-    gateway.store.write_in(Reach::of(&row.id), apply).await
-}
-
-fn sighting_in(gateway: &Gateway, reply: &Reply, row: &Resource) -> Option<Sighting> {
-    match reply.status().as_u16() {
-        200 | 201 => {
-            let body = gateway.readable_body(reply);
-            let unreadable = |_| Summary { provisioning_state: None, ..row.summary.clone() };
-            Some(Sighting::Present(Envelope::parse(&body).map_or_else(unreadable, |body| Summary::of(&body))))
-        }
-        404 | 410 => Some(Sighting::Absent),
-        _ => None,
-    }
 }
 
 async fn job_of(gateway: &Gateway, id: &str) -> Result<Option<Job>, ArmError> {
     let id = id.to_owned();
     gateway.store.read(move |tx| Ok(tx.job(&id)?)).await
-}
-
-async fn row_of(gateway: &Gateway, id: &ArmPath) -> Result<Option<Resource>, ArmError> {
-    let key = id.key().to_owned();
-    gateway.store.read(move |tx| Ok(tx.resource(&key)?)).await
-}
-
-fn ask_about<'a>(gateway: &'a Arc<Gateway>, intent: &'a Intent, row: &Resource) -> Result<Ask<'a>, ArmError> {
-    let site = gateway.providers.site(row.id.folded(GROUP_DEPTH + 1), &row.location)?;
-    Ok(Ask { gateway, site, on_behalf: &intent.on_behalf })
 }

@@ -7,8 +7,9 @@ use http::StatusCode;
 use percent_encoding::{AsciiSet, utf8_percent_encode};
 use serde_json::value::RawValue;
 
-use crate::arm::envelope::Envelope;
+use crate::arm::envelope::{Envelope, NEXT_LINKS};
 use crate::arm::name::fold;
+use crate::arm::not_found::refuses_version;
 use crate::arm::path::is_within;
 use crate::arm::query::Query;
 use crate::arm::{ArmError, ArmPath, Code};
@@ -21,7 +22,6 @@ use crate::upstream::share::Party;
 use crate::upstream::{Failure, Reply};
 pub use trail::{Mark, Trail, mark};
 
-const LINK_NAMES: [&str; 3] = ["nextLink", "odata.nextLink", "@odata.nextLink"];
 const MAX_LINK_QUERY: usize = 32 * 1024;
 
 /// Providers leave these as they are in a `$filter`, but a request line cannot carry them.
@@ -54,17 +54,23 @@ impl Listing<'_> {
     /// list is a 404, which the contract allows for a subscription that the endpoint does not know.
     pub fn body(self, reply: &Reply, is_first: bool) -> Result<Option<Bytes>, ArmError> {
         let allowance = self.gateway.bounds(Party::default()).reply;
-        // A page of HTML or text is a web server that has lost its way to the provider.
-        let is_providers_own =
-            || reply.body().is_empty() || Envelope::parse(&self.gateway.readable_body(reply)).is_ok();
         match reply.status() {
             StatusCode::OK => allowance
                 .decode(reply.headers(), reply.body())
                 .map(Some)
                 .map_err(|error| self.explain(&Failure::Body { error, max_size: allowance.max_size })),
-            StatusCode::NOT_FOUND if is_first && !self.is_nested() && is_providers_own() => Ok(None),
+            _ if is_first && !self.is_nested() && self.is_unknown_to_provider(reply) => Ok(None),
             _ => Err(provider_error(self.gateway, self.site, reply)),
         }
+    }
+
+    /// Whether this is the 404 that the contract allows for a list. A page of HTML or text is a web server that has
+    /// lost its way to the provider, and a word about the version says nothing of what is there.
+    pub fn is_unknown_to_provider(self, reply: &Reply) -> bool {
+        let body = self.gateway.readable_body(reply);
+        reply.status() == StatusCode::NOT_FOUND
+            && (reply.body().is_empty() || Envelope::parse(&body).is_ok())
+            && !refuses_version(reply.status(), &body)
     }
 
     pub fn page<'b>(self, body: Option<&'b [u8]>) -> Result<Page<'b>, ArmError> {
@@ -79,7 +85,7 @@ impl Listing<'_> {
         };
         let items = items.into_iter().map(RawValue::get).map(read).collect::<Result<_, ArmError>>()?;
 
-        let link = LINK_NAMES.into_iter().find_map(|name| envelope.get::<String>(name).transpose());
+        let link = NEXT_LINKS.into_iter().find_map(|name| envelope.get::<String>(name).transpose());
         let link = link.transpose().map_err(|_| self.fault("a nextLink that cannot be read"))?;
         let next = link.filter(|link| !link.trim().is_empty()).map(|link| self.query_of(&link)).transpose()?;
         Ok(Page { items, next })

@@ -11,7 +11,8 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::session::{Command, Server, Session, within};
-use crate::store::cache::{Caches, Change};
+use crate::store::cache::Caches;
+use crate::store::change::Change;
 use crate::store::freshness::{Freshness, MAX_LAG};
 use crate::store::sql::{Row, StoreError, params, to_doc};
 use crate::store::threads::spawn;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use tokio::runtime::Runtime;
 
-use super::cache::Change;
+use super::change::Change;
 use super::freshness::Freshness;
 use super::sql::{Reach, Row, Sql, StoreError, Value, params};
 pub use session::Server;

@@ -74,7 +74,11 @@ impl Client {
 
     /// A client whose calls all share one connection.
     pub async fn connected(&self) -> Self {
-        Self { connection: Some(self.connect().await.unwrap()), ..self.clone() }
+        self.try_connected().await.unwrap()
+    }
+
+    pub async fn try_connected(&self) -> Result<Self, Failure> {
+        Ok(Self { connection: Some(self.connect().await?), ..self.clone() })
     }
 
     pub fn host(&self) -> String {

@@ -32,7 +32,7 @@ export async function refresh() {
     reconcile(column.list, items, (item) => item.id, (item) => entry(column, item));
     items.forEach((item, place) => {
       const state = item.state && el("span.badge", item.state);
-      fill(column.list.children[place].firstChild, el("b", item.name || item.about), state, el("span.quiet", item.about));
+      fill(column.list.children[place].firstChild, el("b", item.name || item.about), state, el("span.quiet", item.about), item.doubt && el("span.quiet", item.doubt));
     });
     markChosen(column.list, (id) => id === column.chosen);
     column.note.hidden = items.length > 0 || !scope;

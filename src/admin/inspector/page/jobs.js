@@ -5,6 +5,7 @@ import { byId, clock, el, empty, fill } from "./dom.js";
 
 const KINDS = {
   settle: "Following a write",
+  recheck: "Looking once more",
   notify: "Sending a subscription notice",
   purge: "Deleting what is inside",
   move: "Moving resources",
@@ -14,13 +15,24 @@ const KINDS = {
 let drawn = "";
 
 export async function refresh() {
-  const jobs = await get("jobs");
+  const [jobs, doubts] = await Promise.all([get("jobs"), get("doubts")]);
   // Drawing takes the focus away, so it waits for a change.
-  if (drawn === JSON.stringify(jobs)) return;
-  drawn = JSON.stringify(jobs);
-  const heading = el("tr", ["Job", "About", "Next step by", "Failures in a row", "Request"].map((name) => el("th", name)));
+  if (drawn === JSON.stringify([jobs, doubts])) return;
+  drawn = JSON.stringify([jobs, doubts]);
   const advice = empty("No jobs are running", el("p", "Start a long operation, a move or the deletion of a group, and it appears here until it ends."));
-  fill(byId("jobs"), jobs.length ? el("table.jobs", el("thead", heading), el("tbody", jobs.map(row))) : advice);
+  const running = jobs.length ? table(["Job", "About", "Next step by", "Failures in a row", "Request"], jobs.map(row)) : advice;
+  fill(byId("jobs"), doubts.count > 0 && inDoubt(doubts), running);
+}
+
+function table(headings, rows) {
+  return el("table.jobs", el("thead", el("tr", headings.map((name) => el("th", name)))), el("tbody", rows));
+}
+
+function inDoubt({ count, items }) {
+  const line = (item) => el("tr", el("td.target", item.id), el("td", item.why), el("td", new Date(item.since).toLocaleString()));
+  const title = `${count} ${count === 1 ? "resource is" : "resources are"} in doubt${count > items.length ? `, of which these are the oldest` : ""}`;
+  const note = el("p.quiet", "Each keeps its place in the index, its roles and its locks until it is seen again or proven to be gone.");
+  return el("div.doubts", el("h2", title), note, table(["Resource", "Why", "Since"], items.map(line)));
 }
 
 function row(job) {

@@ -63,6 +63,10 @@ impl Answer {
         Self::status(status).json(json!({ "error": { "code": code, "message": "The provider says no." } }))
     }
 
+    pub fn status_code(&self) -> u16 {
+        self.status.unwrap()
+    }
+
     pub fn header(mut self, name: &str, value: impl Into<String>) -> Self {
         self.headers.push((name.to_owned(), value.into()));
         self

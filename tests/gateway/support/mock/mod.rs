@@ -36,6 +36,7 @@ pub struct Mock {
 struct State {
     requests: Vec<Seen>,
     notices: Vec<Seen>,
+    keeps_no_record: bool,
     scripts: Vec<Script>,
     provider: Provider,
     tracker: TaskTracker,
@@ -104,6 +105,11 @@ impl Mock {
         self.state().scripts.push(Box::new(script));
     }
 
+    /// For long runs, whose requests would fill the memory.
+    pub fn keep_no_record(&self) {
+        self.state().keeps_no_record = true;
+    }
+
     pub fn clear_scripts(&self) {
         self.state().scripts.clear();
     }
@@ -153,11 +159,16 @@ impl Mock {
 
 impl State {
     fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        if self.tasks.len() == self.tasks.capacity() {
+            self.tasks.retain(|task| !task.is_finished());
+        }
         self.tasks.push(AbortOnDropHandle::new(self.tracker.spawn(task)));
     }
 
     fn record(&mut self, seen: &Seen) -> Answer {
-        if is_notice(seen) { &mut self.notices } else { &mut self.requests }.push(seen.clone());
+        if !self.keeps_no_record {
+            if is_notice(seen) { &mut self.notices } else { &mut self.requests }.push(seen.clone());
+        }
         self.scripts.iter_mut().rev().find_map(|script| script(seen)).unwrap_or_else(Answer::normal)
     }
 }

@@ -1,0 +1,191 @@
+//! The changes that settling makes to a resource's row, each within one transaction.
+
+use std::time::Duration;
+
+use super::children;
+use super::intent::{Change, Intent};
+use super::recheck::Recheck;
+use crate::arm::ArmError;
+use crate::arm::clock::Timestamp;
+use crate::gateway::Gateway;
+use crate::store::Tx;
+use crate::store::resources::{Presence, Resource, Summary};
+
+/// A row that has open intents. Nothing is stored until [`Unsettled::save`].
+pub struct Unsettled<'t, 'c> {
+    pub tx: &'t mut Tx<'c>,
+    pub row: Resource,
+    gateway: &'t Gateway,
+}
+
+impl<'t, 'c> Unsettled<'t, 'c> {
+    pub fn load(tx: &'t mut Tx<'c>, gateway: &'t Gateway, key: &str) -> Result<Option<Self>, ArmError> {
+        Ok(tx.resource(key)?.map(|row| Self { tx, row, gateway }))
+    }
+
+    /// The provider has carried out a PUT or a PATCH.
+    pub fn written(&mut self, intent: &Intent, summary: Option<Summary>) {
+        if intent.change == Change::Put {
+            self.row.id = intent.resource.clone();
+            self.row.api_version.clone_from(&intent.api_version);
+        }
+        self.row.changed = Timestamp::now();
+        self.end_creation();
+        self.present(summary);
+    }
+
+    pub fn present(&mut self, summary: Option<Summary>) {
+        if self.row.presence == Presence::Reserved {
+            self.row.presence = Presence::Listed;
+        }
+        if let Some(summary) = summary {
+            self.row.summary = summary;
+        }
+        self.row.doubt = None;
+    }
+
+    /// The provider may have made the resource just now, so earlier 404s no longer count.
+    pub fn may_have_appeared(&mut self) {
+        self.row.doubt = None;
+        self.row.expected_gone &= self.row.overlapped;
+    }
+
+    /// The resource may have come or gone just now, and reads may not show it yet.
+    pub fn distrust_reads(&mut self) {
+        self.row.reads_lag_until = Some(Timestamp::now() + self.gateway.config.limits.read_lag());
+    }
+
+    /// The provider has reported a DELETE as done, which ends any provisioning.
+    pub fn deleted(&mut self, own_job: &str) -> Result<(), ArmError> {
+        self.vanish()?;
+        self.row.expected_gone = true;
+        self.distrust_reads();
+        for (id, intent) in self.others(own_job)?.into_iter().filter(|(_, intent)| intent.answered) {
+            if intent.provisioning { self.close(&id)? } else { self.tx.start_job(&id, &intent)? }
+        }
+        Ok(())
+    }
+
+    /// The provider has answered 201, so a disappearance that was in doubt did happen.
+    pub fn made_anew(&mut self, own_job: &str) -> Result<(), ArmError> {
+        let others = if self.row.presence == Presence::Listed { self.others(own_job)? } else { Vec::new() };
+        let was_not_found = self.row.doubt.is_some_and(|doubt| doubt.first_not_found.is_some())
+            && !others.iter().any(|(_, intent)| intent.creates);
+        if !was_not_found && !others.iter().any(|(_, intent)| intent.change == Change::Delete) {
+            return Ok(());
+        }
+        self.vanish()?;
+        // When such an operation is seen to end, it must not take the new resource's roles and children.
+        for (id, intent) in others.into_iter().filter(|(_, intent)| intent.is_deletion() && intent.operation.is_some())
+        {
+            self.tx.start_job(&id, &Intent { change: Change::Patch, ..intent })?;
+        }
+        Ok(())
+    }
+
+    /// How far apart two 404s must be to prove the resource gone, if they can yet.
+    pub fn proof_wait(&mut self, asked: Timestamp) -> Result<Option<Duration>, ArmError> {
+        let limits = &self.gateway.config.limits;
+        let is_quiet = self.intents()?.iter().all(|(_, intent)| intent.allows_proof(asked, &self.row, limits));
+        Ok(is_quiet.then(|| if self.row.expected_gone { limits.read_lag() } else { limits.settle_window() }))
+    }
+
+    /// Ends every intent. If the settle window was not waited out, the id is looked at once more when it has passed.
+    pub fn proven_gone(&mut self) -> Result<(), ArmError> {
+        let (intents, window) = (self.intents()?, self.gateway.config.limits.settle_window());
+        let mut due = self.row.doubt.and_then(|doubt| doubt.first_not_found).unwrap_or_default() + window;
+        self.vanish()?;
+        for (id, intent) in &intents {
+            // An operation of unknown length is not waited for: it could only delete.
+            due = due.max(intent.doubt_until.min(intent.started + self.gateway.config.limits.doubt()));
+            self.close(id)?;
+        }
+        if let Some((_, intent)) = intents.first().filter(|_| due > Timestamp::now()) {
+            let is_own_write = !intents.iter().any(|(_, intent)| intent.of_move);
+            Recheck { is_own_write, ..Recheck::of(&self.row, &intent.on_behalf, due) }.start(self.tx)?;
+        }
+        Ok(())
+    }
+
+    /// Applies a look that has found the resource, and ends the intents that it settles.
+    pub fn seen(&mut self, summary: &Summary, asked: Timestamp) -> Result<(), ArmError> {
+        self.present(Some(summary.clone()));
+        let is_current = self.row.reads_lag_until.is_none_or(|until| asked >= until);
+        for (id, intent) in self.intents()?.into_iter().filter(|(_, intent)| intent.is_settled_by(summary, asked)) {
+            if intent.change == Change::Put {
+                self.end_creation();
+                self.present(None);
+            }
+            if is_current {
+                self.close(&id)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn vanish(&mut self) -> Result<(), ArmError> {
+        if self.row.presence == Presence::Listed && self.tx.has_resources(self.row.id.key())? {
+            let intents = self.intents()?.into_iter().map(|(_, intent)| intent);
+            match intents.max_by_key(Intent::is_deletion) {
+                Some(it) if it.is_deletion() => children::delete(self.tx, self.gateway, &self.row.id, &it.on_behalf)?,
+                Some(it) => children::ask_for(self.tx, self.gateway, &self.row.id, &it.on_behalf)?,
+                None => {}
+            }
+        }
+        if matches!(self.row.presence, Presence::Listed | Presence::Doomed) {
+            self.tx.detach_from_resource(&self.row.id)?;
+        }
+        // A child that is still being created will need another DELETE.
+        let stays_doomed = self.row.presence == Presence::Doomed
+            && self.intents()?.iter().any(|(_, intent)| intent.change == Change::Put);
+        if self.row.presence != Presence::Accepted && !stays_doomed {
+            self.row.presence = Presence::Reserved;
+        }
+        Ok(())
+    }
+
+    /// Lets a resource that a 202 is creating be listed, once it is seen.
+    pub fn end_creation(&mut self) {
+        if self.row.presence == Presence::Accepted {
+            self.row.presence = Presence::Reserved;
+        }
+    }
+
+    /// Ends an intent on the strength of its own reply, and returns whether it could. The last of
+    /// several overlapping writes must ask instead, since the provider chose their order.
+    pub fn close_by_reply(&mut self, job_id: &str) -> Result<bool, ArmError> {
+        let must_ask = self.row.overlapped && self.row.intents == 1;
+        if !must_ask {
+            self.close(job_id)?;
+        }
+        Ok(!must_ask)
+    }
+
+    /// Ends those of the other intents that were idle when this one began, and that it makes pointless.
+    pub fn supersede(&mut self, own_job: &str, own: &Intent, tells_outcome: bool) -> Result<(), ArmError> {
+        for (id, other) in self.others(own_job)? {
+            if other.is_idle(own.started) && (tells_outcome || (own.is_deletion() && other.is_deletion())) {
+                self.close(&id)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn intents(&mut self) -> Result<Vec<(String, Intent)>, ArmError> {
+        Intent::all_of(self.tx, &self.row)
+    }
+
+    fn others(&mut self, own_job: &str) -> Result<Vec<(String, Intent)>, ArmError> {
+        let intents = if self.row.intents > 1 { self.intents()? } else { Vec::new() };
+        Ok(intents.into_iter().filter(|(id, _)| id != own_job).collect())
+    }
+
+    fn close(&mut self, job_id: &str) -> Result<(), ArmError> {
+        self.row.intents = self.row.intents.saturating_sub(1);
+        Ok(self.tx.remove_job(job_id)?)
+    }
+
+    pub fn save(self) -> Result<(), ArmError> {
+        Ok(self.tx.put_or_release_resource(self.row)?)
+    }
+}
