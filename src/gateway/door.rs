@@ -9,6 +9,7 @@ use futures_util::future::BoxFuture;
 use http::Method;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::Gateway;
@@ -46,8 +47,12 @@ pub struct OwnCall {
 #[derive(Clone)]
 pub enum Work {
     Deletion(Cause),
-    /// A change through the tags API, of the resource in this location.
-    Tags(Location),
+    /// A change through the tags API, of the resource in this location. It was worked out from the tags as they were,
+    /// so it must not be sent once another replica could have changed them.
+    Tags {
+        location: Location,
+        send_by: Option<Instant>,
+    },
     Move(MoveAt),
 }
 
@@ -104,7 +109,7 @@ impl Work {
         match *self {
             Self::Deletion(Cause::GroupDeletion(operation)) => Some(Busy::Deleting(operation)),
             Self::Move(MoveAt { operation, .. }) => Some(Busy::Moving(operation)),
-            Self::Deletion(Cause::Cascade) | Self::Tags(_) => None,
+            Self::Deletion(Cause::Cascade) | Self::Tags { .. } => None,
         }
     }
 }

@@ -76,7 +76,7 @@ pub async fn around(
             return Ok(());
         }
         match status {
-            Ok(200 | 204) => tx.detach_all(&removal.resource)?,
+            Ok(200 | 204) => return finish_all(tx, &removal.resource),
             Ok(202) => removal.doubt_until = Timestamp::now() + operation_window,
             Ok(404 | 410) => removal.doubt_until = Timestamp::now(),
             _ => {}
@@ -118,13 +118,16 @@ pub async fn notice_creation(call: &Call) -> Result<(), ArmError> {
     }
     let resource = call.path.clone();
     let finish = move |tx: &mut Tx<'_>| {
-        for job in tx.jobs_about::<Removal>(resource.key())? {
-            tx.detach_all(&resource)?;
-            tx.remove_job(&job.lease.id)?;
-        }
-        Ok(())
+        let is_watched = !tx.jobs_about::<Removal>(resource.key())?.is_empty();
+        if is_watched { finish_all(tx, &resource) } else { Ok(()) }
     };
     call.gateway.store.write(finish).await
+}
+
+/// An earlier job that stayed could take a successor's roles.
+fn finish_all(tx: &mut Tx<'_>, resource: &ArmPath) -> Result<(), ArmError> {
+    tx.jobs_about::<Removal>(resource.key())?.iter().try_for_each(|job| tx.remove_job(&job.lease.id))?;
+    Ok(tx.detach_all(resource)?)
 }
 
 fn has_assignments(call: &Call) -> bool {
@@ -148,7 +151,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let finish = move |tx: &mut Tx<'_>| {
         require_lease(tx.holds(&lease)?)?;
         if is_gone {
-            tx.detach_all(&removal.resource)?;
+            finish_all(tx, &removal.resource)?;
         }
         Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?)
     };

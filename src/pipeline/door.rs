@@ -16,7 +16,7 @@ use crate::arm::action::Verb;
 use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
-use crate::gateway::door::{Answered, Delivery, Door, OwnCall, Question};
+use crate::gateway::door::{Answered, Delivery, Door, OwnCall, Question, Work};
 use crate::gateway::exchange::Exchange;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
@@ -79,7 +79,10 @@ async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmE
         root_grants,
     };
     let request = Metered::free_of_charge(Authenticated { call: Box::new(call), body: None });
-    admit(charge_everyone(authorise(request).await?).await?).await
+    let request = authorise(request).await?;
+    // The caller's own request has just paid for this one.
+    let is_paid_for = matches!(own.work, Some(Work::Tags { .. }));
+    admit(if is_paid_for { request } else { charge_everyone(request).await? }).await
 }
 
 async fn answer(exchange: Arc<Exchange>, judged: Result<Admitted, ArmError>) -> Answered {

@@ -15,7 +15,9 @@ pub async fn send(call: &Call, work: &Work) -> Result<Reply, ArmError> {
         Work::Move(part) => return send_move(call, part).await,
         Work::Deletion(_) => (Change::Delete, None, None),
         // With its location, which refuses a resource that has meanwhile been made anew in another region.
-        Work::Tags(location) => (Change::Patch, Some(location.clone()), Envelope::parse(&call.body)?.get("tags")?),
+        Work::Tags { location, .. } => {
+            (Change::Patch, Some(location.clone()), Envelope::parse(&call.body)?.get("tags")?)
+        }
     };
     let write = Write {
         resource: call.path.clone(),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::StatusCode;
+use tokio::time::Instant;
 
 use super::{forward, links};
 use crate::arm::action::Verb;
@@ -12,10 +13,11 @@ use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::config::registry::ResourceType;
 use crate::gateway::call::Call;
+use crate::gateway::door::Work;
 use crate::gateway::providers::{Hosted, Site};
 use crate::jobs::operation::Operation;
 use crate::jobs::settle::{Change, Write};
-use crate::upstream::Reply;
+use crate::upstream::{Failure, Reply};
 
 pub async fn write(
     call: &Call,
@@ -57,7 +59,10 @@ pub async fn send(call: &Call, write: Write) -> Result<Sent, ArmError> {
     };
     let (site, job) = (pending.site.clone(), pending.job_id().to_owned());
     call.notes().intent = call.is_own().then(|| job.clone());
-    let outcome = pending.hold(forward::send(call, &site)).await;
+    let outcome = match call.work.as_deref() {
+        Some(Work::Tags { send_by: Some(time), .. }) if Instant::now() >= *time => Err(Failure::stalled()),
+        _ => pending.hold(forward::send(call, &site)).await,
+    };
     let operation =
         outcome.as_ref().ok().and_then(|reply| Operation::started_by(&call.gateway, &site, &call.path, reply));
     let is_provisioning = pending.settle(&outcome, operation).await?;

@@ -79,8 +79,13 @@ impl Turn {
         OptionFuture::from(self.keeper).await;
     }
 
+    /// Unless it is renewed. Never, where there are no other replicas.
+    pub fn lapses_at(&self) -> Option<Instant> {
+        self.claimed.as_ref().map(|claimed| claimed.borrow().map_or_else(Instant::now, |renewed| renewed + LEASE))
+    }
+
     pub fn has_lapsed(&self) -> bool {
-        self.claimed.as_ref().is_some_and(|claimed| claimed.borrow().is_none_or(|renewed| renewed.elapsed() >= LEASE))
+        self.lapses_at().is_some_and(|time| Instant::now() >= time)
     }
 }
 

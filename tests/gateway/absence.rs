@@ -20,18 +20,22 @@ fn doubtful_404s() -> [Answer; 4] {
     ]
 }
 
+fn quick_to_prove(config: &mut Config) -> &mut Config {
+    config.set("limits.provider_timeout", "10s").set("limits.settle_window", "10ms")
+}
+
 fn own_404() -> Answer {
     Answer::error(404, "ResourceNotFound")
 }
 
-/// Answers every request in the provider's place, until it is dropped.
+/// Answers every request but notices in the provider's place, until it is dropped.
 struct Outage(Arc<AtomicBool>);
 
 impl Outage {
     fn of(mock: &Mock, answer: Answer) -> Self {
         let is_on = Arc::new(AtomicBool::new(true));
         let shared = Arc::clone(&is_on);
-        mock.script(move |_| shared.load(Relaxed).then(|| answer.clone()));
+        mock.script(move |seen| (shared.load(Relaxed) && seen.query != "api-version=2.0").then(|| answer.clone()));
         Self(is_on)
     }
 
@@ -91,7 +95,7 @@ async fn patch_in_vain(gate: &Gate, id: &str) {
 #[tokio::test]
 async fn an_update_that_meets_404s_costs_no_child_lock_or_role() {
     let cases = doubtful_404s().into_iter().chain([own_404()]).map(async |page| {
-        let (gate, role) = family(quick_to_settle).await;
+        let (gate, role) = family(quick_to_prove).await;
         let lock = gate.lock(&widget("w/parts/p"), "CanNotDelete").await;
         gate.east.on("GET /statuses/1", Answer::ok(json!({ "status": "Succeeded" })));
         let outage = Outage::of(&gate.east, page);
@@ -106,7 +110,7 @@ async fn an_update_that_meets_404s_costs_no_child_lock_or_role() {
 #[tokio::test]
 async fn a_delete_that_meets_a_doubtful_404_has_deleted_nothing() {
     let cases = doubtful_404s().map(async |page| {
-        let (gate, role) = family(quick_to_settle).await;
+        let (gate, role) = family(quick_to_prove).await;
         let outage = Outage::of(&gate.east, page);
         gate.delete(widget("w")).await.assert_status(404);
         outage.outlast(&gate.east, "GET /w", 3).await;
@@ -164,7 +168,7 @@ async fn a_creation_outlasts_reads_that_lag() {
 #[tokio::test]
 async fn a_404_from_a_polling_link_is_no_failure_of_its_operation() {
     let cases = doubtful_404s().into_iter().chain([own_404()]).map(async |page| {
-        let gate = Gate::with(quick_to_settle).await;
+        let gate = Gate::with(quick_to_prove).await;
         gate.east.on("PUT", Answer::status(202).header("location", STATUS));
         gate.east.on("GET /statuses/1", page);
         let link = gate.put(widget("w"), located("eastus")).await.header("location").to_owned();
@@ -198,7 +202,7 @@ async fn a_move_whose_reply_is_lost_is_found_in_spite_of_404s() {
 #[tokio::test]
 async fn a_role_on_an_untracked_resource_outlasts_a_doubtful_404() {
     let cases = doubtful_404s().map(async |page| {
-        let gate = Gate::with(quick_to_settle).await;
+        let gate = Gate::with(quick_to_prove).await;
         gate.create(gadget("g"), "global").await;
         let role = gate.grant(ALICE, READER_ROLE, &gadget("g")).await.id();
         let outage = Outage::of(&gate.gadgets, page);
@@ -226,7 +230,7 @@ async fn the_tags_api_does_not_pass_a_doubtful_404_off_as_its_own() {
 
 #[tokio::test]
 async fn sync_prunes_nothing_on_a_doubtful_404_or_on_one_that_is_not_repeated() {
-    let gate = Gate::with(quick_to_settle).await;
+    let gate = Gate::with(quick_to_prove).await;
     gate.create(widget("w"), "eastus").await;
     let prune = async || run(gate.setup.command("sync").arg("--prune")).await;
     // The list leaves it out, and goes on for ever when asked within its group.
@@ -245,7 +249,7 @@ async fn sync_prunes_nothing_on_a_doubtful_404_or_on_one_that_is_not_repeated() 
 /// Of the versions that are left, only the oldest has the type. The others do not even say why they do not.
 #[tokio::test]
 async fn work_on_a_resource_of_a_retired_version_finds_a_version_that_has_its_type() {
-    let mut gate = Gate::with(quick_to_settle).await;
+    let mut gate = Gate::with(quick_to_prove).await;
     gate.create(group("target"), "westus").await;
     for name in ["w", "x", "x/parts/p", "y"] {
         gate.create(widget(name), "eastus").await;
@@ -279,7 +283,7 @@ async fn a_groups_deletion_gets_round_a_version_that_only_the_provider_has_retir
 
 #[tokio::test]
 async fn what_is_really_gone_leaves_with_its_roles_but_its_child_is_neither_deleted_nor_unlocked() {
-    let (gate, role) = family(quick_to_settle).await;
+    let (gate, role) = family(quick_to_prove).await;
     let child_role = gate.grant(BOB, READER_ROLE, &widget("w/parts/p")).await.id();
     let locks = [gate.lock(&widget("w"), "CanNotDelete").await, gate.lock(&widget("w/parts/p"), "CanNotDelete").await];
     gate.east.on("GET /w", own_404());
@@ -300,7 +304,7 @@ async fn what_is_really_gone_leaves_with_its_roles_but_its_child_is_neither_dele
 
 #[tokio::test]
 async fn the_rows_of_a_provider_whose_404s_are_bare_end_by_its_list_or_by_a_delete() {
-    let gate = Gate::with(quick_to_settle).await;
+    let gate = Gate::with(quick_to_prove).await;
     gate.east.on("PUT", Answer::status(201).json(located("eastus")));
     gate.east.script(|seen| {
         seen.path.contains("/widgets/gone").then(|| Answer::status(404)).filter(|_| seen.method == "GET")
@@ -338,4 +342,67 @@ async fn nothing_is_added_to_what_may_have_been_deleted() {
     gate.grant(BOB, READER_ROLE, &widget("w/parts/p")).await.assert_error(409, "Conflict");
     gate.put(widget("w"), located("eastus")).await.assert_error(409, "AnotherOperationInProgress");
     gate.get(role).await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_deletion_that_a_late_put_may_have_hidden_takes_the_roles_and_no_child_that_is_left() {
+    let (gate, role) = family(quick_to_settle).await;
+    gate.create(widget("w/parts/near"), "eastus").await;
+    gate.east.once("PUT", Answer::status(504));
+    gate.put(widget("w"), located("eastus")).await.assert_status(504);
+    gate.east.on("GET", Answer::status(503));
+    gate.east.once("DELETE", Answer::normal().disconnect());
+    gate.delete(widget("w")).await.assert_status(502);
+    gate.east.insert(&widget("w"), located("eastus"));
+    gate.east.clear_scripts();
+    assert_intact(&gate, &[]).await;
+    gate.get(role).await.assert_status(404);
+}
+
+#[tokio::test]
+async fn what_is_made_anew_is_not_held_up_by_a_deletion_that_could_not_be_followed() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    gate.east.once("DELETE", Answer::status(202));
+    gate.delete(widget("w")).await.assert_status(202);
+    gate.east.once("PUT", Answer::status(201).json(located("eastus")));
+    gate.create(widget("w"), "eastus").await;
+    gate.create(widget("w/parts/p"), "eastus").await;
+}
+
+#[tokio::test]
+async fn a_resource_in_a_second_location_of_one_endpoint_is_no_stray() {
+    let mut setup = Setup::new();
+    setup.config.set("providers.0.endpoints.0.url", setup.mocks.east.url());
+    setup.config.set("limits.settle_window", "3s").set("limits.read_lag", "10ms");
+    let gate = setup.start().await;
+    gate.east.once("PUT", Answer::status(503));
+    gate.put(widget("w"), located("westus")).await.assert_status(503);
+    gate.create(widget("w"), "eastus").await;
+    gate.drain().await;
+    assert_eq!(listed(&gate, GROUP).await, ["w"]);
+}
+
+#[tokio::test]
+async fn a_resource_that_no_version_shows_is_in_doubt_and_gets_no_delete() {
+    let (mut gate, _) = family(quick_to_prove).await;
+    gate.setup.config.set("providers.0.api_versions", json!(["2025-01-01"]));
+    gate.restart().await;
+    gate.west.on("GET", Answer::error(404, "InvalidResourceType"));
+    gate.delete(widget("w?api-version=2025-01-01")).await.assert_status(200);
+    eventually("it is in doubt", async || in_doubt(&gate, "unknown_type").await == 1.0).await;
+    assert!(gate.west.matching("DELETE").is_empty());
+}
+
+#[tokio::test]
+async fn a_resource_that_is_in_neither_group_while_its_move_may_be_running_is_kept() {
+    let gate = Gate::with(quick_to_settle).await;
+    gate.create(group("target"), "westus").await;
+    gate.create(widget("w"), "eastus").await;
+    let outage = Outage::of(&gate.east, own_404());
+    gate.east.once("POST", Answer::status(202).header("location", STATUS));
+    let body = json!({ "targetResourceGroup": group("target"), "resources": [widget("w")] });
+    gate.follow(gate.post(format!("{GROUP}/moveResources")).json(body).await).await.assert_status(409);
+    outage.outlast(&gate.east, "GET /rg/providers/Contoso.Widgets/widgets/w", 14).await;
+    assert_eq!(listed(&gate, GROUP).await, ["w"]);
 }

@@ -328,7 +328,10 @@ async fn what_moves_into_a_deleted_subscription_leaves_the_source() {
     const DOOMED: &str = "/subscriptions/dddddddd-aaaa-1111-1111-111111111111";
     let everywhere = json!([{ "principal": OWNER, "role": "Owner", "scope": "/" }]);
     let (gate, target) = (
-        gate_with(|config| quick_to_settle(config).set("role_assignments", everywhere)).await,
+        gate_with(|config| {
+            quick_to_settle(config).set("limits.operation_window", "2s").set("role_assignments", everywhere)
+        })
+        .await,
         format!("{DOOMED}/resourceGroups/g"),
     );
     let admin = format!("/admin{DOOMED}");

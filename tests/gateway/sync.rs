@@ -173,7 +173,7 @@ async fn a_row_that_is_being_written_or_was_written_since_the_look_is_not_pruned
     gate.west.once("PATCH", Answer::normal().held(&write));
     let _open = gate.patch(widget("open"), json!({})).spawn();
     gate.west.received("PATCH").await;
-    gate.west.once("GET /rewritten", Answer::status(404).held(&look));
+    gate.west.once("GET /rewritten", Answer::error(404, "ResourceNotFound").held(&look));
     let (report, ()) = tokio::join!(sync(&gate.setup, &["--prune"]), async {
         gate.west.received("GET /rewritten").await;
         gate.create(widget("rewritten"), "westus").await;

@@ -26,7 +26,7 @@ use crate::store::Tx;
 use crate::store::expiring::Outcome;
 use crate::store::resources::{self, Presence, Resource};
 use crate::store::tags::Retagging;
-use crate::upstream::{Failure, Reply};
+use crate::upstream::Reply;
 
 /// How long an earlier write to the resource is waited for. Its outcome decides what there is to edit.
 const MAX_WAIT: Duration = Duration::from_secs(10);
@@ -50,16 +50,13 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
     };
     let wanted = edit.apply(&before)?;
 
-    if turn.has_lapsed() {
-        return Err(Failure::stalled().explain(&site.label()));
-    }
     let patch = OwnCall {
         on_behalf: call.writing_on_behalf(),
         method: Method::PATCH,
         path: row.id.clone(),
         api_version,
         body: Some(json!({ "tags": wanted })),
-        work: Some(Work::Tags(row.location.clone())),
+        work: Some(Work::Tags { location: row.location.clone(), send_by: turn.lapses_at() }),
     };
     let Answered { outcome, intent, .. } = gateway.call(patch).await;
     let (reply, job) = (outcome?, intent.unwrap_or_default());

@@ -14,8 +14,8 @@ use crate::arm::operation::{is_transient, retry_after};
 use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
 use crate::gateway::door::{Delivery, OwnCall, Work};
-use crate::jobs::absence;
 use crate::jobs::ask::Ask;
+use crate::jobs::{absence, settle};
 use crate::store::resources::Resource;
 use crate::store::{Reach, Tx};
 use crate::upstream::Reply;
@@ -73,9 +73,15 @@ async fn delete_and_note(
     let setback = delete(gateway, deletion, row).await.err();
     let Some(Setback::Refused { error, .. }) = &setback else { return Ok(setback) };
     let (id, refusal) = (row.id.clone(), Some(error.as_detail(row.id.id())));
+    let (shared, on_behalf) = (Arc::clone(gateway), deletion.on_behalf.clone());
     let note = move |tx: &mut Tx<'_>| {
-        if let Some(row) = tx.resource(id.key())? {
-            tx.put_resource(&mut Resource { refusal, ..row })?;
+        let Some(mut row) = tx.resource(id.key())?.map(|row| Resource { refusal, ..row }) else { return Ok(setback) };
+        let provider = shared.providers.get(id.namespace_key().unwrap_or_default());
+        // There may be no version to send a DELETE in. Then only this can show the doubt, and end it.
+        if row.intents == 0 && provider.is_some_and(|provider| !provider.offers_version(&row.api_version)) {
+            settle::watch(tx, &shared.config.limits, row, &on_behalf)?;
+        } else {
+            tx.put_resource(&mut row)?;
         }
         Ok(setback)
     };

@@ -127,6 +127,7 @@ impl Write {
             provisioning: false,
             of_move: false,
             moves_to: None,
+            races_put: self.change == Change::Delete && others.iter().any(|(_, other)| other.is_put_on_its_way(now)),
         };
         row.overlapped = others.iter().any(|(_, other)| !other.is_idle(now));
         row.intents += 1;

@@ -1,6 +1,7 @@
 //! What becomes of the tracked children of a resource that is gone.
 
 use super::watch::watch;
+use crate::arm::clock::Timestamp;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath};
 use crate::config::registry::DeletionPolicy;
@@ -19,6 +20,7 @@ pub fn delete(tx: &mut Tx<'_>, gateway: &Gateway, parent: &ArmPath, on_behalf: &
         } else {
             if are_gone {
                 tx.detach_all(&child.id)?;
+                child.reads_lag_until = Some(Timestamp::now() + gateway.config.limits.read_lag());
             }
             child.presence = if are_gone { Presence::Reserved } else { Presence::Doomed };
             tx.put_resource(&mut child)?;

@@ -208,7 +208,12 @@ async fn stop_polling(gateway: &Arc<Gateway>, job: &Job, ending: Ending) -> Resu
                 }
             }
             // After overlapping writes, the success of one says nothing of what is there now.
-            (Ending::Succeeded, _) if unsettled.row.overlapped => unsettled.distrust_reads(),
+            (Ending::Succeeded, _) if unsettled.row.overlapped => {
+                unsettled.distrust_reads();
+                if intent.change == Change::Put {
+                    unsettled.put_over_others(&job_id, false)?;
+                }
+            }
             (Ending::Succeeded, _) => unsettled.written(&intent, None),
             (Ending::Failed(error), Change::Delete) => {
                 unsettled.row.refusal = Some(error.as_detail(intent.resource.id()));

@@ -38,6 +38,9 @@ pub struct Intent {
     /// For the half that empties an id: the other id.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) moves_to: Option<ArmPath>,
+    /// For a DELETE: whether an earlier PUT could reach the provider after it, and so hide that it was carried out.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) races_put: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,6 +84,7 @@ impl Intent {
             provisioning: false,
             of_move: false,
             moves_to: None,
+            races_put: false,
         }
     }
 
@@ -95,6 +99,11 @@ impl Intent {
         self.answered && self.operation.is_none() && self.doubt_until <= by
     }
 
+    /// Whether it is a PUT of which the provider has not said that it has got it.
+    pub(super) fn is_put_on_its_way(&self, now: Timestamp) -> bool {
+        self.change == Change::Put && !self.of_move && self.operation.is_none() && !self.has_ended(now)
+    }
+
     /// Whether nothing is left to do but to ask for the resource.
     pub(super) fn is_idle(&self, at: Timestamp) -> bool {
         self.has_ended(at) && !self.provisioning
@@ -105,7 +114,7 @@ impl Intent {
         match self.change {
             Change::Delete if row.expected_gone => self.answered,
             // However long it may take, being gone is the only thing that it can lead to.
-            Change::Delete if self.answered && self.operation.is_none() => {
+            Change::Delete if self.answered && self.operation.is_none() && !self.of_move => {
                 asked >= self.doubt_until.min(self.started + LEASE + limits.doubt())
             }
             // The provider has said that it is making the resource.

@@ -11,6 +11,7 @@ use super::row::Unsettled;
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::not_found::is_not_found;
 use crate::arm::operation::retry_after;
 use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
@@ -80,6 +81,7 @@ impl Pending {
         if !matches!(answer, Answer::Accepted | Answer::Lost) {
             self.intent.doubt_until = Timestamp::now();
         }
+        self.intent.races_put &= !outcome.as_ref().is_ok_and(|reply| is_not_found(reply.status()));
         let asked_wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers()));
         let (store, reach) = (self.gateway.store.clone(), self.lease.reach);
         let record = move |tx: &mut Tx<'_>| match (tx.holds(&self.lease)?, answer) {
@@ -126,8 +128,8 @@ impl Pending {
         let tells_outcome = match answer {
             Answer::Written { summary, shows_tags, is_new } => {
                 let is_final = summary.is_some() && !intent.provisioning && intent.operation.is_none();
-                if is_new {
-                    unsettled.made_anew(&lease.id)?;
+                if intent.change == Change::Put {
+                    unsettled.put_over_others(&lease.id, is_new)?;
                 }
                 let kept = || (intent.change == Change::Patch).then(|| unsettled.row.summary.tags.clone());
                 let tags = tags.or_else(kept).filter(|_| !shows_tags);

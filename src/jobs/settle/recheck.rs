@@ -21,6 +21,8 @@ pub struct Recheck {
     /// Whether what turns up would be the gateway's own write, which it undoes if the group has been deleted.
     pub(super) is_own_write: bool,
     pub(super) doubt: Option<Doubt>,
+    /// When it was first seen without a row. One read could be older than a deletion.
+    pub(super) first_seen: Option<Timestamp>,
 }
 
 impl JobState for Recheck {
@@ -42,6 +44,7 @@ impl Recheck {
             due,
             is_own_write: false,
             doubt: None,
+            first_seen: None,
         }
     }
 

@@ -47,7 +47,7 @@ pub fn watch_late_write(
 fn reopen(tx: &mut Tx<'_>, gateway: &Gateway, about: &Recheck, intent: &Intent) -> Result<bool, ArmError> {
     let id = &about.resource;
     let (row, group) = (tx.resource(id.key())?, tx.group(id.key_to(GROUP_DEPTH))?);
-    let is_elsewhere = row.as_ref().is_some_and(|row| row.location != about.location);
+    let is_elsewhere = row.as_ref().is_some_and(|row| !about.shares_endpoint(gateway, row));
     if intent.change != Change::Put && (row.is_none() || is_elsewhere) {
         return Ok(true);
     }
@@ -91,6 +91,13 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 }
 
 impl Recheck {
+    /// Several locations may have one endpoint.
+    fn shares_endpoint(&self, gateway: &Gateway, row: &Resource) -> bool {
+        let endpoint =
+            |location| gateway.providers.site(row.id.folded(GROUP_DEPTH + 1), location).map(|it| it.endpoint_id);
+        endpoint(&self.location).ok() == endpoint(&row.location).ok()
+    }
+
     /// `generation` is that of the id's row before the look.
     fn apply(
         mut self,
@@ -104,14 +111,19 @@ impl Recheck {
         let (limits, row) = (&gateway.config.limits, tx.resource(self.resource.key())?);
         let is_moving = tx.group(self.resource.key_to(GROUP_DEPTH))?.is_some_and(|group| group.is_moving());
         let is_overtaken = row.as_ref().map(|row| row.generation) != generation;
-        let (is_named, row) = (row.is_some(), row.filter(|row| row.location == self.location));
+        let (is_named, row) = (row.is_some(), row.filter(|row| self.shares_endpoint(gateway, row)));
         if is_overtaken || is_moving || row.as_ref().is_some_and(|row| row.intents > 0) {
             return Ok(unhurried(self.due));
         }
+        let first_seen = self.first_seen;
+        self.first_seen = matches!(look.seen, Seen::Present(_)).then(|| first_seen.unwrap_or(Timestamp::now()));
         let is_done = match (row, absence::judge(self.doubt, look, Some(limits.read_lag()))) {
             (Some(_), Verdict::Present) | (None, Verdict::Gone) => true,
             (Some(row), _) if !matches!(look.seen, Seen::Missing(Reason::NoAnswer, _)) => {
                 watch(tx, limits, row, &self.on_behalf).map(|()| true)?
+            }
+            (None, Verdict::Present) if look.asked < first_seen.unwrap_or(Timestamp::now()) + limits.read_lag() => {
+                false
             }
             (None, Verdict::Present) => {
                 self.doubt = is_named.then(|| Doubt::continued(self.doubt, Reason::OtherRegion, Timestamp::now()));

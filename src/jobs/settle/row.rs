@@ -66,19 +66,23 @@ impl<'t, 'c> Unsettled<'t, 'c> {
         Ok(())
     }
 
-    /// The provider has answered 201, so a disappearance that was in doubt did happen.
-    pub fn made_anew(&mut self, own_job: &str) -> Result<(), ArmError> {
-        let others = if self.row.presence == Presence::Listed { self.others(own_job)? } else { Vec::new() };
+    /// The provider has carried out a PUT. If it says that the resource is new, a disappearance that was in doubt did
+    /// happen.
+    pub fn put_over_others(&mut self, own_job: &str, is_new: bool) -> Result<(), ArmError> {
+        let others = self.others(own_job)?;
         let was_not_found = self.row.doubt.is_some_and(|doubt| doubt.first_not_found.is_some())
             && !others.iter().any(|(_, intent)| intent.creates);
-        if !was_not_found && !others.iter().any(|(_, intent)| intent.change == Change::Delete) {
-            return Ok(());
+        let is_leaving = others.iter().any(|(_, intent)| intent.change == Change::Delete);
+        if is_new && self.row.presence == Presence::Listed && (was_not_found || is_leaving) {
+            self.vanish()?;
         }
-        self.vanish()?;
-        // When such an operation is seen to end, it must not take the new resource's roles and children.
-        for (id, intent) in others.into_iter().filter(|(_, intent)| intent.is_deletion() && intent.operation.is_some())
-        {
-            self.tx.start_job(&id, &Intent { change: Change::Patch, ..intent })?;
+        for (id, mut intent) in others.into_iter().filter(|(_, intent)| intent.is_deletion() && intent.answered) {
+            intent.doubt_until = intent.doubt_until.min(Timestamp::now() + self.gateway.config.limits.doubt());
+            // When it is seen to end, it must not take the new resource's roles and children.
+            if is_new {
+                intent.change = Change::Patch;
+            }
+            self.tx.start_job(&id, &intent)?;
         }
         Ok(())
     }
@@ -117,7 +121,7 @@ impl<'t, 'c> Unsettled<'t, 'c> {
                 self.present(None);
             }
             if is_current {
-                self.close(&id)?;
+                self.close_unproven(&id, &intent)?;
             }
         }
         Ok(())
@@ -165,7 +169,7 @@ impl<'t, 'c> Unsettled<'t, 'c> {
     pub fn supersede(&mut self, own_job: &str, own: &Intent, tells_outcome: bool) -> Result<(), ArmError> {
         for (id, other) in self.others(own_job)? {
             if other.is_idle(own.started) && (tells_outcome || (own.is_deletion() && other.is_deletion())) {
-                self.close(&id)?;
+                self.close_unproven(&id, &other)?;
             }
         }
         Ok(())
@@ -178,6 +182,16 @@ impl<'t, 'c> Unsettled<'t, 'c> {
     fn others(&mut self, own_job: &str) -> Result<Vec<(String, Intent)>, ArmError> {
         let intents = if self.row.intents > 1 { self.intents()? } else { Vec::new() };
         Ok(intents.into_iter().filter(|(id, _)| id != own_job).collect())
+    }
+
+    /// If a PUT may have hidden a deletion, nobody can tell whether this is the resource that the roles were granted
+    /// on. A caller has asked to delete that one, so they go.
+    fn close_unproven(&mut self, job_id: &str, intent: &Intent) -> Result<(), ArmError> {
+        if intent.is_deletion() && intent.races_put && self.row.presence == Presence::Listed {
+            self.tx.detach_from_resource(&self.row.id)?;
+            children::ask_for(self.tx, self.gateway, &self.row.id, &intent.on_behalf)?;
+        }
+        self.close(job_id)
     }
 
     fn close(&mut self, job_id: &str) -> Result<(), ArmError> {

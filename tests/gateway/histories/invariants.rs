@@ -143,6 +143,7 @@ impl Judge<'_> {
         let scope = scope_of(&put.id);
         if !self.shown.attachments.contains(&put.id) {
             let is_due = put.acknowledged().is_some() && self.removals(put).next().is_none();
+            let is_due = is_due && (put.id.contains("@locks") || !self.is_undecidable(scope, put));
             return (is_due && self.has_lasted(scope, put, Time::MAX)).then_some("was lost while its scope existed");
         }
         if self.removals(put).any(|removal| removal.acknowledged().is_some()) {
@@ -161,6 +162,21 @@ impl Judge<'_> {
         self.deletions_of(scope).all(|(deletion, succeeded)| {
             succeeded == Some(false) || deletion.sent > until || deletion.acknowledged().is_some_and(|at| at < act.sent)
         })
+    }
+
+    /// Whether a later DELETE of the scope, whose caller never learnt the outcome, raced a PUT that could have made it
+    /// anew.
+    fn is_undecidable(&self, scope: &str, grant: &Act) -> bool {
+        let of_scope = |method| self.record.acts.iter().filter(move |act| act.method == method && act.id == scope);
+        let known_at =
+            |act: &Act| act.answered.as_ref().filter(|it| it.status < 500 && it.status != 202).map(|it| it.at);
+        let mut unknown = of_scope("DELETE").filter(|delete| known_at(delete).is_none());
+        scope.contains('/')
+            && unknown.any(|delete| {
+                let answered = delete.answered.as_ref().map_or(Time::MAX, |answered| answered.at);
+                let is_open = |put: &Act| put.sent < answered && known_at(put).is_none_or(|at| at > delete.sent);
+                answered > grant.sent && of_scope("PUT").any(is_open)
+            })
     }
 
     fn has_outlived(&self, scope: &str, put: &Act) -> bool {
