@@ -117,6 +117,7 @@ fn keep_fixed_settings(config: &mut Config, running: &Config) -> Fallible<Vec<St
         keep("store.url", &mut config.store, &running.store),
         keep("[store]", &mut config.store_limits, &running.store_limits),
         keep("throttle.redis_url", &mut config.throttle.redis_url, &running.throttle.redis_url),
+        keep("a certificate for Redis", &mut config.throttle.redis_certificates, &running.throttle.redis_certificates),
         keep("limits.cached_resources", &mut config.limits.cached_resources, &running.limits.cached_resources),
         keep("log.format", &mut config.log.format, &running.log.format),
     ];

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use http::Method;
 use serde::Deserialize;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
@@ -13,8 +12,9 @@ use tokio::time::Instant;
 use crate::arm::envelope::without_bom;
 use crate::arm::jwks::KeySet;
 use crate::config::auth::{Issuer, KeySource, read_key_set};
+use crate::config::credentials::read_token;
 use crate::config::value::HttpUrl;
-use crate::upstream::document;
+use crate::upstream::document::Service;
 
 const FILE_POLL: Duration = Duration::from_secs(1);
 const RETRY_WITHOUT_KEYS: Duration = Duration::from_secs(1);
@@ -114,6 +114,7 @@ impl Keys {
     }
 
     async fn get(&self, url: &HttpUrl) -> Result<Bytes, String> {
-        document::fetch(Method::GET, url, self.issuer.roots.as_ref(), &[], Bytes::new()).await
+        let credential = self.issuer.token_file.as_deref().map(read_token).transpose()?;
+        Service { url, roots: self.issuer.roots.as_ref(), is_outside: true }.get(credential).await
     }
 }

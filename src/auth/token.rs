@@ -99,7 +99,7 @@ impl<'a> Token<'a> {
         let claimed = match (&self.claims.tid, issuer.tenant) {
             (Some(tid), _) => parse_guid(tid).ok_or_else(|| invalid("its tid claim is not a GUID"))?,
             // An issuer that knows nothing of tenants has been given one by the operator.
-            (None, Some(given)) if !self.issuer().contains(&given.to_string()) => given,
+            (None, Some(given)) if issuer.is_tenant_written || !self.issuer().contains(&given.to_string()) => given,
             (None, _) => return Err(invalid("it has no tid claim")),
         };
         if [in_template, issuer.tenant].into_iter().flatten().any(|tenant| tenant != claimed) {

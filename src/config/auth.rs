@@ -4,14 +4,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::RootCertStore;
 use serde::Deserialize;
 use toml::Spanned;
 use uuid::Uuid;
 
 use super::access_keys::{AccessKey, AccessKeyEntry, check_access_keys};
+use super::credentials::check_token_file;
 use super::text::read_text;
-use super::tls::check_roots;
+use super::trust::{Roots, check_roots};
 use super::value::{Guid, HttpUrl, duration};
 use super::{Checked, Context, Mode, Problem};
 use crate::arm::jwks::KeySet;
@@ -39,8 +39,12 @@ pub struct Issuer {
     pub name: String,
     /// The only tenant that this issuer may speak for.
     pub tenant: Option<Uuid>,
+    /// Whether the operator wrote that tenant, which then stands in for a missing `tid`.
+    pub is_tenant_written: bool,
     pub keys: KeySource,
-    pub roots: Option<Arc<RootCertStore>>,
+    /// Holds the token that its documents are fetched with.
+    pub token_file: Option<PathBuf>,
+    pub roots: Option<Arc<Roots>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -76,6 +80,7 @@ struct IssuerEntry {
     jwks_url: Option<Spanned<HttpUrl>>,
     discovery_url: Option<Spanned<HttpUrl>>,
     ca_file: Option<Spanned<PathBuf>>,
+    token_file: Option<Spanned<PathBuf>>,
 }
 
 impl Default for AuthSection {
@@ -198,7 +203,15 @@ impl IssuerEntry {
         // An Entra issuer names its tenant, and must not be believed about any other.
         let named_tenant = || name.split('/').rev().find_map(parse_guid).filter(|_| !name.contains(TENANT_PLACEHOLDER));
         let tenant = self.tenant.map(|guid| guid.0).or_else(named_tenant);
-        Ok(Issuer { name, tenant, keys, roots: check_roots(self.ca_file.as_ref(), context)? })
+        let token_file = self.token_file.as_ref().map(|file| check_token_file(file, context)).transpose()?;
+        Ok(Issuer {
+            name,
+            tenant,
+            keys,
+            is_tenant_written: self.tenant.is_some(),
+            token_file: token_file.map(|(path, _)| path),
+            roots: check_roots(self.ca_file.as_ref(), context)?,
+        })
     }
 }
 

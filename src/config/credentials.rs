@@ -4,15 +4,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use http::HeaderValue;
-use rustls::RootCertStore;
+use hyper_util::client::proxy::matcher::Intercept;
 use rustls::pki_types::CertificateDer;
-use rustls::sign::CertifiedKey;
 use serde::Deserialize;
 use toml::Spanned;
 use x509_cert::der::Decode;
 
 use super::text::read_text;
-use super::tls::{KeyPairFiles, check_certificates, check_roots};
+use super::tls::{KeyPair, KeyPairFiles, check_certificates};
+use super::trust::{Roots, check_roots};
 use super::value::{HttpUrl, Secret};
 use super::{Checked, Context, Problem};
 use crate::arm::clock::Timestamp;
@@ -21,11 +21,13 @@ use crate::arm::clock::Timestamp;
 #[derive(Clone, Debug, Default)]
 pub struct Transport {
     /// Absent means the system's.
-    pub roots: Option<Arc<RootCertStore>>,
-    pub certificate: Option<Arc<CertifiedKey>>,
-    /// The certificate, and the one that is to replace it.
-    pub published: Vec<Published>,
+    pub roots: Option<Arc<Roots>>,
+    pub certificate: Option<Arc<KeyPair>>,
+    /// The certificate as it was first read, and the one that is to replace it.
+    published: Vec<Published>,
     pub token: Option<TokenSource>,
+    /// Never set for a provider.
+    pub proxy: Option<Intercept>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -47,7 +49,7 @@ pub struct ClientCredentials {
     pub id: String,
     pub secret: Secret,
     pub scope: Option<String>,
-    pub roots: Option<Arc<RootCertStore>>,
+    pub roots: Option<Arc<Roots>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -66,6 +68,17 @@ pub(super) struct CredentialsEntry {
 }
 
 impl Transport {
+    pub fn without_credentials(roots: Option<Arc<Roots>>, proxy: Option<Intercept>) -> Self {
+        Self { roots, proxy, ..Self::default() }
+    }
+
+    /// The certificates that the provider may be shown.
+    pub fn published(&self) -> impl Iterator<Item = Published> {
+        let renewed =
+            self.certificate.as_ref().and_then(|pair| Published::of(pair.current().cert.first()?.clone()).ok());
+        self.published.iter().cloned().chain(renewed)
+    }
+
     /// Whether connections and tokens that were made under the other still serve.
     pub fn is_same(&self, other: &Self) -> bool {
         let is_same_token = match (&self.token, &other.token) {
@@ -73,13 +86,15 @@ impl Transport {
             (Some(TokenSource::File { path, .. }), Some(TokenSource::File { path: other, .. })) => path == other,
             (Some(TokenSource::Issuer(a)), Some(TokenSource::Issuer(b))) => {
                 (&a.url, &a.id, a.secret.expose(), &a.scope) == (&b.url, &b.id, b.secret.expose(), &b.scope)
-                    && is_same_roots(&a.roots, &b.roots)
+                    && a.roots == b.roots
             }
             (a, b) => a.is_none() && b.is_none(),
         };
-        is_same_token
-            && is_same_roots(&self.roots, &other.roots)
-            && self.certificate.as_ref().map(|pair| &pair.cert) == other.certificate.as_ref().map(|pair| &pair.cert)
+        let is_same_pair = match (&self.certificate, &other.certificate) {
+            (Some(a), Some(b)) => a.is_same(b),
+            (a, b) => a.is_none() && b.is_none(),
+        };
+        is_same_token && is_same_pair && self.roots == other.roots
     }
 
     pub(super) fn check(
@@ -108,7 +123,7 @@ impl Transport {
             return problem("a token sent over plain HTTP could be read on the way", "use https URLs");
         }
         let published = entry.cert.iter().chain(&entry.next_cert).map(|file| check_published(file, context));
-        Ok(Self { roots, certificate, token, published: published.collect::<Checked<_>>()? })
+        Ok(Self { roots, certificate, token, proxy: None, published: published.collect::<Checked<_>>()? })
     }
 }
 
@@ -117,9 +132,7 @@ impl CredentialsEntry {
         match (&self.token_file, &self.token_url, &self.client_id, &self.client_secret) {
             (None, None, None, None) => Ok(None),
             (Some(file), None, None, None) => {
-                let path = context.folder.join(file.get_ref());
-                let at_start = read_token(&path)
-                    .map_err(|cause| Problem::at(file, cause, "give a file that holds just the token"))?;
+                let (path, at_start) = check_token_file(file, context)?;
                 Ok(Some(TokenSource::File { path, at_start }))
             }
             (None, Some(url), ..) if !url.get_ref().is_https() && !url.get_ref().is_loopback() => {
@@ -140,6 +153,12 @@ impl CredentialsEntry {
     }
 }
 
+pub(super) fn check_token_file(file: &Spanned<PathBuf>, context: &Context<'_>) -> Checked<(PathBuf, HeaderValue)> {
+    let path = context.folder.join(file.get_ref());
+    let token = read_token(&path).map_err(|cause| Problem::at(file, cause, "give a file that holds just the token"))?;
+    Ok((path, token))
+}
+
 pub fn read_token(path: &Path) -> Result<HeaderValue, String> {
     bearer_header(read_text(path)?.trim()).ok_or_else(|| format!("{} holds no token", path.display()))
 }
@@ -152,16 +171,17 @@ pub fn bearer_header(token: &str) -> Option<HeaderValue> {
 }
 
 fn check_published(file: &Spanned<PathBuf>, context: &Context<'_>) -> Checked<Published> {
-    let der = check_certificates(file, context)?.swap_remove(0);
-    let parsed = x509_cert::Certificate::from_der(&der).map_err(|error| {
+    Published::of(check_certificates(file, context)?.swap_remove(0)).map_err(|error| {
         Problem::at(file, format!("the certificate is malformed: {error}"), "give an X.509 certificate")
-    })?;
-    let validity = parsed.tbs_certificate().validity();
-    let [not_before, not_after] =
-        [validity.not_before, validity.not_after].map(|time| Timestamp(0) + time.to_unix_duration());
-    Ok(Published { der, not_before, not_after })
+    })
 }
 
-fn is_same_roots(a: &Option<Arc<RootCertStore>>, b: &Option<Arc<RootCertStore>>) -> bool {
-    a.as_ref().map(|store| &store.roots) == b.as_ref().map(|store| &store.roots)
+impl Published {
+    fn of(der: CertificateDer<'static>) -> Result<Self, x509_cert::der::Error> {
+        let parsed = x509_cert::Certificate::from_der(&der)?;
+        let validity = parsed.tbs_certificate().validity();
+        let [not_before, not_after] =
+            [validity.not_before, validity.not_after].map(|time| Timestamp(0) + time.to_unix_duration());
+        Ok(Self { der, not_before, not_after })
+    }
 }

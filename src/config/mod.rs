@@ -11,6 +11,7 @@ pub mod excerpt;
 pub mod fake;
 pub mod limits;
 mod names;
+pub mod postgres_url;
 pub mod registry;
 pub mod sample;
 pub mod server;
@@ -22,6 +23,7 @@ pub mod telemetry;
 pub mod text;
 pub mod throttle;
 pub mod tls;
+pub mod trust;
 pub mod value;
 mod variables;
 
@@ -121,18 +123,19 @@ impl File {
         let subscriptions = subscriptions::check_subscriptions(self.subscriptions, &registry)?;
         let role_assignments = subscriptions::check_assignments(self.role_assignments, &subscriptions)?;
         let server = server::Server::check(self.server, context)?;
+        let (admin, store) = (self.admin.check(&server, context)?, self.store.check_url(context)?);
         Ok(Config {
             mode: context.mode,
-            admin: self.admin.check(&server, context)?,
-            store: self.store.check_url(context)?,
-            store_limits: self.store.check_limits()?,
+            store_limits: self.store.check_limits(store.as_ref())?,
             log: self.log,
             tracing: self.tracing.map(|section| section.check(context)).transpose()?,
             auth: auth::Auth::check(self.auth, context)?,
             limits: self.limits,
-            throttle: self.throttle,
+            throttle: self.throttle.check(context)?,
             dev: dev::Dev::check(self.dev, &subscriptions, context)?,
             server,
+            admin,
+            store,
             subscriptions,
             role_assignments,
             registry,

@@ -7,11 +7,10 @@ use std::time::Duration;
 
 use http::uri::Authority;
 use ipnet::IpNet;
-use rustls::sign::CertifiedKey;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::tls::KeyPairFiles;
+use super::tls::{KeyPair, KeyPairFiles};
 use super::value::{Address, HttpUrl, Secret, optional_duration};
 use super::{Checked, Context, Mode, Problem};
 use crate::arm::Location;
@@ -27,7 +26,7 @@ pub struct Server {
     /// In capitals, as the routing id has it.
     pub region: String,
     pub workers: usize,
-    pub tls: Option<Arc<CertifiedKey>>,
+    pub tls: Option<Arc<KeyPair>>,
     pub plain_http: bool,
     pub trusted_proxies: Vec<IpNet>,
     pub keep_correlation_id: bool,

@@ -5,11 +5,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue};
-use rustls::RootCertStore;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::tls::check_roots;
+use super::trust::{Roots, check_roots};
 use super::value::{HttpUrl, Secret};
 use super::{Checked, Context, Problem};
 use crate::arm::name::keyword_enum;
@@ -37,7 +36,7 @@ pub struct Tracing {
     /// Of the requests that arrive outside any trace.
     pub sample_ratio: f64,
     pub headers: Vec<(HeaderName, HeaderValue)>,
-    pub roots: Option<Arc<RootCertStore>>,
+    pub roots: Option<Arc<Roots>>,
 }
 
 #[derive(Deserialize)]

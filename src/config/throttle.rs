@@ -1,10 +1,15 @@
 //! `[throttle]`: the size and refill rate of each token bucket.
 
 use std::num::NonZeroU32;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Deserializer, de};
+use toml::Spanned;
 
+use super::tls::{KeyPairFiles, read_pem};
+use super::trust::check_roots;
 use super::value::Secret;
+use super::{Checked, Context, Problem};
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -15,6 +20,18 @@ pub struct Throttle {
     subscription_factor: Option<NonZeroU32>,
     #[serde(deserialize_with = "redis_url")]
     pub redis_url: Option<Secret>,
+    redis_ca_file: Option<Spanned<PathBuf>>,
+    redis_tls: Option<KeyPairFiles>,
+    /// What those two hold.
+    #[serde(skip)]
+    pub redis_certificates: RedisCertificates,
+}
+
+/// In PEM.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RedisCertificates {
+    pub roots: Option<Secret>,
+    pub cert_and_key: Option<[Secret; 2]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -32,6 +49,25 @@ struct RateEntry {
 }
 
 impl Throttle {
+    pub(super) fn check(mut self, context: &Context<'_>) -> Checked<Self> {
+        let is_encrypted = self.redis_url.as_ref().is_some_and(|url| url.expose().starts_with("rediss:"));
+        let read = |file: &Spanned<PathBuf>| {
+            if !is_encrypted {
+                return Err(Problem::at(file, "a certificate for Redis needs TLS", "give a redis_url with rediss://"));
+            }
+            let text = read_pem(&context.folder.join(file.get_ref()));
+            text.map(Secret::from).map_err(|cause| Problem::at(file, cause, "give a PEM file"))
+        };
+        check_roots(self.redis_ca_file.as_ref(), context)?;
+        let read_pair =
+            |files: &KeyPairFiles| files.check(context).and_then(|_| Ok([read(&files.cert)?, read(&files.key)?]));
+        self.redis_certificates = RedisCertificates {
+            roots: self.redis_ca_file.as_ref().map(read).transpose()?,
+            cert_and_key: self.redis_tls.as_ref().map(read_pair).transpose()?,
+        };
+        Ok(self)
+    }
+
     pub fn reads(&self) -> Rate {
         self.reads.or(250, 25.0)
     }

@@ -22,6 +22,7 @@ pub use profile::Profile;
 use crate::arm::ArmPath;
 use crate::config::auth::{Issuer, KeySource, TENANT_PLACEHOLDER};
 use crate::config::subscriptions::Assignment;
+use crate::config::tls::KeyPair;
 use crate::config::value::HttpUrl;
 use crate::config::{Config, StoreUrl};
 use crate::pipeline::OpenRoutes;
@@ -71,7 +72,7 @@ impl Local {
         let folder = &self.profile.folder;
         let profile = Profile::of(config, folder)?;
         if config.server.tls.is_none() && !config.server.plain_http {
-            config.server.tls = Some(self.authority.issue(&config.server)?);
+            config.server.tls = Some(KeyPair::new(self.authority.issue(&config.server)?, None));
         }
         trust_issuer(config, &profile)?;
         config.store.get_or_insert_with(|| StoreUrl::Sqlite(folder.path(folder::STORE)));
@@ -93,7 +94,9 @@ impl Local {
 /// Ours come before any that the file adds, since discovery sends clients to the first.
 fn trust_issuer(config: &mut Config, profile: &Profile) -> Result<(), DevError> {
     let (auth, keys) = (&mut config.auth, KeySource::File(profile.folder.path(folder::JWKS)));
-    auth.issuers.insert(0, Issuer { name: profile.issuer(TENANT_PLACEHOLDER), tenant: None, keys, roots: None });
+    let name = profile.issuer(TENANT_PLACEHOLDER);
+    auth.issuers
+        .insert(0, Issuer { name, tenant: None, is_tenant_written: false, keys, token_file: None, roots: None });
 
     let scheme = config.server.public_url.as_ref().map_or("https", |url| url.scheme());
     auth.audiences.insert(0, profile.audience());

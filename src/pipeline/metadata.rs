@@ -56,8 +56,8 @@ fn endpoints(OpenCall { exchange, .. }: &OpenCall) -> Result<Reply, ArmError> {
 /// The certificates that the gateway shows to providers, or is about to.
 fn authentication(OpenCall { exchange, .. }: &OpenCall) -> Result<Reply, ArmError> {
     let mut published: Vec<_> =
-        exchange.gateway.config.registry.providers().flat_map(|provider| &provider.transport.published).collect();
-    published.sort_by_key(|certificate| (certificate.not_before, certificate.der.as_ref()));
+        exchange.gateway.config.registry.providers().flat_map(|provider| provider.transport.published()).collect();
+    published.sort_by_key(|certificate| (certificate.not_before, certificate.der.to_vec()));
     published.dedup();
     let certificates = published.iter().map(|certificate| {
         let thumbprint = digest(&SHA1_FOR_LEGACY_USE_ONLY, &certificate.der);

@@ -16,14 +16,13 @@ use std::time::Duration;
 use http::Request;
 use hyper::body::Incoming;
 use rustls::ServerConfig;
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::Service;
 
 use crate::config::limits::Limits;
-use crate::config::tls::crypto;
+use crate::config::tls::{KeyPair, crypto};
 use crate::gateway::exchange::Peer;
 use crate::telemetry::connections::{Close, Connections};
 use crate::upstream::Reply;
@@ -77,12 +76,12 @@ impl Edge {
         Self { tls: None, limits: limits.clone(), capacity: Capacity::admin() }
     }
 
-    pub fn new(certificate: Option<&Arc<CertifiedKey>>, limits: &Limits) -> Result<Self, rustls::Error> {
+    pub fn new(certificate: Option<&Arc<KeyPair>>, limits: &Limits) -> Result<Self, rustls::Error> {
         let tls = certificate.map(|certificate| {
             let mut config = ServerConfig::builder_with_provider(crypto())
                 .with_safe_default_protocol_versions()?
                 .with_no_client_auth()
-                .with_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(certificate))));
+                .with_cert_resolver(Arc::<KeyPair>::clone(certificate));
             config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
             Ok::<_, rustls::Error>(Arc::new(config))
         });

@@ -8,7 +8,7 @@ use super::schema::{self, TABLES, Table};
 use super::sql::{Reach, Row, Sql, StoreError, Value};
 use super::sqlite::{self, Sqlite};
 use crate::config::StoreUrl;
-use crate::config::store::PostgresUrl;
+use crate::config::postgres_url::PostgresUrl;
 
 const ROWS_AT_ONCE: usize = 2000;
 const PATIENCE: Duration = Duration::from_secs(120);

@@ -25,6 +25,8 @@ struct Standing {
     /// All that was committed before this has been applied.
     as_of: Instant,
     contact: Contact,
+    /// Whether the server that was followed has stopped taking writes, so that another may be taking them.
+    is_demoted: bool,
 }
 
 #[derive(Clone)]
@@ -40,7 +42,7 @@ impl Freshness {
         let epoch = Instant::now();
         Self {
             max_stale,
-            standing: watch::Sender::new(Standing { as_of: epoch, contact: Contact::Good }),
+            standing: watch::Sender::new(Standing { as_of: epoch, contact: Contact::Good, is_demoted: false }),
             as_of: AtomicU64::new(0),
             epoch,
             demand: Notify::new(),
@@ -60,7 +62,7 @@ impl Freshness {
     /// Like [`Self::require`], but makes do with what there is during an outage, for a bounded time.
     pub async fn prefer(&self, moment: Instant) -> Result<(), StoreError> {
         let standing = self.wait(moment, |contact| !matches!(contact, Contact::Good)).await?;
-        if standing.as_of >= moment || standing.as_of.elapsed() <= self.max_stale {
+        if standing.as_of >= moment || standing.as_of.elapsed() <= self.max_age(&standing) {
             return Ok(());
         }
         standing.require_contact().and(Err(StoreError::new("the database is not answering")))
@@ -72,7 +74,12 @@ impl Freshness {
 
     /// Whether even cached reads are refused.
     pub fn is_expired(&self) -> bool {
-        self.standing.borrow().as_of.elapsed() > self.max_stale.max(MAX_LAG)
+        let standing = self.standing.borrow();
+        standing.as_of.elapsed() > self.max_age(&standing).max(MAX_LAG)
+    }
+
+    fn max_age(&self, standing: &Standing) -> Duration {
+        if standing.is_demoted { Duration::ZERO } else { self.max_stale }
     }
 
     /// Everyone who is waiting shares one look at the database.
@@ -91,7 +98,11 @@ impl Freshness {
 
     pub fn note_current(&self, as_of: Instant) {
         self.as_of.store((as_of - self.epoch).as_micros().try_into().unwrap_or(0), Ordering::Release);
-        self.standing.send_replace(Standing { as_of, contact: Contact::Good });
+        self.standing.send_replace(Standing { as_of, contact: Contact::Good, is_demoted: false });
+    }
+
+    pub fn note_demotion(&self) {
+        self.standing.send_modify(|standing| standing.is_demoted = true);
     }
 
     pub fn note_delay(&self) {
@@ -104,7 +115,7 @@ impl Freshness {
 
     pub fn note_outage(&self, error: StoreError) {
         if self.require_contact().is_ok() {
-            tracing::error!(%error, "the store is unreachable: writes are refused, and reads are served from the caches");
+            tracing::error!(%error, "the store is unreachable: writes are refused, and so are reads once the caches are too old");
         }
         self.standing.send_modify(|standing| standing.contact = Contact::Lost(error));
     }

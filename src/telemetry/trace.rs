@@ -1,5 +1,6 @@
 //! W3C trace context, and spans on their way to a collector.
 
+use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -107,20 +108,35 @@ impl Span {
 }
 
 impl SpanQueue {
-    /// Empties the queue into export requests, each with the number of spans in it.
-    pub fn take_batches(&self) -> Vec<(usize, String)> {
-        const SPANS_PER_BATCH: usize = 512;
-        let resource = json!({ "attributes": [
-            text_attribute("service.name", "armgate"),
-            text_attribute("service.version", env!("CARGO_PKG_VERSION")),
-        ] });
-        let batch = |spans: &[String]| {
-            let scope = format!(r#"{{"scope":{{"name":"armgate"}},"spans":[{}]}}"#, spans.join(","));
-            (spans.len(), format!(r#"{{"resourceSpans":[{{"resource":{resource},"scopeSpans":[{scope}]}}]}}"#))
-        };
-        let spans = std::mem::take(&mut *lock(&self.spans));
-        spans.chunks(SPANS_PER_BATCH).map(batch).collect()
+    pub fn take(&self) -> Vec<String> {
+        std::mem::take(&mut *lock(&self.spans))
     }
+
+    pub fn put_back(&self, older: Vec<String>) {
+        let mut spans = lock(&self.spans);
+        spans.splice(..0, older);
+        self.dropped.fetch_add(spans.len().saturating_sub(MAX_QUEUED) as u64, Relaxed);
+        spans.truncate(MAX_QUEUED);
+    }
+}
+
+pub fn export_request(spans: &[String]) -> String {
+    let scope = format!(r#"{{"scope":{{"name":"armgate"}},"spans":[{}]}}"#, spans.join(","));
+    format!(r#"{{"resourceSpans":[{{"resource":{},"scopeSpans":[{scope}]}}]}}"#, resource())
+}
+
+/// What names this process, with what OpenTelemetry's two variables add or replace.
+fn resource() -> Value {
+    let variable = |name| std::env::var(name).unwrap_or_default();
+    let decode = |text: &str| percent_encoding::percent_decode_str(text.trim()).decode_utf8_lossy().into_owned();
+    let own = [("service.name", "armgate"), ("service.version", env!("CARGO_PKG_VERSION"))];
+    let (listed, name) = (variable("OTEL_RESOURCE_ATTRIBUTES"), variable("OTEL_SERVICE_NAME"));
+    let pairs = own.into_iter().chain(listed.split(',').filter_map(|pair| pair.split_once('=')));
+    let mut attributes: BTreeMap<_, _> = pairs.map(|(key, text)| (decode(key), decode(text))).collect();
+    if !name.is_empty() {
+        attributes.insert("service.name".to_owned(), name);
+    }
+    json!({ "attributes": attributes.iter().map(|(key, text)| text_attribute(key, text)).collect::<Vec<_>>() })
 }
 
 fn text_attribute(key: &str, text: &str) -> Value {

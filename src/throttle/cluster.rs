@@ -8,15 +8,19 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use quick_cache::sync::Cache;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, RedisError, RedisResult, Script};
+use redis::{
+    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, RedisError, RedisResult, Script, TlsCertificates,
+};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::{Bucket, Scope};
-use crate::config::throttle::Rate;
+use crate::config::throttle::{Rate, RedisCertificates};
+use crate::config::value::Secret;
 
-const REPLICAS_KEY: &str = "armgate:replicas";
+/// The braces put all keys in one slot of a Redis cluster, as a script with two keys needs.
+const REPLICAS_KEY: &str = "armgate:{throttle}:replicas";
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -46,9 +50,16 @@ struct Stock {
 }
 
 impl Cluster {
-    pub fn new(url: &str) -> RedisResult<Self> {
+    pub fn new(url: &str, certificates: &RedisCertificates) -> RedisResult<Self> {
+        let bytes = |pem: &Secret| pem.expose().as_bytes().to_vec();
+        let pair = |[cert, key]: &[Secret; 2]| ClientTlsConfig { client_cert: bytes(cert), client_key: bytes(key) };
+        let tls = TlsCertificates {
+            root_cert: certificates.roots.as_ref().map(bytes),
+            client_tls: certificates.cert_and_key.as_ref().map(pair),
+        };
+        let has_own = *certificates != RedisCertificates::default();
         Ok(Self {
-            client: Client::open(url)?,
+            client: if has_own { Client::build_with_tls(url, tls) } else { Client::open(url) }?,
             connection: ArcSwapOption::empty(),
             is_loss_reported: AtomicBool::new(false),
             stocks: Cache::new(MAX_STOCKS),
@@ -85,13 +96,15 @@ impl Cluster {
     /// Connects if need be, and has this replica counted.
     pub async fn check_in(&self) {
         let check_in = async {
-            let mut connection = match self.connection.load_full() {
+            let connection = match self.connection.load_full() {
                 Some(connection) => MultiplexedConnection::clone(&connection),
-                None => self.connect().await?,
+                None => connect(&self.client).await?,
             };
-            let present = Script::new(include_str!("present.lua"));
-            present.key(REPLICAS_KEY).arg(&self.replica).invoke_async::<()>(&mut connection).await?;
-            Ok(connection)
+            let outcome = self.be_counted(connection).await;
+            match outcome.as_ref().err().and_then(RedisError::redirect_node) {
+                Some((node, _)) => self.be_counted(connect(&self.client_for(node)?).await?).await,
+                None => outcome,
+            }
         };
         match check_in.await {
             Ok(connection) => {
@@ -111,11 +124,22 @@ impl Cluster {
         }
     }
 
-    async fn connect(&self) -> RedisResult<MultiplexedConnection> {
-        let settings = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(ANSWER_TIMEOUT));
-        self.client.get_multiplexed_async_connection_with_config(&settings).await
+    async fn be_counted(&self, mut connection: MultiplexedConnection) -> RedisResult<MultiplexedConnection> {
+        let present = Script::new(include_str!("present.lua"));
+        present.key(REPLICAS_KEY).arg(&self.replica).invoke_async::<()>(&mut connection).await.map(|()| connection)
+    }
+
+    /// For the node of a cluster that holds our slot. `MOVED` leaves its host out if that is the same.
+    fn client_for(&self, node: &str) -> RedisResult<Client> {
+        let settings = self.client.get_connection_info().clone();
+        let (mut address, (new_host, new_port)) = (settings.addr().clone(), node.rsplit_once(':').unwrap_or_default());
+        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } = &mut address {
+            *port = new_port.parse().unwrap_or(*port);
+            if !new_host.is_empty() {
+                new_host.clone_into(host);
+            }
+        }
+        Client::open(settings.set_addr(address))
     }
 
     async fn fetch(&self, bucket: Bucket, rate: Rate) -> Option<Stock> {
@@ -145,10 +169,21 @@ impl Stock {
     }
 }
 
+async fn connect(client: &Client) -> RedisResult<MultiplexedConnection> {
+    let settings = AsyncConnectionConfig::new()
+        .set_connection_timeout(Some(CONNECT_TIMEOUT))
+        .set_response_timeout(Some(ANSWER_TIMEOUT));
+    client.get_multiplexed_async_connection_with_config(&settings).await
+}
+
 fn key_of(Bucket { meter, caller }: Bucket) -> String {
     let (kind, id) = match meter.scope {
         Scope::Subscription(id) => ("subscription", id),
         Scope::Tenant(id) => ("tenant", id),
     };
-    format!("armgate:{kind}:{id}:{}:{}", meter.class.name(), caller.map_or("all".to_owned(), |id| id.to_string()))
+    format!(
+        "armgate:{{throttle}}:{kind}:{id}:{}:{}",
+        meter.class.name(),
+        caller.map_or("all".to_owned(), |id| id.to_string())
+    )
 }

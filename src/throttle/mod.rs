@@ -64,7 +64,8 @@ pub struct Balance {
 
 impl Throttler {
     pub fn new(rates: &Throttle) -> redis::RedisResult<Self> {
-        let cluster = rates.redis_url.as_ref().map(|url| Cluster::new(url.expose())).transpose()?;
+        let cluster =
+            rates.redis_url.as_ref().map(|url| Cluster::new(url.expose(), &rates.redis_certificates)).transpose()?;
         Ok(Self { local: Buckets::new(), anonymous_lookups: Buckets::new(), cluster })
     }
 

@@ -1,16 +1,21 @@
 //! The token that the gateway shows to a provider.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::BoxFuture;
-use http::{HeaderValue, Method};
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue};
 use serde_json::Value;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
-use super::{Failure, document};
+use super::Failure;
+use super::document::Service;
+use crate::arm::header::text_value;
 use crate::config::credentials::{ClientCredentials, TokenSource, bearer_header, read_token};
 
 /// Also how soon a source that has failed is asked again.
@@ -24,6 +29,7 @@ const MIN_AGE_TO_DISCARD: Duration = Duration::from_secs(5);
 pub struct Bearer {
     source: TokenSource,
     current: ArcSwapOption<Token>,
+    uses_basic: AtomicBool,
     /// Held while fetching. It has the last failure, and when that was.
     fetching: Mutex<Option<(Instant, String)>>,
 }
@@ -38,7 +44,7 @@ struct Token {
 
 impl Bearer {
     pub fn new(source: TokenSource) -> Self {
-        Self { source, current: ArcSwapOption::empty(), fetching: Mutex::default() }
+        Self { source, current: ArcSwapOption::empty(), uses_basic: AtomicBool::new(false), fetching: Mutex::default() }
     }
 
     pub async fn header(self: &Arc<Self>, now: Instant) -> Result<HeaderValue, Failure> {
@@ -105,7 +111,7 @@ impl Bearer {
                 Ok(Token { header, fetched, stale: expires, expires })
             }
             TokenSource::Issuer(client) => {
-                let (header, lifetime) = request_token(client).await?;
+                let (header, lifetime) = request_token(client, &self.uses_basic).await?;
                 Ok(Token { header, fetched, stale: fetched + lifetime / 2, expires: fetched + lifetime.mul_f32(0.9) })
             }
         }
@@ -116,17 +122,20 @@ fn recent(failure: &Option<(Instant, String)>) -> Option<&String> {
     failure.as_ref().filter(|(when, _)| when.elapsed() < FILE_LIFETIME).map(|(_, cause)| cause)
 }
 
-async fn request_token(client: &ClientCredentials) -> Result<(HeaderValue, Duration), String> {
-    let form = form_urlencoded::Serializer::new(String::new())
-        .extend_pairs([
-            ("grant_type", "client_credentials"),
-            ("client_id", &client.id),
-            ("client_secret", client.secret.expose()),
-        ])
-        .extend_pairs(client.scope.iter().map(|scope| ("scope", scope)))
-        .finish();
-    let content_type = [(http::header::CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"))];
-    let body = document::fetch(Method::POST, &client.url, client.roots.as_ref(), &content_type, form.into()).await?;
+/// Some issuers take the secret only in the form, and others only in the header.
+async fn request_token(client: &ClientCredentials, uses_basic: &AtomicBool) -> Result<(HeaderValue, Duration), String> {
+    let issuer = Service { url: &client.url, roots: client.roots.as_ref(), is_outside: true };
+    let ask = async |uses_basic| {
+        let (headers, form) = token_request(client, uses_basic);
+        issuer.post(headers, form.into()).await
+    };
+    let usual = uses_basic.load(Relaxed);
+    let mut reply = ask(usual).await?;
+    if matches!(reply.status().as_u16(), 400 | 401 | 403) {
+        reply = ask(!usual).await?;
+        uses_basic.store(usual != reply.status().is_success(), Relaxed);
+    }
+    let body = issuer.body_of(reply)?;
     // The parser's own message could quote the token.
     let answer: Value = serde_json::from_slice(crate::arm::envelope::without_bom(&body)).unwrap_or_default();
     let header =
@@ -134,4 +143,20 @@ async fn request_token(client: &ClientCredentials) -> Result<(HeaderValue, Durat
     // Some issuers write the number as text.
     let seconds = answer["expires_in"].as_u64().or_else(|| answer["expires_in"].as_str()?.parse().ok());
     Ok((header, seconds.map_or(DEFAULT_LIFETIME, Duration::from_secs).clamp(FILE_LIFETIME, MAX_LIFETIME)))
+}
+
+fn token_request(client: &ClientCredentials, uses_basic: bool) -> (HeaderMap, String) {
+    let mut headers =
+        HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/x-www-form-urlencoded"))]);
+    let mut form = form_urlencoded::Serializer::new(String::new());
+    form.append_pair("grant_type", "client_credentials");
+    if uses_basic {
+        // RFC 6749, 2.3.1, has both form-encoded first.
+        let encode = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+        let pair = [encode(&client.id), encode(client.secret.expose())].join(":");
+        headers.insert(AUTHORIZATION, text_value(&format!("Basic {}", BASE64_STANDARD.encode(pair))));
+    } else {
+        form.append_pair("client_id", &client.id).append_pair("client_secret", client.secret.expose());
+    }
+    (headers, form.extend_pairs(client.scope.iter().map(|scope| ("scope", scope))).finish())
 }

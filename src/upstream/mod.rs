@@ -10,6 +10,7 @@ mod pool;
 pub mod share;
 pub mod socket;
 mod target;
+mod tunnel;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -11,20 +11,20 @@ use http::uri::PathAndQuery;
 use http::{HeaderValue, Uri};
 use http_body_util::Full;
 use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::client::proxy::matcher::Intercept;
 use hyper_util::rt::TokioIo;
-use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
-use rustls::sign::SingleCertAndKey;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
 use super::socket::Socket;
+use super::tunnel;
 use crate::arm::header::text_value;
 use crate::config::credentials::Transport;
 use crate::config::limits::Limits;
-use crate::config::tls::{crypto, system_roots};
+use crate::config::trust::{Check, Roots, client_config};
 use crate::config::value::HttpUrl;
 use crate::mutex::lock;
 
@@ -39,6 +39,7 @@ pub struct Target {
     pub host_header: HeaderValue,
     has_base_path: bool,
     tls: Option<TlsConnector>,
+    proxy: Option<Intercept>,
     failed: Mutex<Option<Instant>>,
     /// Held by the one attempt that goes on if its caller leaves.
     seen_through: Arc<tokio::sync::Mutex<()>>,
@@ -52,8 +53,11 @@ pub struct ConnectionCounts {
 
 impl Target {
     pub fn new(url: HttpUrl, transport: &Transport) -> Result<Self, rustls::Error> {
+        let check = || Check::CaAndName(transport.roots.clone().unwrap_or_else(Roots::system));
+        let tls = url.is_https().then(|| client_config(check(), transport.certificate.as_ref(), b"http/1.1"));
         Ok(Self {
-            tls: url.is_https().then(|| client_config(transport)).transpose()?.map(|config| Arc::new(config).into()),
+            proxy: transport.proxy.clone(),
+            tls: tls.transpose()?.map(|config| Arc::new(config).into()),
             host_header: text_value(url.authority()),
             has_base_path: !url.base_path().is_empty(),
             failed: Mutex::default(),
@@ -99,7 +103,15 @@ impl Target {
 
     async fn handshake(&self, limits: &Limits, counts: &Arc<ConnectionCounts>) -> io::Result<SendRequest<Full<Bytes>>> {
         let host = self.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        let stream = TcpStream::connect((host, self.url.port_or_known_default().unwrap_or_default())).await?;
+        let port = self.url.port_or_known_default().unwrap_or_default();
+        let stream = match &self.proxy {
+            None => TcpStream::connect((host, port)).await?,
+            Some(proxy) => match tunnel::open(proxy, &self.url).await {
+                // A proxy on another machine cannot reach this one's loopback.
+                Err(_) if self.url.is_loopback() => TcpStream::connect((host, port)).await?,
+                opened => opened?,
+            },
+        };
         stream.set_nodelay(true)?;
         let stream = Socket(stream);
         match &self.tls {
@@ -110,18 +122,6 @@ impl Target {
             }
         }
     }
-}
-
-fn client_config(transport: &Transport) -> Result<ClientConfig, rustls::Error> {
-    let builder = ClientConfig::builder_with_provider(crypto())
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(transport.roots.clone().unwrap_or_else(system_roots));
-    let mut config = match &transport.certificate {
-        Some(pair) => builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(pair)))),
-        None => builder.with_no_client_auth(),
-    };
-    config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    Ok(config)
 }
 
 async fn speak_http(

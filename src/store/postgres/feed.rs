@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::session::{Command, Server, Session, within};
+use super::server::Server;
+use super::session::{Command, Session, within};
 use crate::store::cache::Caches;
 use crate::store::change::Change;
 use crate::store::freshness::{Freshness, MAX_LAG};
@@ -33,6 +34,7 @@ const COMMITS_PER_PRUNE: u32 = 256;
 const MAX_GAP: i64 = 30;
 
 const POSITION: &str = "SELECT pg_current_snapshot()::text, extract(epoch FROM now())::bigint";
+const IS_READ_ONLY: &str = "current_setting('transaction_read_only')";
 /// A replica's own rows count too: a commit that it has given up waiting for may still land.
 const NEWS: &str = "
     SELECT doc FROM changes WHERE xid >= pg_snapshot_xmax(?1::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
@@ -94,12 +96,16 @@ impl Feed {
     }
 
     async fn follow(&self, mut cursor: Cursor) -> Result<(), StoreError> {
-        let select = format!("{POSITION}, (SELECT json_agg(doc::json)::text FROM ({NEWS}) AS news)");
+        let select = format!("{POSITION}, (SELECT json_agg(doc::json)::text FROM ({NEWS}) AS news), {IS_READ_ONLY}");
         while self.caches.strong_count() > 0 {
             cursor.session.idle_until(self.reason_to_look()).await?;
             let asked = Instant::now();
             let look = [Command::new(&select, params![cursor.snapshot.as_str()])];
             let row = only(within(MAX_LAG, cursor.session.run(&look)).await?)?;
+            if row.text(3)? != "off" || !self.server.is_current(&cursor.session) {
+                self.freshness.note_demotion();
+                return Err(StoreError::new("its server no longer takes the writes"));
+            }
             // A newer replica may name a change that this one does not know.
             let news = row.text(2).map_or(Some(Vec::new()), |_| row.doc::<Vec<Vec<Change>>>(2).ok());
             let is_unbroken = (0..MAX_GAP).contains(&(row.int(1)? - cursor.seconds));

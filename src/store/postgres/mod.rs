@@ -1,9 +1,8 @@
 //! The store that replicas share.
 
 pub mod feed;
-mod hosts;
+mod server;
 mod session;
-mod tls;
 
 use std::sync::Arc;
 
@@ -12,7 +11,7 @@ use tokio::runtime::Runtime;
 use super::change::Change;
 use super::freshness::Freshness;
 use super::sql::{Reach, Row, Sql, StoreError, Value, params};
-pub use session::Server;
+pub use server::Server;
 use session::{Command, Session, within};
 
 /// The first keys of our advisory locks: "armg" and "arms".
@@ -60,7 +59,7 @@ impl Postgres {
         // Otherwise everything in the queue would wait out a timeout of its own.
         self.freshness.as_ref().map_or(Ok(()), |freshness| freshness.require_contact())?;
         let attempt = async {
-            if let Some(mut session) = earlier {
+            if let Some(mut session) = earlier.filter(|session| server.is_current(session)) {
                 match work(&mut session).await {
                     Ok(outcome) => return Ok((session, outcome)),
                     Err(error) if self.is_in_transaction => return Err(error),

@@ -4,31 +4,17 @@ use std::collections::HashMap;
 use std::error::Error;
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Poll, ready};
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, try_join_all};
 use futures_util::{FutureExt, TryStreamExt};
 use tokio::sync::Notify;
-use tokio_postgres::config::TargetSessionAttrs;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{AsyncMessage, Client, Config, Statement};
+use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::{hosts, tls};
-use crate::config::store::PostgresUrl;
 use crate::store::sql::{Row, StoreError, Value};
-
-/// How to get a [`Session`].
-#[derive(Clone)]
-pub struct Server {
-    hosts: Arc<[Config]>,
-    /// Tried first, so that a host that hangs does not delay every connection.
-    last_good: Arc<AtomicUsize>,
-    tls: MakeRustlsConnect,
-    pub timeout: Duration,
-}
 
 /// After an error it must be dropped, which also ends its transaction.
 pub struct Session {
@@ -36,6 +22,8 @@ pub struct Session {
     /// Moves the bytes, and ends with the connection. It runs only while something is waited for.
     driver: BoxFuture<'static, StoreError>,
     prepared: HashMap<String, Statement>,
+    /// Which of the servers that this process has met it is connected to.
+    pub epoch: u64,
 }
 
 pub struct Command {
@@ -43,48 +31,14 @@ pub struct Command {
     params: Vec<Value<'static>>,
 }
 
-impl Server {
-    /// Of several hosts, only the primary will do.
-    pub fn new(url: &PostgresUrl, timeout: Duration) -> Result<Self, StoreError> {
-        Self::among(hosts::each_alone(&url.connection, TargetSessionAttrs::ReadWrite), url, timeout)
-    }
-
-    /// Makes do with a standby or a read-only role, if no host takes writes.
-    pub fn for_reading(url: &PostgresUrl, timeout: Duration) -> Result<Self, StoreError> {
-        let [mut writable, any] = [TargetSessionAttrs::ReadWrite, TargetSessionAttrs::Any]
-            .map(|wanted| hosts::each_alone(&url.connection, wanted));
-        if any.len() == 1 {
-            writable.clear();
-        }
-        Self::among([writable, any].concat(), url, timeout)
-    }
-
-    fn among(hosts: Vec<Config>, url: &PostgresUrl, timeout: Duration) -> Result<Self, StoreError> {
-        let tls = MakeRustlsConnect::new(tls::client_config(url.roots.as_ref()).map_err(StoreError::new)?);
-        Ok(Self { hosts: hosts.into(), last_good: Arc::default(), tls, timeout })
-    }
-
+impl Session {
     /// `notified` is told of each notification.
-    pub async fn connect(&self, notified: Option<Arc<Notify>>) -> Result<Session, StoreError> {
-        // Shared out, so that a host that is silent leaves time for the next.
-        let share = self.timeout / u32::try_from(self.hosts.len()).unwrap_or(1).max(1);
-        let in_turn = self.hosts.iter().enumerate().cycle().skip(self.last_good.load(Relaxed)).take(self.hosts.len());
-        let mut causes = Vec::new();
-        for (place, host) in in_turn {
-            match within(share, self.connect_to(host, notified.clone())).await {
-                Ok(session) => {
-                    self.last_good.store(place, Relaxed);
-                    return Ok(session);
-                }
-                Err(error) => causes.push(error.to_string()),
-            }
-        }
-        causes.dedup();
-        Err(StoreError::new(causes.join("; ")))
-    }
-
-    async fn connect_to(&self, host: &Config, notified: Option<Arc<Notify>>) -> Result<Session, StoreError> {
-        let (client, mut connection) = host.connect(self.tls.clone()).await?;
+    pub async fn open(
+        host: &Config,
+        tls: MakeRustlsConnect,
+        notified: Option<Arc<Notify>>,
+    ) -> Result<Self, StoreError> {
+        let (client, mut connection) = host.connect(tls).await?;
         let driver = poll_fn(move |context| {
             loop {
                 match ready!(connection.poll_message(context)) {
@@ -95,36 +49,26 @@ impl Server {
                 }
             }
         });
-        let mut session = Session { client, driver: Box::pin(driver), prepared: HashMap::new() };
-        session.script(&self.preamble()).await?;
-        let encoding = session.run(&[Command::new("SHOW server_encoding", &[])]).await?;
-        match encoding.first().map_or(Ok(""), |row| row.text(0))? {
-            "UTF8" | "SQL_ASCII" => Ok(session),
-            other => Err(StoreError::new(format_args!("the database's encoding is {other}; create it with UTF8"))),
-        }
+        Ok(Self { client, driver: Box::pin(driver), prepared: HashMap::new(), epoch: 0 })
     }
 
-    fn preamble(&self) -> String {
-        let timeout = self.timeout.as_millis().clamp(5, i32::MAX.unsigned_abs().into());
-        // A replica that stalls loses the locks of all its writers before the others stop waiting for them.
-        // Plans are kept, and one made for an empty table must still suit a full one.
-        format!(
-            "SET statement_timeout = {timeout}; SET idle_in_transaction_session_timeout = {};
-             SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
-             SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
-            timeout / 5
-        )
+    /// One value, as text. It prepares no statement, so it leaves nothing behind in a pooler.
+    pub async fn value(&mut self, sql: &str) -> Result<String, StoreError> {
+        let messages = drive(&mut self.driver, async { Ok(self.client.simple_query(sql).await?) }).await?;
+        let value = messages.iter().find_map(|message| match message {
+            SimpleQueryMessage::Row(row) => row.try_get(0).ok()?,
+            _ => None,
+        });
+        Ok(value.unwrap_or_default().to_owned())
     }
-}
 
-impl Session {
     pub async fn script(&mut self, sql: &str) -> Result<(), StoreError> {
         drive(&mut self.driver, async { Ok(self.client.batch_execute(sql).await?) }).await
     }
 
     /// Sends them all in one round trip, and returns the rows of the last.
     pub async fn run(&mut self, commands: &[Command]) -> Result<Vec<Row>, StoreError> {
-        let Self { client, driver, prepared } = self;
+        let Self { client, driver, prepared, .. } = self;
         let work = async {
             let mut statements = Vec::with_capacity(commands.len());
             for Command { sql, params } in commands {
