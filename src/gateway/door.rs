@@ -39,8 +39,8 @@ pub struct OwnCall {
     pub path: ArmPath,
     pub api_version: String,
     pub body: Option<Value>,
-    /// What the call helps to finish. Without it, the caller's roles are judged too.
-    pub work: Option<Work>,
+    /// What the call helps to finish.
+    pub work: Work,
 }
 
 /// Something that a caller was allowed to begin.

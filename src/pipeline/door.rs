@@ -73,7 +73,7 @@ async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmE
         path: own.path.clone(),
         verb: Verb::of(&own.method)?,
         body: own.body.as_ref().map(|body| Bytes::from(body.to_string())).unwrap_or_default(),
-        work: own.work.clone().map(Box::new),
+        work: Some(Box::new(own.work.clone())),
         caller,
         subscription,
         root_grants,
@@ -81,7 +81,7 @@ async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmE
     let request = Metered::free_of_charge(Authenticated { call: Box::new(call), body: None });
     let request = authorise(request).await?;
     // The caller's own request has just paid for this one.
-    let is_paid_for = matches!(own.work, Some(Work::Tags { .. }));
+    let is_paid_for = matches!(own.work, Work::Tags { .. });
     admit(if is_paid_for { request } else { charge_everyone(request).await? }).await
 }
 

@@ -149,3 +149,20 @@ async fn a_move_that_a_paused_replica_has_sent_reaches_the_index_after_the_move_
     eventually("it has arrived", async || listed(&cluster, &target).await == ["w"]).await;
     eventually("it has left", async || listed(&cluster, GROUP).await.is_empty()).await;
 }
+
+#[tokio::test]
+async fn a_create_that_lands_after_its_retry_and_a_delete_is_listed() {
+    let gate = Gate::with(|config| config.set("limits.settle_window", "4s").set("limits.read_lag", "100ms")).await;
+    let (id, hold) = (widget("w"), Hold::default());
+    gate.west.once("PUT", Answer::status(504).held(&hold));
+    let first = gate.put(&id, located("westus")).spawn();
+    gate.west.received("PUT").await;
+    gate.create(&id, "westus").await;
+    hold.release();
+    first.await.unwrap().unwrap().assert_status(504);
+    gate.get(&id).await.assert_status(200);
+    gate.delete(&id).await.assert_status(200);
+    gate.west.insert(&id, located("westus"));
+    gate.drain().await;
+    assert_eq!(listed(&gate, GROUP).await, ["w"]);
+}

@@ -56,7 +56,7 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
         path: row.id.clone(),
         api_version,
         body: Some(json!({ "tags": wanted })),
-        work: Some(Work::Tags { location: row.location.clone(), send_by: turn.lapses_at() }),
+        work: Work::Tags { location: row.location.clone(), send_by: turn.lapses_at() },
     };
     let Answered { outcome, intent, .. } = gateway.call(patch).await;
     let (reply, job) = (outcome?, intent.unwrap_or_default());

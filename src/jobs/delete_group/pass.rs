@@ -116,7 +116,7 @@ async fn send(ask: Ask<'_>, deletion: &Deletion, row: &Resource, api_version: St
         path: row.id.clone(),
         api_version,
         body: None,
-        work: Some(Work::Deletion(deletion.cause)),
+        work: Work::Deletion(deletion.cause),
     };
     let answered = ask.gateway.call(call).await;
     if answered.delivery == Delivery::Crowded { Err(Setback::Crowded) } else { Ok(answered.outcome?) }

@@ -105,14 +105,14 @@ impl Step<'_> {
             method: Method::POST,
             api_version: absence::version_for_write(ask, sample, &self.batch.api_version).await?,
             body: Some(json!({ "targetResourceGroup": target, "resources": self.batch.top_level_ids() })),
-            work: Some(Work::Move(MoveAt {
+            work: Work::Move(MoveAt {
                 operation: *operation,
                 namespace_key: ask.site.provider.key.clone(),
                 location: ask.site.location.clone(),
                 resources: self.batch.unmoved.clone(),
                 target: target.clone(),
                 removable_locks: removable_locks.clone(),
-            })),
+            }),
             path,
         })
     }

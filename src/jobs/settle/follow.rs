@@ -142,7 +142,7 @@ pub async fn notice_read(gateway: &Arc<Gateway>, id: &ArmPath, reply: &Reply) ->
         return poll_now(gateway, job).await.map(drop);
     }
     let is_news = seen.is_some_and(|seen| {
-        let is_settled = intents.iter().any(|(_, intent)| intent.is_settled_by(&seen, Timestamp::now()));
+        let is_settled = intents.iter().any(|(_, intent)| intent.is_settled_by(&seen, Timestamp::now(), &row));
         is_settled || row.presence == Presence::Reserved || seen != row.summary
     });
     if let Some((_, intent)) = intents.first().filter(|_| is_news) {

@@ -125,11 +125,13 @@ impl Intent {
         }
     }
 
-    pub(super) fn is_settled_by(&self, seen: &Summary, asked: Timestamp) -> bool {
+    pub(super) fn is_settled_by(&self, seen: &Summary, asked: Timestamp, row: &Resource) -> bool {
         if seen.is_provisioning() {
             return self.answered && self.is_overdue(asked);
         }
-        self.has_ended(asked) || (self.answered && (self.provisioning || (self.creates && self.operation.is_none())))
+        // After overlapping writes another may have made the resource, with this one still on its way.
+        let has_made_it = self.creates && self.operation.is_none() && !row.overlapped;
+        self.has_ended(asked) || (self.answered && (self.provisioning || has_made_it))
     }
 
     /// The half of a move that empties an id is not one.

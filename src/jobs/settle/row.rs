@@ -115,7 +115,9 @@ impl<'t, 'c> Unsettled<'t, 'c> {
     pub fn seen(&mut self, summary: &Summary, asked: Timestamp) -> Result<(), ArmError> {
         self.present(Some(summary.clone()));
         let is_current = self.row.reads_lag_until.is_none_or(|until| asked >= until);
-        for (id, intent) in self.intents()?.into_iter().filter(|(_, intent)| intent.is_settled_by(summary, asked)) {
+        let mut settled = self.intents()?;
+        settled.retain(|(_, intent)| intent.is_settled_by(summary, asked, &self.row));
+        for (id, intent) in settled {
             if intent.change == Change::Put {
                 self.end_creation();
                 self.present(None);
