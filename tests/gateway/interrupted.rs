@@ -166,3 +166,19 @@ async fn a_create_that_lands_after_its_retry_and_a_delete_is_listed() {
     gate.drain().await;
     assert_eq!(listed(&gate, GROUP).await, ["w"]);
 }
+
+#[tokio::test]
+async fn roles_do_not_outlive_a_deletion_that_a_lost_put_may_have_hidden() {
+    let gate = Gate::with(|config| quick_to_settle(config).set("limits.operation_window", "100ms")).await;
+    gate.create(widget("w"), "westus").await;
+    let role = gate.grant(ALICE, READER_ROLE, &widget("w")).await.id();
+    let link = format!("{}{SUBSCRIPTION}{WIDGETS}/locations/westus/results/1?api-version={VERSION}", gate.origin());
+    gate.west.once("DELETE", Answer::status(202).header("location", link));
+    gate.west.on("GET /results/1", Answer::status(202));
+    gate.delete(widget("w")).await.assert_status(202);
+    gate.west.once("PUT", Answer::status(504));
+    gate.put(widget("w"), located("westus")).await.assert_status(504);
+    gate.west.on("GET /results/1", Answer::status(404));
+    gate.drain().await;
+    gate.get(&role).await.assert_status(404);
+}

@@ -73,6 +73,9 @@ async fn take_over(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<
     let take_over = move |tx: &mut Tx<'_>| {
         require_lease(tx.save_job(&lease, &intent)?)?;
         if let Some(mut unsettled) = Unsettled::load(tx, &shared, intent.resource.key())? {
+            if intent.change == Change::Put {
+                unsettled.put_unseen(&lease.id)?;
+            }
             unsettled.row.followed = true;
             unsettled.distrust_reads();
             unsettled.save()?;

@@ -38,7 +38,7 @@ pub struct Intent {
     /// For the half that empties an id: the other id.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) moves_to: Option<ArmPath>,
-    /// For a DELETE: whether an earlier PUT could reach the provider after it, and so hide that it was carried out.
+    /// For a DELETE: whether a PUT could reach the provider after it, and so hide that it was carried out.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(super) races_put: bool,
 }

@@ -10,9 +10,10 @@ use super::reopen::watch_late_write;
 use super::row::Unsettled;
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::envelope::Envelope;
 use crate::arm::not_found::is_not_found;
 use crate::arm::operation::retry_after;
+use crate::arm::tags::Tags;
 use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
 use crate::jobs::operation::Operation;
@@ -125,6 +126,9 @@ impl Pending {
             return Ok(tx.remove_job(&lease.id)?);
         };
         let (is_refused, is_delete) = (matches!(answer, Answer::Refused), intent.change == Change::Delete);
+        if intent.change == Change::Put && matches!(answer, Answer::Accepted | Answer::Unclear | Answer::Lost) {
+            unsettled.put_unseen(&lease.id)?;
+        }
         let tells_outcome = match answer {
             Answer::Written { summary, shows_tags, is_new } => {
                 let is_final = summary.is_some() && !intent.provisioning && intent.operation.is_none();

@@ -87,6 +87,14 @@ impl<'t, 'c> Unsettled<'t, 'c> {
         Ok(())
     }
 
+    /// A PUT has been sent, and no reply says whether it made the resource anew. So it may hide a deletion.
+    pub fn put_unseen(&mut self, own_job: &str) -> Result<(), ArmError> {
+        for (id, intent) in self.others(own_job)?.into_iter().filter(|(_, it)| it.is_deletion() && it.answered) {
+            self.tx.start_job(&id, &Intent { races_put: true, ..intent })?;
+        }
+        Ok(())
+    }
+
     /// How far apart two 404s must be to prove the resource gone, if they can yet.
     pub fn proof_wait(&mut self, asked: Timestamp) -> Result<Option<Duration>, ArmError> {
         let limits = &self.gateway.config.limits;

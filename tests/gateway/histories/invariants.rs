@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
+use super::OPERATION_WINDOW;
 use super::estate::{Life, Time, is_within};
 use super::history::*;
 use crate::support::*;
@@ -175,7 +176,10 @@ impl Judge<'_> {
             && unknown.any(|delete| {
                 let answered = delete.answered.as_ref().map_or(Time::MAX, |answered| answered.at);
                 let is_open = |put: &Act| put.sent < answered && known_at(put).is_none_or(|at| at > delete.sent);
-                answered > grant.sent && of_scope("PUT").any(is_open)
+                let is_unseen = |put: &Act| {
+                    known_at(put).is_none() && put.sent.checked_sub(answered).is_some_and(|gap| gap < OPERATION_WINDOW)
+                };
+                answered > grant.sent && of_scope("PUT").any(|put| is_open(put) || is_unseen(put))
             })
     }
 

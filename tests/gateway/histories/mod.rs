@@ -25,6 +25,7 @@ use provider::Provider;
 
 /// Longer than a job's lease.
 const LONG_PAUSE: Duration = Duration::from_secs(17);
+const OPERATION_WINDOW: Duration = Duration::from_secs(4);
 const MAX_DRAIN: Duration = Duration::from_secs(120);
 
 /// The histories that share a store and its gateways.
@@ -77,7 +78,7 @@ impl Round {
             json!({ "id": name_of(&id), "tenant": TENANT, "registered": ["Contoso.Widgets"] })
         };
         let limits = json!({
-            "provider_timeout": "1s", "settle_window": "3s", "read_lag": "1500ms", "operation_window": "4s",
+            "provider_timeout": "1s", "settle_window": "3s", "read_lag": "1500ms", "operation_window": format!("{OPERATION_WINDOW:?}"),
             // One history's faults must not close an endpoint to the others.
             "breaker_failures": 1_000_000,
         });
