@@ -182,3 +182,16 @@ async fn roles_do_not_outlive_a_deletion_that_a_lost_put_may_have_hidden() {
     gate.drain().await;
     gate.get(&role).await.assert_status(404);
 }
+
+#[tokio::test]
+async fn a_read_that_lags_behind_a_deletion_does_not_bring_the_resource_back() {
+    let (gate, id) = (Gate::with(|config| config.set("limits.read_lag", "30s")).await, widget("w"));
+    let stale = gate.create(&id, "westus").await.json();
+    gate.west.on("GET /w", Answer::ok(stale));
+    gate.west.once("PUT", Answer::status(504));
+    gate.put(&id, located("westus")).await.assert_status(504);
+    gate.delete(&id).await.assert_status(200);
+    let reads = gate.west.matching("GET /w").len();
+    eventually("it has been looked at twice", async || gate.west.matching("GET /w").len() >= reads + 2).await;
+    gate.grant(ALICE, READER_ROLE, &id).await.assert_error(404, "ResourceNotFound");
+}

@@ -121,8 +121,12 @@ impl<'t, 'c> Unsettled<'t, 'c> {
 
     /// Applies a look that has found the resource, and ends the intents that it settles.
     pub fn seen(&mut self, summary: &Summary, asked: Timestamp) -> Result<(), ArmError> {
-        self.present(Some(summary.clone()));
         let is_current = self.row.reads_lag_until.is_none_or(|until| asked >= until);
+        // A read that may be older than a deletion must not bring the resource back, or roles could be granted on it.
+        if !is_current && self.row.expected_gone && self.row.presence == Presence::Reserved {
+            return Ok(());
+        }
+        self.present(Some(summary.clone()));
         let mut settled = self.intents()?;
         settled.retain(|(_, intent)| intent.is_settled_by(summary, asked, &self.row));
         for (id, intent) in settled {
