@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use crate::arm::grants::{Grants, Principal};
 use crate::arm::name::fold;
 use crate::arm::path::is_within;
-use crate::arm::role::{Grants, Role};
+use crate::arm::role::Role;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
 
@@ -38,8 +39,9 @@ impl<'a> Rights<'a> {
         if is_met {
             return Ok(());
         }
+        let hint = self.caller.denial_hint.as_deref().unwrap_or_default();
         Err(Code::AuthorizationFailed.because(format!(
-            "The client '{}' with object id '{}' does not have authorization to perform action '{action}' over scope '{path}'.",
+            "The client '{}' with object id '{}' does not have authorization to perform action '{action}' over scope '{path}'.{hint}",
             self.caller.name, self.caller.object_id
         )))
     }
@@ -56,11 +58,11 @@ impl<'a> Rights<'a> {
             }
             _ => Some("does not cover this path"),
         };
-        let name = |(principal, scope, role): (&str, &str, &Arc<Role>)| {
-            let holder = if principal == fold(&self.caller.object_id) {
+        let name = |(principal, scope, role): (&Principal, &str, &Arc<Role>)| {
+            let holder = if principal.key.ends_with(&fold(&self.caller.object_id)) {
                 String::new()
             } else {
-                format!(" of the group {principal}")
+                format!(" of the group {}", principal.key)
             };
             format!("the role {}{holder} at {}", role.name, if scope.is_empty() { "/" } else { scope })
         };
@@ -89,21 +91,27 @@ impl<'a> Rights<'a> {
     }
 
     pub fn allow_beneath(self, action: &str, path: &'a ArmPath) -> bool {
-        self.roles_beneath(path.key()).any(|role| role.grants(action))
+        self.roles_beneath(path.key()).any(|(_, role)| role.grants(action))
+    }
+
+    /// The keys of the scopes in which a list at `path` can find anything that the caller may read.
+    pub fn scopes_within(self, path: &'a ArmPath, depth: usize) -> Vec<String> {
+        match self.roles_at(path, depth).next() {
+            Some(_) => vec![path.key_to(depth).to_owned()],
+            None => self.roles_beneath(path.key_to(depth)).map(|(scope, _)| scope.to_owned()).collect(),
+        }
     }
 
     pub fn roles_at(self, path: &'a ArmPath, depth: usize) -> impl Iterator<Item = &'a Arc<Role>> {
         self.holdings().flat_map(move |(grants, principal)| grants.at(principal, path, depth))
     }
 
-    fn roles_beneath(self, scope: &'a str) -> impl Iterator<Item = &'a Arc<Role>> {
+    fn roles_beneath(self, scope: &'a str) -> impl Iterator<Item = (&'a str, &'a Arc<Role>)> {
         self.holdings().flat_map(move |(grants, principal)| grants.beneath(principal, scope))
     }
 
-    fn holdings(self) -> impl Iterator<Item = (&'a Grants, &'a str)> {
+    fn holdings(self) -> impl Iterator<Item = (&'a Grants, &'a Principal)> {
         let principals = self.caller.principals.iter();
-        principals.flat_map(move |principal| {
-            self.sources.into_iter().flatten().map(move |grants| (grants, principal.as_str()))
-        })
+        principals.flat_map(move |principal| self.sources.into_iter().flatten().map(move |grants| (grants, principal)))
     }
 }

@@ -8,6 +8,7 @@ use http::uri::Authority;
 
 use crate::arm::{ArmError, Code};
 use crate::config::server::Admin;
+use crate::config::value::Secret;
 
 /// A page from elsewhere can reach a loopback port, directly or by pointing its own name at it. So a
 /// `Host` must be an address, `localhost` or a configured name, and an `Origin` must be that host.
@@ -36,11 +37,19 @@ pub fn check_origin(settings: &Admin, head: &Parts) -> Result<(), ArmError> {
     Err(Code::AuthorizationFailed.because("Requests from another Origin are refused."))
 }
 
-pub fn check_token(settings: &Admin, head: &Parts) -> Result<(), ArmError> {
-    let Some(token) = &settings.token else { return Ok(()) };
+/// Either will do. With neither, the route is open.
+pub fn check_token(tokens: [Option<&Secret>; 2], head: &Parts) -> Result<(), ArmError> {
+    if tokens.iter().all(Option::is_none) {
+        return Ok(());
+    }
     let offered = head.headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
     match offered {
-        Some((scheme, offered)) if scheme.eq_ignore_ascii_case(b"Bearer ") && token.matches(offered) => Ok(()),
+        Some((scheme, offered))
+            if scheme.eq_ignore_ascii_case(b"Bearer ")
+                && tokens.iter().flatten().any(|token| token.matches(offered)) =>
+        {
+            Ok(())
+        }
         _ => Err(Code::AuthenticationFailed.because("The admin token is missing or wrong. Send it as a Bearer token.")),
     }
 }

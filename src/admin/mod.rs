@@ -76,17 +76,18 @@ impl Admin {
         let (settings, path) = (&gateway.config.admin, head.uri.path());
         let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
         let method = if head.method == Method::HEAD { &Method::GET } else { &head.method };
-        guard::check_origin(settings, &head)?;
+        // A balancer's probe has no credential and often no `Host`, and learns nothing that the public port would not tell.
+        match (method, &segments[..]) {
+            (&Method::GET, ["healthz"]) => return Ok(reply::ok(&json!({ "status": "ok" }))),
+            (&Method::GET, ["readyz"]) => return Ok(self.readiness()),
+            _ => guard::check_origin(settings, &head)?,
+        }
         if let Some(file) = inspector::file(path).filter(|_| method == Method::GET) {
             return Ok(file);
         }
-        // Probes carry no credentials, and learn nothing that the public port would not tell.
-        if !matches!(segments[..], ["healthz" | "readyz"]) {
-            guard::check_token(settings, &head)?;
-        }
+        let metrics_token = settings.metrics_token.as_ref().filter(|_| segments == ["metrics"]);
+        guard::check_token([settings.token.as_ref(), metrics_token], &head)?;
         match (method, &segments[..]) {
-            (&Method::GET, ["healthz"]) => Ok(reply::ok(&json!({ "status": "ok" }))),
-            (&Method::GET, ["readyz"]) => Ok(self.readiness()),
             (&Method::GET, ["metrics"]) => metrics::scrape(gateway).await,
             (&Method::GET, ["admin", "inspect", rest @ ..]) => {
                 inspector::answer(&gateway, rest, Query(head.uri.query().unwrap_or_default())).await

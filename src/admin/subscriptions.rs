@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
-use crate::arm::envelope::{check_depth, invalid_content, without_bom};
+use crate::arm::envelope::{Envelope, check_depth, invalid_content, without_bom};
 use crate::arm::name::{fold, parse_guid};
 use crate::arm::reply;
 use crate::arm::subscription::{State, Subscription, Terms};
@@ -52,6 +52,7 @@ pub async fn get(gateway: &Gateway, id: &str) -> Result<Reply, ArmError> {
 pub async fn put(gateway: &Arc<Gateway>, id: &str, body: &[u8]) -> Result<Reply, ArmError> {
     let (id, shared) = (read_id(id)?, Arc::clone(gateway));
     check_depth(body, gateway.config.limits.max_json_depth.get())?;
+    Envelope::parse(body)?;
     let wanted = Wanted::read(without_bom(body))?;
     let put = move |tx: &mut Tx<'_>| {
         let stored = tx.subscription(id)?;

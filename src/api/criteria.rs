@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use crate::arm::envelope::Tags;
 use crate::arm::filter::{Argument, Filter, Term, invalid};
 use crate::arm::name::{fold, keyword_enum};
 use crate::arm::query::Query;
+use crate::arm::tags::Tags;
 use crate::arm::{ArmError, Location};
 
 keyword_enum! {

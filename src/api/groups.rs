@@ -6,10 +6,11 @@ use serde_json::{Value, json};
 use super::{Answer, operations};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::envelope::Envelope;
 use crate::arm::name::check_group_name;
 use crate::arm::path::subscription_key;
 use crate::arm::reply;
+use crate::arm::tags::Tags;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::call::Call;
 use crate::jobs::delete_group;
@@ -78,7 +79,7 @@ impl Wanted {
         }
         Ok(Self {
             location: envelope.location()?,
-            tags: envelope.tags(call.gateway.config.limits.tag_rules())?,
+            tags: call.gateway.config.limits.tag_rules().read(&envelope, &Tags::new())?,
             managed_by,
         })
     }

@@ -7,11 +7,12 @@ use super::{Answer, groups, paging};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::name::keyword_enum;
-use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
+use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH, is_within};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
 use crate::store::groups::Group;
 use crate::store::resources::{Presence, Resource};
+use crate::store::scopes::Scopes;
 use crate::store::{self, Tx};
 
 const OF_GROUPS: &[Property] = &[Property::Name, Property::Location, Property::TagName, Property::TagValue];
@@ -30,8 +31,8 @@ keyword_enum! {
 
 pub async fn groups(call: &Call) -> Answer {
     let (criteria, expansions) = (Criteria::read(call.query(), OF_GROUPS)?, expansions(call)?);
-    let scope = call.path.key_to(SUBSCRIPTION_DEPTH).to_owned();
-    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.groups(&scope, after, limit);
+    let scopes = readable_scopes(call, call.path.key_to(SUBSCRIPTION_DEPTH));
+    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.groups_in(&scopes, after, limit);
     let show = |group @ Group { id, location, tags, .. }: &Group| {
         let item = Item { name: id.name(), resource_type: "", location, group: id.name(), tags };
         (may_read(call, id) && criteria.admit(&item)).then(|| {
@@ -53,7 +54,8 @@ pub async fn resources(call: &Call) -> Answer {
         (None, Some(group)) => format!("{}/resourcegroups/{group}", path.key_to(SUBSCRIPTION_DEPTH)),
         (None, None) => path.key_to(SUBSCRIPTION_DEPTH).to_owned(),
     };
-    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.resources(&scope, after, limit);
+    let scopes = readable_scopes(call, &scope);
+    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.resources_in(&scopes, after, limit);
     let show = |row @ Resource { id, location, summary, .. }: &Resource| {
         let (name, resource_type, group) = (&id.qualified_name(), &id.resource_type(), id.group()?);
         let item = Item { name, resource_type, location, group, tags: &summary.tags };
@@ -61,6 +63,15 @@ pub async fn resources(call: &Call) -> Answer {
             .then(|| render(row, &item, &expansions))
     };
     paging::page(call, fetch, |row| row.id.key(), show).await
+}
+
+/// The parts of `scope`, which lies in the call's subscription, where the caller has any role.
+pub fn readable_scopes(call: &Call, scope: &str) -> Scopes {
+    let held = call.rights().scopes_within(&call.path, SUBSCRIPTION_DEPTH).into_iter();
+    Scopes::of(held.filter_map(|held| match is_within(scope, &held) {
+        true => Some(scope.to_owned()),
+        false => is_within(&held, scope).then_some(held),
+    }))
 }
 
 /// Whether a GET of this subscription, group or resource is granted.

@@ -46,6 +46,8 @@ enum Who {
     Tenant,
     /// Whoever began the operation, even with no role left; and those with a role that grants its action.
     Initiator,
+    /// Those with a role that grants its action: at the path, or wherever the role definition can be assigned.
+    Definer,
 }
 
 #[derive(Clone, Copy)]
@@ -80,7 +82,8 @@ impl Route {
     pub async fn need(&self, call: &Call) -> Result<Need, ArmError> {
         Ok(match self.who {
             Who::Initiator if operations::was_begun_by_caller(call).await? => Need::Token,
-            Who::Granted | Who::Initiator => Need::Action,
+            Who::Definer if authorization::definitions::is_callers_to_change(call).await? => Need::Token,
+            Who::Granted | Who::Initiator | Who::Definer => Need::Action,
             Who::Lister => Need::AnyRole(call.path.collection_scope()),
             Who::Member => Need::AnyRole(SUBSCRIPTION_DEPTH),
             Who::Tenant => Need::Token,
@@ -110,8 +113,11 @@ impl Found {
                 }
                 (route.handler)(call).await
             }
-            Self::WrongMethod => Err(Code::MethodNotAllowed
-                .because(format!("The method '{}' is not allowed on '{path}'.", call.head.method))),
+            Self::WrongMethod => {
+                let message = format!("The method '{}' is not allowed on '{path}'.", call.head.method);
+                let has_route = |verb: &Verb| routes::ALL.iter().any(|route| route.verb == *verb && route.fits(path));
+                Err(Code::MethodNotAllowed.because(message).allowing(Verb::ALL.into_iter().filter(has_route)))
+            }
             Self::Nothing if path.subscription().is_none() && path.section().is_none() => {
                 Err(store::subscriptions::missing())
             }

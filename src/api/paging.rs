@@ -51,16 +51,34 @@ where
 }
 
 /// Serves one page of items that are all at hand, each under a unique key.
-pub async fn page_of(call: &Call, mut items: Vec<(String, Value)>) -> Answer {
-    let mut after: String = continuation::read(call).await?.unwrap_or_default();
+pub async fn page_of(call: &Call, items: Vec<(String, Value)>) -> Answer {
+    page_after(call, &in_order(items), continuation::read(call).await?.as_ref()).await
+}
+
+/// Like [`page_of`], for items that take long to find. Later pages use those of the first, while this replica has them.
+pub async fn page_of_costly(call: &Call, find: impl Future<Output = Result<Vec<(String, Value)>, ArmError>>) -> Answer {
+    let (after, kept, view) = (continuation::read::<String>(call).await?, &call.gateway.kept_lists, call.view()?);
+    let items = match after.as_ref().and_then(|_| kept.get(&call.caller, view, call.path.key())) {
+        Some(items) => items,
+        None => kept.keep(&call.caller, view, call.path.key(), in_order(find.await?)),
+    };
+    page_after(call, &items, after.as_ref()).await
+}
+
+fn in_order(items: Vec<(String, Value)>) -> Vec<(String, String)> {
+    let mut items: Vec<_> = items.into_iter().map(|(key, item)| (key, item.to_string())).collect();
+    items.sort_unstable();
+    items
+}
+
+async fn page_after(call: &Call, items: &[(String, String)], after: Option<&String>) -> Answer {
     let mut page = PageWriter::new(call, call.query().top()?.unwrap_or(MAX_ITEMS).min(MAX_ITEMS));
-    items.retain(|(key, _)| *key > after);
-    items.sort_by(|(a, _), (b, _)| a.cmp(b));
-    for (key, item) in items {
-        if !page.push(item.to_string().as_bytes())? {
-            return page.finish(Some(&after)).await;
+    let mut last = after;
+    for (key, item) in items.iter().skip_while(|(key, _)| Some(key) <= after) {
+        if !page.push(item.as_bytes())? {
+            return page.finish(last).await;
         }
-        after = key;
+        last = Some(key);
     }
     page.finish(None::<&String>).await
 }

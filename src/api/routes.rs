@@ -99,8 +99,8 @@ routes! {
     }
     "{scope}/providers/Microsoft.Authorization/roleDefinitions/{role}" {
         Read for Lister => definitions::get,
-        Put for Granted => definitions::put,
-        Delete for Granted => definitions::delete,
+        Put for Definer => definitions::put,
+        Delete for Definer => definitions::delete,
     }
     "{scope}/providers/Microsoft.Authorization/roleAssignments" {
         Read for Lister => assignments::list,

@@ -5,8 +5,8 @@ use serde_json::json;
 use super::criteria::{Criteria, Item, Property};
 use super::{Answer, paging};
 use crate::arm::action::Verb;
-use crate::arm::envelope::Tags;
 use crate::arm::path::SUBSCRIPTION_DEPTH;
+use crate::arm::tags::Tags;
 use crate::arm::{Location, version};
 use crate::gateway::call::Call;
 

@@ -5,23 +5,23 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{Answer, paging};
-use crate::arm::envelope::Tags;
 use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
 use crate::arm::reply;
 use crate::arm::subscription::{State, Subscription};
+use crate::arm::tags::Tags;
 use crate::arm::{ArmPath, Location};
 use crate::gateway::call::Call;
 use crate::store::Tx;
 use crate::store::directory::Entry;
+use crate::store::subscriptions::Source;
 
 pub async fn list(call: &Call) -> Answer {
-    let tenant = call.caller.tenant;
-    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.directory(tenant, after, limit);
-    let show = |entry: &Entry| {
-        let view = entry.view.as_ref()?;
-        let subscription = &view.record.subscription;
-        let path = ArmPath::from_id(&subscription_key(subscription.id)).ok()?;
-        call.rights_from(Some(&view.grants)).touch(&path, SUBSCRIPTION_DEPTH).then(|| render(subscription, &view.tags))
+    let (tenant, sees_all) = (call.caller.tenant, call.rights().roles_at(&call.path, 0).next().is_some());
+    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.directory(tenant, after, limit, !sees_all);
+    let show = |Entry { record, tags, grants, .. }: &Entry| {
+        let path = ArmPath::from_id(&subscription_key(record.subscription.id)).ok()?;
+        let is_member = sees_all || call.rights_from(grants.as_ref()).touch(&path, SUBSCRIPTION_DEPTH);
+        (is_member && record.source != Source::Retired).then(|| render(&record.subscription, tags))
     };
     paging::page(call, fetch, |entry| &entry.id, show).await
 }

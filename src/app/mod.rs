@@ -42,22 +42,35 @@ pub struct App {
     control: tokio::runtime::Runtime,
     public: TcpListener,
     admin: TcpListener,
-    /// Caught from the start, since it would otherwise end a process that is still opening its store.
-    hangup: Signal,
+    signals: Signals,
     issuer: Option<Arc<dyn OpenRoutes>>,
+}
+
+/// Caught from the start. SIGHUP would otherwise end a process that is still opening its store, and process 1 gets no
+/// signal that it does not handle.
+struct Signals {
+    hangup: Signal,
+    stop: [Signal; 2],
+}
+
+async fn stop_signal([terminate, interrupt]: &mut [Signal; 2]) {
+    tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
 }
 
 impl App {
     /// Binds both listeners, and writes the addresses that they got back into `config`.
     pub fn bind(config: &mut Config) -> Fallible<Self> {
         let control = control_runtime()?;
-        let hangup =
-            control.block_on(async { server::prepare_process().and_then(|()| signal(SignalKind::hangup())) })?;
+        let signals = control.block_on(async {
+            server::prepare_process()?;
+            let stop = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
+            signal(SignalKind::hangup()).map(|hangup| Signals { hangup, stop })
+        })?;
         let (public, admin) =
             control.block_on(async { Fallible::Ok((listen(config.server.listen)?, listen(config.admin.listen)?)) })?;
         (config.server.listen, config.admin.listen) = (public.local_addr()?, admin.local_addr()?);
         config.server.public_url = Some(public_url(config)?);
-        Ok(Self { control, public, admin, hangup, issuer: None })
+        Ok(Self { control, public, admin, signals, issuer: None })
     }
 
     /// Also answers a token issuer's routes on the public listener.
@@ -67,13 +80,17 @@ impl App {
 
     /// Serves until SIGTERM or SIGINT, then finishes what is in flight.
     pub fn run(self, config: Config, source: impl ConfigSource, on_ready: impl FnOnce(&Config)) -> Fallible {
-        let Self { control, public, admin, hangup, issuer } = self;
+        let Self { control, public, admin, mut signals, issuer } = self;
         let workers = Workers::start(config.server.workers)?;
-        let gateway = open_gateway(config, Opener::Gateway)?;
         // Kept to the end, since it may own what the gateway fronts.
         let source = Arc::new(Mutex::new(source));
-        let outcome =
-            control.block_on(serve(gateway, [public, admin], hangup, issuer, source.clone(), &workers, on_ready));
+        let outcome = control.block_on(async {
+            let gateway = tokio::select! {
+                opened = tokio::task::spawn_blocking(|| open_gateway(config, Opener::Gateway)) => opened??,
+                () = stop_signal(&mut signals.stop) => return Ok(()),
+            };
+            serve(gateway, [public, admin], signals, issuer, source.clone(), &workers, on_ready).await
+        });
         control.shutdown_background();
         outcome
     }
@@ -94,6 +111,7 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
         spans: SpanQueue::default(),
         capture: Capture::new(),
         budget: Budget::default(),
+        late_comers: Default::default(),
         tasks: TaskTracker::new(),
     };
     let public_url = public_url(&config)?;
@@ -103,20 +121,18 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
 async fn serve(
     gateway: Arc<Gateway>,
     [public, admin]: [TcpListener; 2],
-    hangup: Signal,
+    Signals { hangup, mut stop }: Signals,
     issuer: Option<Arc<dyn OpenRoutes>>,
     source: Arc<Mutex<dyn ConfigSource>>,
     workers: &Workers,
     on_ready: impl FnOnce(&Config),
 ) -> Fallible {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let mut stop_signal = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
     if gateway.store.is_ours_alone() {
         gateway.store.write(|tx| Ok(tx.end_all_leases()?)).await?;
     }
     tokio::select! {
         applied = jobs::declared::apply_file(&gateway) => applied?,
-        () = stop_signal() => return Ok(()),
+        () = stop_signal(&mut stop) => return Ok(()),
     }
     if let Some(cluster) = &gateway.throttler.cluster {
         cluster.check_in().await;
@@ -128,7 +144,7 @@ async fn serve(
     let (reload, reload_requests) = tokio::sync::mpsc::channel(1);
     let public = Listener {
         socket: public,
-        edge: Arc::new(ArcSwap::from_pointee(Edge::new(config.server.tls.as_ref(), &config.limits)?)),
+        edge: Arc::new(ArcSwap::from_pointee(Edge::new(&config.server, &config.limits)?)),
         handler: pipeline::stack(Arc::clone(&current), issuer),
         connections: Arc::clone(&shared.counters.connections),
         tasks: shared.tasks.clone(),
@@ -156,14 +172,14 @@ async fn serve(
     drop(gateway);
 
     tokio::join!(public.accept(workers), async {
-        stop_signal().await;
+        stop_signal(&mut stop).await;
         tracing::info!("draining");
         stopping.cancel();
         let delay = current.load().config.server.drain_delay;
-        let _ = tokio::time::timeout(delay, stop_signal()).await;
+        let _ = tokio::time::timeout(delay, stop_signal(&mut stop)).await;
         draining.cancel();
     });
-    drain(&current.load_full(), stop_signal()).await;
+    drain(&current.load_full(), stop_signal(&mut stop)).await;
     Ok(())
 }
 

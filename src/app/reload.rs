@@ -92,7 +92,7 @@ fn prepare(source: &mut dyn ConfigSource, running: &Gateway) -> Fallible<(Arc<Ga
     let public_url = public_url(&config)?;
     config.server.public_url = Some(public_url.clone());
     source.complete(&mut config)?;
-    let edge = Edge::new(config.server.tls.as_ref(), &config.limits)?;
+    let edge = Edge::new(&config.server, &config.limits)?;
     let gateway = Gateway::new(config, &public_url, Arc::clone(&running.shared), Some(running))?;
     Ok((Arc::new(gateway), edge, warnings))
 }

@@ -14,6 +14,8 @@ pub enum Verb {
 }
 
 impl Verb {
+    pub const ALL: [Self; 5] = [Self::Read, Self::Put, Self::Patch, Self::Delete, Self::Post];
+
     pub fn of(method: &Method) -> Result<Self, ArmError> {
         match *method {
             Method::GET | Method::HEAD => Ok(Self::Read),
@@ -21,7 +23,9 @@ impl Verb {
             Method::PATCH => Ok(Self::Patch),
             Method::DELETE => Ok(Self::Delete),
             Method::POST => Ok(Self::Post),
-            _ => Err(Code::MethodNotAllowed.because(format!("The method '{method}' is not supported."))),
+            _ => Err(Code::MethodNotAllowed
+                .because(format!("The method '{method}' is not supported."))
+                .allowing(Self::ALL)),
         }
     }
 
@@ -35,6 +39,20 @@ impl Verb {
             Self::Post => "/action",
         });
         action
+    }
+}
+
+impl ArmError {
+    /// For a 405.
+    pub fn allowing(self, verbs: impl IntoIterator<Item = Verb>) -> Self {
+        let methods = verbs.into_iter().map(|verb| match verb {
+            Verb::Read => "GET, HEAD",
+            Verb::Put => "PUT",
+            Verb::Patch => "PATCH",
+            Verb::Delete => "DELETE",
+            Verb::Post => "POST",
+        });
+        self.with_allow(methods.collect::<Vec<_>>().join(", "))
     }
 }
 

@@ -1,32 +1,19 @@
 //! The top-level fields of a resource body, which are all that the gateway reads of one.
 
-use std::collections::{BTreeMap, HashSet};
 use std::fmt;
 
 use serde::de::{Deserialize, DeserializeOwned, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::name::fold;
 use super::{ArmError, Code, Location};
-
-const MAX_TAG_NAME: usize = 512;
-const MAX_TAG_VALUE: usize = 256;
 
 /// What providers call the link to the next page of a list.
 pub const NEXT_LINKS: [&str; 3] = ["nextLink", "odata.nextLink", "@odata.nextLink"];
-
-pub type Tags = BTreeMap<String, String>;
 
 /// The members of a JSON object, in order and unparsed. Names match in any case, as they do in the
 /// providers that read the same bytes.
 #[derive(Debug, Default)]
 pub struct Envelope<'a>(Vec<(String, &'a RawValue)>);
-
-#[derive(Clone, Copy, Debug)]
-pub struct TagRules {
-    pub max_count: usize,
-    pub forbidden: &'static str,
-}
 
 impl<'a> Envelope<'a> {
     pub fn parse(body: &'a [u8]) -> Result<Self, ArmError> {
@@ -41,6 +28,15 @@ impl<'a> Envelope<'a> {
 
     pub fn all(&self, name: &str) -> impl Iterator<Item = &'a RawValue> {
         self.0.iter().filter(move |(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| *value)
+    }
+
+    /// Where a member that was passed over could have limited a right.
+    pub fn require_only(&self, known: &[&str]) -> Result<(), ArmError> {
+        let is_known = |name: &str| known.iter().any(|known| known.eq_ignore_ascii_case(name));
+        match self.0.iter().find(|(name, value)| !is_known(name) && value.get() != "null") {
+            Some((name, _)) => Err(invalid_content(format!("'{name:.64}' is none of {}", known.join(", ")))),
+            None => Ok(()),
+        }
     }
 
     /// A member that is present and not null. Two that differ are refused, since a provider might
@@ -71,47 +67,8 @@ impl<'a> Envelope<'a> {
         self.get::<String>("location")?.map(|text| Location::parse(&text)).transpose()
     }
 
-    pub fn tags(&self, rules: TagRules) -> Result<Option<Tags>, ArmError> {
-        let tags = self.get("tags")?;
-        tags.iter().try_for_each(|tags| rules.check(tags))?;
-        Ok(tags)
-    }
-
     pub fn provisioning_state(&self) -> Option<String> {
         self.object("properties").ok()?.get("provisioningState").ok()?
-    }
-}
-
-impl TagRules {
-    pub fn check(self, tags: &Tags) -> Result<(), ArmError> {
-        if tags.len() > self.max_count {
-            let message = format!("There are {} tags; at most {} are allowed.", tags.len(), self.max_count);
-            return Err(Code::InvalidTagCount.because(message));
-        }
-        let mut seen = HashSet::new();
-        for (name, value) in tags {
-            self.check_one(name, value)?;
-            if !seen.insert(fold(name)) {
-                return Err(invalid_content(format!("the tag '{name}' is given twice; tag names ignore case")));
-            }
-        }
-        Ok(())
-    }
-
-    pub fn check_one(self, name: &str, value: &str) -> Result<(), ArmError> {
-        if !(1..=MAX_TAG_NAME).contains(&name.encode_utf16().count()) {
-            let message = format!("The tag name '{name:.40}' must have 1 to {MAX_TAG_NAME} characters.");
-            return Err(Code::InvalidTagNameLength.because(message));
-        }
-        if name.contains(|c: char| c.is_control() || self.forbidden.contains(c)) {
-            let message = format!("The tag name '{name}' contains a control character or one of {}", self.forbidden);
-            return Err(Code::InvalidTagNameCharacters.because(message));
-        }
-        if value.encode_utf16().count() > MAX_TAG_VALUE {
-            let message = format!("The value of the tag '{name}' is longer than {MAX_TAG_VALUE} characters.");
-            return Err(Code::InvalidTagValueLength.because(message));
-        }
-        Ok(())
     }
 }
 

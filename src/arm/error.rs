@@ -91,6 +91,7 @@ pub struct Detail {
     pub message: String,
     pub details: Vec<Value>,
     pub retry_after: Option<Duration>,
+    pub allow: Option<String>,
     /// For the log only: it may name internal hosts.
     pub cause: Option<String>,
 }
@@ -103,6 +104,7 @@ impl Code {
             message: message.into(),
             details: Vec::new(),
             retry_after: None,
+            allow: None,
             cause: None,
         }))
     }
@@ -116,6 +118,11 @@ impl ArmError {
 
     pub fn with_details(mut self, details: Vec<Value>) -> Self {
         self.0.details = details;
+        self
+    }
+
+    pub(super) fn with_allow(mut self, methods: String) -> Self {
+        self.0.allow = Some(methods);
         self
     }
 

@@ -8,6 +8,19 @@ use serde::Deserialize;
 
 use super::envelope::without_bom;
 
+/// Each with the kind of key that it needs.
+pub const ALGORITHMS: [(&str, Algorithm); 9] = [
+    ("RSA", Algorithm::RS256),
+    ("RSA", Algorithm::RS384),
+    ("RSA", Algorithm::RS512),
+    ("RSA", Algorithm::PS256),
+    ("RSA", Algorithm::PS384),
+    ("RSA", Algorithm::PS512),
+    ("P-256", Algorithm::ES256),
+    ("P-384", Algorithm::ES384),
+    ("Ed25519", Algorithm::EdDSA),
+];
+
 #[derive(Default)]
 pub struct KeySet {
     pub keys: Vec<Arc<Key>>,
@@ -37,7 +50,7 @@ pub struct Jwk {
 }
 
 impl KeySet {
-    /// Skips keys that are not for RS256, PS256 or ES256 signatures; at least one must remain.
+    /// Skips keys that are not for signatures by one of [`ALGORITHMS`]; at least one must remain.
     pub fn parse(json: &[u8]) -> Result<Self, String> {
         #[derive(Deserialize)]
         struct Document {
@@ -48,7 +61,7 @@ impl KeySet {
         let usable = |jwk| Key::new(serde_json::from_value(jwk).ok()?);
         let keys: Vec<_> = document.keys.into_iter().filter_map(usable).map(Arc::new).collect();
         if keys.is_empty() {
-            return Err("it holds no RSA or P-256 signing key".to_owned());
+            return Err("it holds no RSA, P-256, P-384 or Ed25519 signing key".to_owned());
         }
         Ok(Self { keys })
     }
@@ -73,16 +86,18 @@ impl KeySet {
 
 impl Key {
     fn new(jwk: Jwk) -> Option<Self> {
-        let (verifier, mut algorithms) = match (jwk.kty.as_str(), jwk.crv.as_str()) {
+        let (kind, verifier) = match (jwk.kty.as_str(), jwk.crv.as_str()) {
             ("RSA", _) if !jwk.n.is_empty() => {
-                let key = DecodingKey::from_rsa_components(unpadded(&jwk.n), unpadded(&jwk.e));
-                (key.ok()?, vec![Algorithm::RS256, Algorithm::PS256])
+                ("RSA", DecodingKey::from_rsa_components(unpadded(&jwk.n), unpadded(&jwk.e)))
             }
-            ("EC", "P-256") => {
-                (DecodingKey::from_ec_components(unpadded(&jwk.x), unpadded(&jwk.y)).ok()?, vec![Algorithm::ES256])
+            ("EC", curve @ ("P-256" | "P-384")) => {
+                (curve, DecodingKey::from_ec_components(unpadded(&jwk.x), unpadded(&jwk.y)))
             }
+            ("OKP", curve @ "Ed25519") => (curve, DecodingKey::from_ed_components(unpadded(&jwk.x))),
             _ => return None,
         };
+        let of_kind = ALGORITHMS.iter().filter(|(needed, _)| *needed == kind).map(|(_, algorithm)| *algorithm);
+        let (verifier, mut algorithms) = (verifier.ok()?, of_kind.collect::<Vec<_>>());
         if let Some(only) = &jwk.alg {
             algorithms.retain(|algorithm| only.parse().ok() == Some(*algorithm));
         }

@@ -5,6 +5,7 @@ pub mod clock;
 pub mod envelope;
 pub mod error;
 pub mod filter;
+pub mod grants;
 pub mod header;
 pub mod jwks;
 pub mod location;
@@ -18,6 +19,7 @@ pub mod reply;
 pub mod role;
 pub mod seal;
 pub mod subscription;
+pub mod tags;
 pub mod version;
 
 pub use error::{ArmError, Code};

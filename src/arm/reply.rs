@@ -1,12 +1,12 @@
 //! Replies that the gateway writes itself.
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, RETRY_AFTER};
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, StatusCode};
 use serde_json::Value;
 
 use super::ArmError;
-use super::header::{FAILURE_CAUSE, JSON, RETRY_AFTER_MS};
+use super::header::{FAILURE_CAUSE, JSON, RETRY_AFTER_MS, text_value};
 
 /// A complete response.
 pub type Reply = http::Response<Bytes>;
@@ -14,6 +14,8 @@ pub type Reply = http::Response<Bytes>;
 pub fn empty(status: StatusCode) -> Reply {
     let mut reply = Reply::default();
     *reply.status_mut() = status;
+    reply.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    reply.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     reply
 }
 
@@ -45,6 +47,7 @@ pub fn failure(status: StatusCode, envelope: &Value) -> Reply {
 pub fn error(error: &ArmError) -> Reply {
     let mut reply = failure(error.status, &error.envelope());
     let headers = reply.headers_mut();
+    headers.extend(error.allow.as_deref().map(|methods| (ALLOW, text_value(methods))));
     if let Some(wait) = error.retry_after {
         // Rounded up, so that waiting as told is always enough.
         let milliseconds = u64::try_from(wait.as_micros().div_ceil(1000)).unwrap_or(u64::MAX).max(1);

@@ -1,13 +1,10 @@
 //! Role definitions, and the four that are built in.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
 
-use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 use uuid::{Uuid, uuid};
 
-use super::ArmPath;
 use super::action::matches;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,43 +35,6 @@ impl Role {
     pub fn built_in(name: &str) -> Option<Arc<Self>> {
         let id = Uuid::try_parse(name).ok();
         BUILT_IN.iter().find(|role| role.name.eq_ignore_ascii_case(name) || Some(role.id) == id).cloned()
-    }
-}
-
-/// Roles by principal and then by scope key.
-#[derive(Debug, Default)]
-pub struct Grants(HashMap<String, BTreeMap<String, Vec<Arc<Role>>>>);
-
-impl Grants {
-    pub fn add(&mut self, principal: &str, scope_key: &str, role: Arc<Role>) {
-        self.0.entry(principal.to_owned()).or_default().entry(scope_key.to_owned()).or_default().push(role);
-    }
-
-    /// The principal's roles at the first `depth` segments of `path`, inherited ones included.
-    pub fn at<'a>(&'a self, principal: &str, path: &'a ArmPath, depth: usize) -> impl Iterator<Item = &'a Arc<Role>> {
-        let scopes = self.0.get(principal).into_iter();
-        scopes
-            .flat_map(move |scopes| (0..=depth).step_by(2).filter_map(|depth| scopes.get(path.key_to(depth))))
-            .flatten()
-    }
-
-    /// The principal's roles strictly beneath a scope.
-    pub fn beneath(&self, principal: &str, scope: &str) -> impl Iterator<Item = &Arc<Role>> + use<'_> {
-        let scopes = self.0.get(principal).map(|scopes| scopes.range(format!("{scope}/")..format!("{scope}0")));
-        scopes.into_iter().flatten().flat_map(|(_, roles)| roles)
-    }
-
-    /// All of the principal's roles, each with its scope's key.
-    pub fn of(&self, principal: &str) -> impl Iterator<Item = (&str, &Arc<Role>)> + use<'_> {
-        let scopes = self.0.get(principal).into_iter().flatten();
-        scopes.flat_map(|(scope, roles)| roles.iter().map(|role| (scope.as_str(), role)))
-    }
-
-    /// Whether anyone has a role at or beneath a scope.
-    pub fn any_within(&self, scope: &str) -> bool {
-        self.0
-            .iter()
-            .any(|(principal, scopes)| scopes.contains_key(scope) || self.beneath(principal, scope).next().is_some())
     }
 }
 

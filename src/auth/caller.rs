@@ -9,6 +9,7 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use crate::arm::clock::Timestamp;
+use crate::arm::grants::Principal;
 use crate::arm::header::{HOME_TENANT_ID, json_value, text_value};
 use crate::arm::name::{digest, fold};
 
@@ -17,10 +18,11 @@ pub struct Caller {
     /// The same for every token of one subject. It keys throttles and polling links.
     pub id: Uuid,
     pub tenant: Uuid,
-    /// Empty if the token has none.
+    /// The `oid`, or else the `sub`. Empty if the token has neither.
     pub object_id: String,
-    /// The folded object id and group ids, which roles are assigned to.
-    pub principals: Vec<String>,
+    pub principals: Vec<Principal>,
+    /// Why roles that were meant for this caller may not apply.
+    pub denial_hint: Option<String>,
     /// A user's name or an application's id, for display only.
     pub name: String,
     pub is_user: bool,
@@ -41,6 +43,10 @@ pub struct Claims {
     pub oid: Option<String>,
     pub sub: Value,
     pub groups: Value,
+    /// Entra sends one of these two in place of too many groups.
+    #[serde(rename = "_claim_names")]
+    pub claims_elsewhere: Value,
+    pub hasgroups: Value,
     pub upn: Value,
     pub unique_name: Value,
     pub preferred_username: Value,
@@ -83,7 +89,7 @@ impl Caller {
         Arc::clone(self.identity.get_or_init(build))
     }
 
-    /// The reverse of [`Self::identity`], less the caller's groups, which that does not keep.
+    /// The reverse of [`Self::identity`], for headers and records. It holds no role.
     pub fn from_identity(identity: &Arc<BTreeMap<String, String>>) -> Self {
         let claim = |name: &str| identity.get(&format!("x-ms-client-{name}")).cloned().unwrap_or_default();
         let claims = Claims {
@@ -96,22 +102,24 @@ impl Caller {
         Self {
             headers: identity.iter().filter_map(header).collect(),
             identity: Arc::clone(identity).into(),
+            principals: Vec::new(),
             ..Self::new(&claims, claim("tenant-id").parse().unwrap_or_default(), "")
         }
     }
 
     pub fn new(claims: &Claims, tenant: Uuid, audience: &str) -> Self {
-        let object_id = claims.oid.clone().unwrap_or_default();
+        let oid = claims.oid.as_deref().unwrap_or_default();
+        let object_id = if oid.is_empty() { claims.subject() } else { oid.to_owned() };
         let user_name = first_text(&[&claims.upn, &claims.unique_name, &claims.preferred_username]);
         let app_id = first_text(&[&claims.appid, &claims.azp]);
         let (tenant_text, puid) = (tenant.to_string(), text(&claims.puid));
 
-        let id = if object_id.is_empty() {
+        let id = if oid.is_empty() {
             digest(&[&tenant_text, &claims.iss, &text(&claims.sub), &puid, &user_name, &app_id])
         } else {
             digest(&[&tenant_text, &fold(&object_id)])
         };
-        let principals = std::iter::once(object_id.as_str()).chain(strings(&claims.groups));
+        let principals = std::iter::once(oid).chain(strings(&claims.groups));
         let identity_provider = text(&claims.idp);
 
         // With room in its index for the rest of a request's headers, so that no copy has to rehash.
@@ -139,7 +147,8 @@ impl Caller {
         Self {
             id,
             tenant,
-            principals: principals.filter(|id| !id.is_empty()).map(fold).collect(),
+            principals: principals.filter(|id| !id.is_empty()).map(Principal::in_any_case).collect(),
+            denial_hint: None,
             name: [user_name, app_id, object_id.clone()].into_iter().find(|name| !name.is_empty()).unwrap_or_default(),
             object_id,
             is_user,
@@ -161,6 +170,12 @@ impl Caller {
             last_modified_by_type: kind,
             last_modified_at: when,
         })
+    }
+}
+
+impl Claims {
+    pub fn subject(&self) -> String {
+        if self.sub.is_array() { String::new() } else { text(&self.sub) }
     }
 }
 

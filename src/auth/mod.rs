@@ -2,6 +2,7 @@
 
 mod caller;
 mod keys;
+mod principals;
 pub mod signed;
 mod token;
 
@@ -17,10 +18,10 @@ use crate::arm::clock::Timestamp;
 use crate::arm::jwks::Key;
 use crate::arm::{ArmError, Code};
 use crate::config::Config;
-use crate::config::auth::Auth;
+use crate::config::auth::{Auth, issuer_matches};
 pub use caller::{Caller, Claims};
 use keys::Keys;
-use token::{Token, invalid, issuer_matches};
+use token::{Token, invalid};
 
 /// Roughly what a cached caller takes, beyond what grows with its token.
 const CALLER_BYTES: usize = 2500;

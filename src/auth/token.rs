@@ -10,11 +10,12 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use uuid::Uuid;
 
 use super::caller::{Caller, Claims, strings};
+use super::principals;
 use crate::arm::clock::Timestamp;
-use crate::arm::jwks::{Key, KeySet};
+use crate::arm::jwks::{ALGORITHMS, Key, KeySet};
 use crate::arm::name::parse_guid;
 use crate::arm::{ArmError, Code};
-use crate::config::auth::{Auth, Issuer, TENANT_PLACEHOLDER};
+use crate::config::auth::{Auth, Issuer, issuer_matches, templated_tenant};
 
 /// A token that has been taken apart, and is not yet believed.
 pub struct Token<'a> {
@@ -40,12 +41,11 @@ impl<'a> Token<'a> {
             Some((decode::<Header>(header)?, decode(claims)?, signed, signature))
         });
         let (header, claims, signed, signature) = parts.ok_or_else(|| invalid("it is not a well-formed JWT"))?;
-        let algorithm = match header.alg.as_str() {
-            "RS256" => Algorithm::RS256,
-            "PS256" => Algorithm::PS256,
-            "ES256" => Algorithm::ES256,
-            _ => return Err(invalid("its algorithm is not RS256, PS256 or ES256")),
-        };
+        let algorithm =
+            header.alg.parse().ok().filter(|algorithm| ALGORITHMS.iter().any(|(_, known)| known == algorithm));
+        let algorithm = algorithm.ok_or_else(|| {
+            invalid("its algorithm is none of RS256 to RS512, PS256 to PS512, ES256, ES384 and EdDSA")
+        })?;
         if header.crit.is_some() {
             return Err(invalid("it has critical header extensions"));
         }
@@ -91,7 +91,9 @@ impl<'a> Token<'a> {
             let message = format!("The access token's audience is not one of: {}.", settings.audiences.join(", "));
             Code::InvalidAuthenticationTokenAudience.because(message)
         })?;
-        Ok((Caller::new(&self.claims, self.tenant(issuer)?, audience), expires))
+        let mut caller = Caller::new(&self.claims, self.tenant(issuer)?, audience);
+        principals::complete(&mut caller, &self.claims, settings);
+        Ok((caller, expires))
     }
 
     fn tenant(&self, issuer: &Issuer) -> Result<Uuid, ArmError> {
@@ -109,10 +111,6 @@ impl<'a> Token<'a> {
     }
 }
 
-pub fn issuer_matches(pattern: &str, issuer: &str) -> bool {
-    if pattern.contains(TENANT_PLACEHOLDER) { templated_tenant(pattern, issuer).is_some() } else { pattern == issuer }
-}
-
 /// An issuer's name must match exactly, so a near miss is most likely a slip in the configuration.
 pub fn untrusted<'a>(issuer: &str, mut patterns: impl Iterator<Item = &'a str>) -> ArmError {
     let loose = |name: &str| name.trim_end_matches('/').to_ascii_lowercase();
@@ -122,11 +120,6 @@ pub fn untrusted<'a>(issuer: &str, mut patterns: impl Iterator<Item = &'a str>) 
     } else {
         "its issuer is not trusted"
     })
-}
-
-fn templated_tenant(pattern: &str, issuer: &str) -> Option<Uuid> {
-    let (before, after) = pattern.split_once(TENANT_PLACEHOLDER)?;
-    parse_guid(issuer.strip_prefix(before)?.strip_suffix(after)?)
 }
 
 fn decode<T: DeserializeOwned>(part: &str) -> Option<T> {

@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::subscriptions::check_principal;
 use super::value::{Guid, Secret};
 use super::{Checked, Problem};
-use crate::arm::name::keyword_enum;
+use crate::arm::name::{fold, keyword_enum};
 
 keyword_enum! {
     pub enum Scheme {
@@ -62,7 +62,7 @@ pub(super) fn check_access_keys(entries: &[AccessKeyEntry]) -> Checked<Vec<Acces
             scheme: entry.scheme,
             secret: hmac::Key::new(hmac::HMAC_SHA256, &bytes),
             tenant: entry.tenant.0,
-            principal: check_principal(&entry.principal)?,
+            principal: fold(&check_principal(&entry.principal)?),
         });
     }
     Ok(keys)

@@ -169,6 +169,15 @@ impl Auth {
     }
 }
 
+pub fn issuer_matches(pattern: &str, issuer: &str) -> bool {
+    if pattern.contains(TENANT_PLACEHOLDER) { templated_tenant(pattern, issuer).is_some() } else { pattern == issuer }
+}
+
+pub fn templated_tenant(pattern: &str, issuer: &str) -> Option<Uuid> {
+    let (before, after) = pattern.split_once(TENANT_PLACEHOLDER)?;
+    parse_guid(issuer.strip_prefix(before)?.strip_suffix(after)?)
+}
+
 /// Clients disagree about an audience's final slash, so it is not compared.
 pub fn bare_audience(audience: &str) -> &str {
     audience.trim_end_matches('/')

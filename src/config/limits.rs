@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, de};
 
 use super::value::{duration, optional_duration, optional_size, size};
-use crate::arm::envelope::TagRules;
 use crate::arm::name::keyword_enum;
+use crate::arm::tags::TagRules;
 
 const MIB: usize = 1 << 20;
 

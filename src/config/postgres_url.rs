@@ -46,14 +46,14 @@ impl PostgresUrl {
             }
         }
         let (ssl_mode, check) = options.take_ssl_mode(folder)?;
-        let certificate =
-            match [("sslcert", "PGSSLCERT"), ("sslkey", "PGSSLKEY")].map(|it| options.take_file(it, folder)) {
-                [Some(cert), key] => Some(KeyPair::read([cert.clone(), key.unwrap_or(cert)])?),
-                [None, _] => None,
-            };
-        // Like libpq, it passes over a variable that names no file.
-        let is_in_url = options.0.contains_key("passfile");
-        let passfile = options.take_file(("passfile", "PGPASSFILE"), folder).filter(|file| is_in_url || file.exists());
+        let pair = [("sslcert", "PGSSLCERT"), ("sslkey", "PGSSLKEY")].map(|it| options.take_file(it, folder));
+        let certificate = match pair {
+            [Some(cert), key] if ssl_mode != SslMode::Disable => {
+                Some(KeyPair::read([cert.clone(), key.unwrap_or(cert)])?)
+            }
+            _ => None,
+        };
+        let passfile = options.take_file(("passfile", "PGPASSFILE"), folder);
         let passwords = passfile.map(|file| read_text(&file)).transpose()?.unwrap_or_default();
 
         let may_quote_password = query.contains('@') || query.contains("password=");
@@ -61,6 +61,12 @@ impl PostgresUrl {
         for host in &mut hosts {
             let is_socket = host.get_hostaddrs().is_empty() && matches!(host.get_hosts(), [Host::Unix(_)]);
             host.ssl_mode(if is_socket { SslMode::Disable } else { ssl_mode });
+            // A password need not be UTF-8.
+            if let Some((_, password)) = place.split_once('@').and_then(|(credentials, _)| credentials.split_once(':'))
+                && percent_decode_str(password).decode_utf8().is_err()
+            {
+                host.password(percent_decode_str(password).collect::<Vec<_>>());
+            }
             if host.get_password().is_none() {
                 variable("PGPASSWORD").or_else(|| find_password(&passwords, host)).map(|found| host.password(found));
             }
@@ -74,7 +80,8 @@ impl PostgresUrl {
             Host::Tcp(name) => name != "localhost" && !name.parse().is_ok_and(|ip: IpAddr| ip.is_loopback()),
             Host::Unix(_) => false,
         };
-        self.check == Check::Nothing && self.hosts.iter().flat_map(Config::get_hosts).any(is_remote)
+        let is_open = |config: &&Config| self.check == Check::Nothing || config.get_ssl_mode() != SslMode::Require;
+        self.hosts.iter().filter(is_open).flat_map(Config::get_hosts).any(is_remote)
     }
 }
 
@@ -120,16 +127,25 @@ impl Options {
         self.0.remove(key).filter(|value| !value.is_empty())
     }
 
+    /// Like libpq, it passes over a variable that names no file.
     fn take_file(&mut self, (key, name): (&str, &str), folder: &Path) -> Option<PathBuf> {
-        self.take(key).map(|file| folder.join(file)).or_else(|| variable(name).map(PathBuf::from))
+        self.take(key)
+            .map(|file| folder.join(file))
+            .or_else(|| variable(name).map(PathBuf::from).filter(|file| file.exists()))
     }
 
     fn take_ssl_mode(&mut self, folder: &Path) -> Result<(SslMode, Check), String> {
         let mode = self.take("sslmode").or_else(|| variable("PGSSLMODE")).map(|mode| mode.to_ascii_lowercase());
-        let file = self.take_file(("sslrootcert", "PGSSLROOTCERT"), folder);
+        let in_url = self.take("sslrootcert").map(|file| folder.join(file));
+        let (is_in_url, file) = (in_url.is_some(), in_url.or_else(|| variable("PGSSLROOTCERT").map(PathBuf::from)));
         let is_system = |file: &Path| file == Path::new("system") || file == folder.join("system");
         let check = match (mode.as_deref().unwrap_or("prefer"), file) {
             ("disable", _) => return Ok((SslMode::Disable, Check::Nothing)),
+            // The variable may be meant for other programs, so it asks no more than it does of libpq.
+            (mode @ ("allow" | "prefer" | "require"), Some(file)) if !is_in_url && !is_system(&file) => {
+                let check = if file.exists() { Check::Ca(Roots::read(&file)?) } else { Check::Nothing };
+                return Ok((if mode == "require" { SslMode::Require } else { SslMode::Prefer }, check));
+            }
             ("allow" | "prefer", None) => return Ok((SslMode::Prefer, Check::Nothing)),
             ("require", None) => Check::Nothing,
             // Anybody can get a certificate from the system's CAs, so with those the name always counts.
@@ -282,6 +298,7 @@ mod tests {
         let host = parse(r"u:a'%20host='b\?/@h/db?keepalives_count=3").hosts.remove(0);
         assert_eq!(host.get_password(), Some(r"a' host='b\?/".as_bytes()));
         assert_eq!((host.get_keepalives_retries(), host.get_keepalives_idle()), (Some(3), Duration::from_secs(60)));
+        assert_eq!(parse("u:%E9@h/db").hosts[0].get_password(), Some(&[0xe9][..]));
         assert!(PostgresUrl::parse("h/db?gssencmode=require", Path::new("")).is_err());
     }
 

@@ -17,7 +17,7 @@ use crate::arm::Location;
 
 const MIN_ADMIN_TOKEN: usize = 16;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Server {
     pub listen: SocketAddr,
     /// Absent means `localhost` and the bound port.
@@ -29,6 +29,10 @@ pub struct Server {
     pub tls: Option<Arc<KeyPair>>,
     pub plain_http: bool,
     pub trusted_proxies: Vec<IpNet>,
+    /// Whether connections from those begin with a PROXY header.
+    pub proxy_protocol: bool,
+    pub drop_forwarded_headers: bool,
+    pub cors_origins: Vec<HttpUrl>,
     pub keep_correlation_id: bool,
     pub huawei_reply_headers: bool,
     /// How long it goes on accepting after `/readyz` has begun to fail.
@@ -39,6 +43,8 @@ pub struct Server {
 pub struct Admin {
     pub listen: SocketAddr,
     pub token: Option<Secret>,
+    /// Opens `/metrics` and nothing else.
+    pub metrics_token: Option<Secret>,
     /// Names that it goes by, beside addresses and `localhost`.
     pub hosts: Vec<Authority>,
     /// Whether requests are kept for the inspector.
@@ -56,6 +62,9 @@ pub(super) struct ServerSection {
     tls: Option<KeyPairFiles>,
     plain_http: bool,
     trusted_proxies: Vec<Spanned<String>>,
+    proxy_protocol: Option<Spanned<bool>>,
+    drop_forwarded_headers: bool,
+    cors_origins: Vec<Spanned<HttpUrl>>,
     keep_correlation_id: bool,
     huawei_reply_headers: bool,
     #[serde(deserialize_with = "optional_duration")]
@@ -67,11 +76,16 @@ pub(super) struct ServerSection {
 pub(super) struct AdminSection {
     listen: Option<Spanned<Address>>,
     token: Option<Spanned<Secret>>,
+    metrics_token: Option<Spanned<Secret>>,
     capture: Option<bool>,
     hosts: Vec<Spanned<String>>,
 }
 
 impl Server {
+    pub fn trusts(&self, proxy: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&proxy))
+    }
+
     pub(super) fn check(section: Option<Spanned<ServerSection>>, context: &Context<'_>) -> Checked<Self> {
         let offset = section.as_ref().map_or(0, |section| section.span().start);
         let section = section.map(Spanned::into_inner).unwrap_or_default();
@@ -92,9 +106,24 @@ impl Server {
                 "add tls = { cert = \"server.pem\", key = \"server.key\" }, or plain_http = true behind a TLS proxy";
             return Err(Problem::new(offset, "[server] has no tls", remedy));
         }
+        let proxy_protocol = section.proxy_protocol.filter(|is_on| *is_on.get_ref());
+        if let Some(key) = proxy_protocol.as_ref().filter(|_| section.trusted_proxies.is_empty()) {
+            return Err(Problem::at(
+                key,
+                "proxy_protocol is believed only from trusted_proxies, and there are none",
+                "add the balancer's addresses to trusted_proxies",
+            ));
+        }
 
         Ok(Self {
             listen,
+            proxy_protocol: proxy_protocol.is_some(),
+            drop_forwarded_headers: section.drop_forwarded_headers,
+            cors_origins: section
+                .cors_origins
+                .into_iter()
+                .map(|url| check_origin(url, "an origin"))
+                .collect::<Checked<_>>()?,
             public_url,
             alias_hosts: section.alias_hosts.iter().map(check_host).collect::<Checked<_>>()?,
             region: section.region.map_or("LOCAL".to_owned(), |region| region.as_str().to_ascii_uppercase()),
@@ -120,23 +149,26 @@ impl AdminSection {
                 "give each its own port",
             ));
         }
-        match &self.token {
-            None if !listen.ip().is_loopback() => {
-                let remedy = "add token = \"${ARMGATE_ADMIN_TOKEN}\", or listen on 127.0.0.1";
-                Err(Problem::new(offset, "[admin] listens beyond loopback but has no token", remedy))
-            }
-            Some(token) if token.get_ref().expose().len() < MIN_ADMIN_TOKEN => Err(Problem::at(
-                token,
-                "the admin token is too short",
-                format!("use at least {MIN_ADMIN_TOKEN} characters"),
-            )),
-            _ => Ok(Admin {
-                listen,
-                token: self.token.map(Spanned::into_inner),
-                capture: self.capture.unwrap_or(context.mode == Mode::Dev),
-                hosts: self.hosts.iter().map(check_host).collect::<Checked<_>>()?,
-            }),
+        if self.token.is_none() && !listen.ip().is_loopback() {
+            let remedy = "add token = \"${ARMGATE_ADMIN_TOKEN}\", or listen on 127.0.0.1";
+            return Err(Problem::new(offset, "[admin] listens beyond loopback but has no token", remedy));
         }
+        for (name, token) in [("admin", &self.token), ("metrics", &self.metrics_token)] {
+            if let Some(token) = token.as_ref().filter(|token| token.get_ref().expose().len() < MIN_ADMIN_TOKEN) {
+                let remedy = format!("use at least {MIN_ADMIN_TOKEN} characters");
+                return Err(Problem::at(token, format!("the {name} token is too short"), remedy));
+            }
+        }
+        if let Some(token) = self.metrics_token.as_ref().filter(|_| self.metrics_token == self.token) {
+            return Err(Problem::at(token, "the metrics token is the admin token", "give it a secret of its own"));
+        }
+        Ok(Admin {
+            listen,
+            token: self.token.map(Spanned::into_inner),
+            metrics_token: self.metrics_token.map(Spanned::into_inner),
+            capture: self.capture.unwrap_or(context.mode == Mode::Dev),
+            hosts: self.hosts.iter().map(check_host).collect::<Checked<_>>()?,
+        })
     }
 }
 
@@ -151,8 +183,15 @@ fn listen_address(written: Option<&Spanned<Address>>, default_port: u16, context
 }
 
 pub(super) fn check_public_url(url: Spanned<HttpUrl>) -> Checked<HttpUrl> {
+    check_origin(url, "public_url")
+}
+
+fn check_origin(url: Spanned<HttpUrl>, name: &str) -> Checked<HttpUrl> {
+    if url.get_ref().authority().contains('*') {
+        return Err(Problem::at(&url, format!("{name} has a wildcard"), "name each host in full"));
+    }
     if !url.get_ref().base_path().is_empty() || url.get_ref().query().is_some() {
-        return Err(Problem::at(&url, "public_url has a path or a query", "give only the scheme, host and port"));
+        return Err(Problem::at(&url, format!("{name} has a path or a query"), "give only the scheme, host and port"));
     }
     Ok(url.into_inner())
 }

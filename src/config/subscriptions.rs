@@ -121,10 +121,12 @@ fn check_scope(written: &Spanned<String>, subscriptions: &[Declared]) -> Checked
     }
 }
 
-/// Folded. A GUID may be written in braces, as Windows tools do.
+/// A GUID may be written in braces, as Windows tools do.
 pub(super) fn check_principal(principal: &Spanned<String>) -> Checked<String> {
     match principal.get_ref().trim() {
         "" => Err(Problem::at(principal, "the principal is empty", "give an object id or a group id")),
-        written => Ok(parse_guid(written.trim_matches(['{', '}'])).map_or_else(|| fold(written), |id| id.to_string())),
+        written => {
+            Ok(parse_guid(written.trim_matches(['{', '}'])).map_or_else(|| written.to_owned(), |id| id.to_string()))
+        }
     }
 }

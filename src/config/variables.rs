@@ -22,8 +22,31 @@ pub fn expand_all(value: &mut Spanned<DeValue<'_>>) -> Checked<()> {
     Ok(())
 }
 
-/// Puts `${NAME}` back wherever a message quotes a variable that the file names.
+/// Takes out of a message what may be a secret that was put in the wrong key.
 pub fn conceal(message: &str, file: &str) -> String {
+    let (message, file) = (name_variables(message, file), file.to_lowercase());
+    let words = message.split(|letter: char| letter.is_whitespace() || "'\"`".contains(letter));
+    let secrets = words.filter(|word| looks_secret(word) && file.contains(&word.to_lowercase()));
+    secrets.fold(message.clone(), |message, secret| message.replace(secret, "..."))
+}
+
+/// A credential in a URL, or a long run that is neither a word, a date nor a GUID.
+fn looks_secret(word: &str) -> bool {
+    let is_random = |run: &str| {
+        let count = |test: fn(&char) -> bool| run.chars().filter(test).count();
+        let (digits, capitals, small) =
+            (count(char::is_ascii_digit), count(char::is_ascii_uppercase), count(char::is_ascii_lowercase));
+        let is_date = run.split('-').take(2).all(|part| part.parse::<u16>().is_ok());
+        let is_guid = run.matches('-').count() >= 3 && count(char::is_ascii_hexdigit) + 6 >= run.len();
+        let is_mixed = (digits >= 2 && capitals + small >= 4) || (capitals >= 5 && small >= 5);
+        run.len() >= 10 && is_mixed && !is_date && !is_guid
+    };
+    let has_credential = word.contains(':') && word.contains(['@', '=']);
+    has_credential || word.split(['/', ':', '.', '{', '}']).any(is_random)
+}
+
+/// Puts `${NAME}` back wherever a message quotes a variable that the file names.
+fn name_variables(message: &str, file: &str) -> String {
     let names = file.split("${").skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
     let mut quotes = Vec::new();
     for (name, value) in names.filter_map(|name| Some((name, std::env::var(name).ok()?))) {

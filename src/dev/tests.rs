@@ -65,7 +65,7 @@ fn tokens_secrets_and_trust_outlive_a_restart() {
 
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let verifier = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider).build().unwrap();
-    let leaf = &config.server.tls.as_ref().unwrap().cert[0];
+    let leaf = &config.server.tls.as_ref().unwrap().current().cert[0].clone();
     for host in ["localhost", "127.0.0.1", "::1", "arm.test", "alias.test", "::2", "other.test"] {
         let verdict = verifier.verify_server_cert(leaf, &[], &host.try_into().unwrap(), &[], UnixTime::now());
         assert_eq!(verdict.is_ok(), host != "other.test", "{host}: {verdict:?}");

@@ -11,7 +11,7 @@ use super::on_behalf::OnBehalf;
 use crate::access::Rights;
 use crate::arm::action::Verb;
 use crate::arm::envelope::{check_depth, invalid_content};
-use crate::arm::role::Grants;
+use crate::arm::grants::Grants;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
 use crate::store::subscriptions::{self, SubscriptionView};

@@ -53,7 +53,7 @@ pub enum Work {
         location: Location,
         send_by: Option<Instant>,
     },
-    Move(MoveAt),
+    Move(Box<MoveAt>),
 }
 
 /// Why the gateway deletes a resource.
@@ -108,7 +108,7 @@ impl Work {
     pub fn own_state(&self) -> Option<Busy> {
         match *self {
             Self::Deletion(Cause::GroupDeletion(operation)) => Some(Busy::Deleting(operation)),
-            Self::Move(MoveAt { operation, .. }) => Some(Busy::Moving(operation)),
+            Self::Move(ref part) => Some(Busy::Moving(part.operation)),
             Self::Deletion(Cause::Cascade) | Self::Tags { .. } => None,
         }
     }

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, HOST};
@@ -26,6 +26,7 @@ use crate::config::server::Server;
 use crate::mutex::lock;
 use crate::telemetry::trace::{Span, TraceContext};
 use crate::throttle::Balance;
+use crate::upstream::share::Party;
 
 const MAX_KEPT_CORRELATION_ID: usize = 128;
 
@@ -43,6 +44,8 @@ pub struct Exchange {
     pub span: Option<Box<Span>>,
     /// How many callers' requests were in flight when it arrived. The gateway's own calls are not counted.
     pub crowd: Option<usize>,
+    /// Set if it is counted among the late comers.
+    party: OnceLock<Party>,
     pub is_recorded: AtomicBool,
     notes: Mutex<Notes>,
 }
@@ -69,6 +72,8 @@ pub struct Notes {
     pub home_tenant: Option<Uuid>,
     /// What a 401 says in place of the usual challenge.
     pub challenge: Option<String>,
+    /// No page from elsewhere may read what a token issuer answers.
+    pub is_for_issuer: bool,
     pub insight: Option<Box<Insight>>,
     /// These two are for the door.
     pub delivery: Delivery,
@@ -91,6 +96,7 @@ impl Exchange {
                 .as_ref()
                 .map(|tracing| Box::new(Span::start(&head.headers, tracing.sample_ratio))),
             crowd: Some(gateway.counters.in_flight.fetch_add(1, Relaxed)),
+            party: OnceLock::new(),
             is_recorded: AtomicBool::new(false),
             notes: Mutex::default(),
             gateway,
@@ -117,6 +123,7 @@ impl Exchange {
             started: Instant::now(),
             span: None,
             crowd: None,
+            party: OnceLock::new(),
             is_recorded: AtomicBool::new(false),
             notes: Mutex::default(),
             gateway,
@@ -129,6 +136,17 @@ impl Exchange {
 
     pub fn is_own(&self) -> bool {
         self.crowd.is_none()
+    }
+
+    /// Past the limit there is a reserve for subscriptions that have little in flight, so that no one of them can shut
+    /// the others out. While the gateway is less than half full, nothing is counted.
+    pub fn take_room(&self, subscription: Option<Uuid>) -> bool {
+        let (crowd, limit) = (self.crowd.unwrap_or(0), self.gateway.config.limits.max_in_flight.get());
+        if crowd < limit / 2 {
+            return true;
+        }
+        let own = self.gateway.late_comers.add(*self.party.get_or_init(|| Party::of(subscription)));
+        crowd < limit || (own < limit.div_ceil(64) && crowd - limit < limit.div_ceil(4))
     }
 
     pub fn notes(&self) -> MutexGuard<'_, Notes> {
@@ -168,6 +186,9 @@ impl Drop for Exchange {
         if !self.is_own() {
             self.gateway.counters.in_flight.fetch_sub(1, Relaxed);
         }
+        if let Some(&party) = self.party.get() {
+            self.gateway.late_comers.give_back(party, 1);
+        }
     }
 }
 
@@ -180,8 +201,7 @@ impl Peer {
 
 /// Walks `X-Forwarded-For` from the right for as long as each hop is a trusted proxy.
 fn client_behind(peer: Peer, headers: &HeaderMap, server: &Server) -> Peer {
-    let is_trusted = |ip: IpAddr| server.trusted_proxies.iter().any(|network| network.contains(&ip));
-    if !is_trusted(peer.ip) {
+    if !server.trusts(peer.ip) {
         return peer;
     }
     let values = headers.get_all(FORWARDED_FOR).into_iter().rev();
@@ -189,7 +209,7 @@ fn client_behind(peer: Peer, headers: &HeaderMap, server: &Server) -> Peer {
     for hop in values.flat_map(|value| value.as_bytes().rsplit(|&byte| byte == b',')) {
         let hop = str::from_utf8(hop.trim_ascii()).unwrap_or_default();
         match hop.parse().or_else(|_| hop.parse().map(|address: std::net::SocketAddr| address.ip())) {
-            Ok(ip) if is_trusted(client) => client = IpAddr::to_canonical(&ip),
+            Ok(ip) if server.trusts(client) => client = IpAddr::to_canonical(&ip),
             _ => break,
         }
     }

@@ -3,6 +3,7 @@
 pub mod call;
 pub mod door;
 pub mod exchange;
+mod kept_lists;
 pub mod on_behalf;
 pub mod providers;
 
@@ -13,7 +14,7 @@ use bytes::Bytes;
 use hyper::body::Incoming;
 use tokio_util::task::TaskTracker;
 
-use crate::arm::role::Grants;
+use crate::arm::grants::Grants;
 use crate::arm::{ArmError, Code};
 use crate::audit;
 use crate::auth::Authenticator;
@@ -27,9 +28,10 @@ use crate::telemetry::trace::SpanQueue;
 use crate::throttle::Throttler;
 use crate::upstream::body::{Allowance, Budget};
 use crate::upstream::link::ProviderLink;
-use crate::upstream::share::Party;
+use crate::upstream::share::{Party, Shares};
 use crate::upstream::{Bounds, Reply};
 use door::{Answered, Door, OwnCall};
+use kept_lists::KeptLists;
 use providers::{Providers, Site};
 
 /// The gateway under the configuration now in force.
@@ -44,6 +46,7 @@ pub struct Gateway {
     /// The file's role assignments.
     pub grants: Grants,
     pub providers: Providers,
+    pub kept_lists: KeptLists,
     pub shared: Arc<Shared>,
 }
 
@@ -57,6 +60,8 @@ pub struct Shared {
     pub spans: SpanQueue,
     pub capture: Capture,
     pub budget: Budget,
+    /// The requests in flight that came when the gateway was at least half full.
+    pub late_comers: Shares,
     /// Connections, detached writes and jobs, which a shutdown waits for.
     pub tasks: TaskTracker,
 }
@@ -68,7 +73,7 @@ impl Gateway {
         shared: Arc<Shared>,
         earlier: Option<&Self>,
     ) -> Result<Self, rustls::Error> {
-        let mut grants = Grants::default();
+        let mut grants = Grants::spanning_tenants();
         for assignment in &config.role_assignments {
             grants.add(&assignment.principal, assignment.scope.key(), Arc::clone(&assignment.role));
         }
@@ -78,6 +83,7 @@ impl Gateway {
             origins: std::iter::once(public_url.authority()).chain(aliases).map(origin).collect(),
             authenticator: Authenticator::new(&config, earlier.map(|earlier| &earlier.authenticator)),
             providers: Providers::new(&config.registry, &shared.counters, earlier.map(|earlier| &earlier.providers))?,
+            kept_lists: KeptLists::default(),
             grants,
             config,
             shared,

@@ -9,15 +9,16 @@ use super::absence::{self, Look, Verdict};
 use super::ask::Ask;
 use super::{NextStep, doubt_after_sending, holding, require_lease, save, unhurried};
 use crate::arm::clock::Timestamp;
+use crate::arm::path::GROUP_DEPTH;
 use crate::arm::query::Query;
 use crate::arm::{ArmError, ArmPath, Location, version};
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
-use crate::store::Tx;
 use crate::store::doubts::Doubt;
 use crate::store::jobs::{Job, JobState};
+use crate::store::{Reach, Tx};
 use crate::upstream::{Failure, Reply};
 
 const LOOK_AGAIN: Duration = Duration::from_millis(400);
@@ -36,6 +37,15 @@ pub struct Removal {
     doubt: Option<Doubt>,
 }
 
+enum Ending {
+    Deleted,
+    InDoubt,
+    Refused,
+}
+
+/// A reply's status, or whether the call was sent.
+type Status = Result<u16, bool>;
+
 impl JobState for Removal {
     const KIND: &'static str = "vacate";
 
@@ -51,9 +61,6 @@ pub async fn around(
     deleting: impl Future<Output = Result<Reply, Failure>>,
 ) -> Result<Result<Reply, Failure>, ArmError> {
     let (store, limits, started) = (&call.gateway.store, &call.gateway.config.limits, Timestamp::now());
-    if !has_assignments(call) {
-        return Ok(deleting.await);
-    }
     let mut removal = Removal {
         resource: call.path.clone(),
         location: site.location.clone(),
@@ -63,30 +70,79 @@ pub async fn around(
         started,
         doubt: None,
     };
+    if !has_assignments(call) {
+        return unattached(call, removal, deleting).await;
+    }
     let intent = removal.clone();
     let lease = store.write(move |tx| Ok(tx.add_leased_job(&intent)?)).await?;
     let (sent, operation_window) = (Timestamp::now(), limits.operation_window);
     let outcome = holding(store, &lease, deleting).await;
     removal.doubt_until = doubt_after_sending(limits, sent);
 
-    let status = outcome.as_ref().map(|reply| reply.status().as_u16()).map_err(Failure::was_sent);
+    let status = status_of(&outcome);
     let record = move |tx: &mut Tx<'_>| {
         // Whoever has the job now decides. By now a successor may have roles of its own.
         if !tx.holds(&lease)? {
             return Ok(());
         }
-        match status {
-            Ok(200 | 204) => return finish_all(tx, &removal.resource),
-            Ok(202) => removal.doubt_until = Timestamp::now() + operation_window,
-            Ok(404 | 410) => removal.doubt_until = Timestamp::now(),
-            _ => {}
+        match removal.after(status, operation_window) {
+            Ending::Deleted => finish_all(tx, &removal.resource),
+            Ending::InDoubt => Ok(tx.start_job(&lease.id, &removal)?),
+            Ending::Refused => Ok(tx.remove_job(&lease.id)?),
         }
-        Ok(match status {
-            Ok(202 | 404 | 408 | 410 | 500..) | Err(true) => tx.start_job(&lease.id, &removal),
-            _ => tx.remove_job(&lease.id),
-        }?)
     };
     store.write(record).await.map(|()| outcome)
+}
+
+fn status_of(outcome: &Result<Reply, Failure>) -> Status {
+    outcome.as_ref().map(|reply| reply.status().as_u16()).map_err(Failure::was_sent)
+}
+
+/// For a resource without assignments. Its deletion is only noted, and becomes a job if it gets one.
+async fn unattached(
+    call: &Call,
+    mut removal: Removal,
+    deleting: impl Future<Output = Result<Reply, Failure>>,
+) -> Result<Result<Reply, Failure>, ArmError> {
+    let (store, reach, noted) = (&call.gateway.store, Reach::of(&call.path), removal.clone());
+    let note = move |tx: &mut Tx<'_>| {
+        let id = &noted.resource;
+        if tx.deletion::<Removal>(id.key())?.is_none() {
+            tx.put_deletion(id.key(), noted.doubt_until, &noted)?;
+        }
+        if tx.has_attachments(id)? { notice_attachment(tx, id) } else { Ok(()) }
+    };
+    store.write_in(reach, note).await?;
+    let outcome = deleting.await;
+    let ending = removal.after(status_of(&outcome), call.gateway.config.limits.operation_window);
+    // With neither a note nor a job, the resource has been made anew, and what it has is its own.
+    let record = move |tx: &mut Tx<'_>| {
+        let key = removal.resource.key();
+        let (note, jobs) = (tx.deletion::<Removal>(key)?, tx.jobs_about::<Removal>(key)?);
+        match (ending, note) {
+            (Ending::Deleted, _) if !jobs.is_empty() => finish_all(tx, &removal.resource)?,
+            (Ending::Deleted, _) => tx.remove_deletion(key)?,
+            (Ending::InDoubt, None) => jobs.iter().try_for_each(|job| tx.start_job(&job.lease.id, &removal))?,
+            (Ending::InDoubt, Some(note)) if note.doubt_until < removal.doubt_until => {
+                tx.put_deletion(key, removal.doubt_until, &removal)?
+            }
+            (Ending::Refused, Some(note)) if note.started == removal.started => tx.remove_deletion(key)?,
+            _ => {}
+        }
+        Ok(())
+    };
+    store.write_in(reach, record).await.map(|()| outcome)
+}
+
+/// Something is being attached to `scope`, which may be on its way out, or lie beneath what is.
+pub fn notice_attachment(tx: &mut Tx<'_>, scope: &ArmPath) -> Result<(), ArmError> {
+    for key in (GROUP_DEPTH + 2..=scope.depth()).step_by(2).map(|depth| scope.key_to(depth)) {
+        if let Some(removal) = tx.deletion::<Removal>(key)? {
+            tx.remove_deletion(key)?;
+            tx.add_job(&removal, Timestamp::now())?;
+        }
+    }
+    Ok(())
 }
 
 /// A PUT may be about to make the resource anew, and its reply need not say so.
@@ -113,15 +169,19 @@ pub async fn look_before_put(call: &Call) -> Result<(), ArmError> {
 
 /// A resource has been made anew, so a deletion that was being watched did happen.
 pub async fn notice_creation(call: &Call) -> Result<(), ArmError> {
-    if !has_assignments(call) {
+    let (store, key, resource) = (&call.gateway.store, call.path.key().to_owned(), call.path.clone());
+    let is_known = move |tx: &mut Tx<'_>| {
+        Ok(tx.deletion::<Removal>(&key)?.is_some() || !tx.jobs_about::<Removal>(&key)?.is_empty())
+    };
+    if !store.read(is_known).await? {
         return Ok(());
     }
-    let resource = call.path.clone();
     let finish = move |tx: &mut Tx<'_>| {
+        tx.remove_deletion(resource.key())?;
         let is_watched = !tx.jobs_about::<Removal>(resource.key())?.is_empty();
         if is_watched { finish_all(tx, &resource) } else { Ok(()) }
     };
-    call.gateway.store.write(finish).await
+    store.write(finish).await
 }
 
 /// An earlier job that stayed could take a successor's roles.
@@ -159,6 +219,17 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 }
 
 impl Removal {
+    fn after(&mut self, status: Status, operation_window: Duration) -> Ending {
+        match status {
+            Ok(200 | 204) => return Ending::Deleted,
+            Ok(202) => self.doubt_until = Timestamp::now() + operation_window,
+            Ok(404 | 410) => self.doubt_until = Timestamp::now(),
+            Ok(408 | 500..) | Err(true) => {}
+            _ => return Ending::Refused,
+        }
+        Ending::InDoubt
+    }
+
     async fn look(&self, gateway: &Arc<Gateway>) -> Result<Look, ArmError> {
         let site = gateway.providers.site(self.resource.namespace_key().unwrap_or_default(), &self.location)?;
         let api_version = version::required(Query(self.target.split_once('?').unwrap_or_default().1))?;

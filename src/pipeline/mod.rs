@@ -9,6 +9,7 @@ mod authorise;
 mod capture;
 mod charge_caller;
 mod charge_everyone;
+mod cors;
 mod detach;
 mod dispatch;
 mod door;
@@ -34,7 +35,7 @@ use step::step;
 /// Only `dev` has an `issuer`.
 pub fn stack(gateway: Current, issuer: Option<Arc<dyn OpenRoutes>>) -> impl Handler {
     ServiceBuilder::new()
-        // Ids and the access log. This is also where every error becomes a response.
+        // Ids, CORS and the access log. This is also where every error becomes a response.
         .layer(observe::layer(gateway))
         // A caller who hangs up cancels no write.
         .layer(detach::layer())

@@ -1,17 +1,19 @@
 //! The outermost layer: gives a request its ids, turns an error into a response, and logs the outcome.
 
 use std::convert::Infallible;
+use std::future::{self, Ready};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use futures_util::future::Either;
 use http::header::{AUTHORIZATION, Entry, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use hyper::body::Incoming;
 use pin_project_lite::pin_project;
 use tower::{Layer, Service, layer::layer_fn};
 
-use super::record;
+use super::{cors, record};
 use crate::arm::ArmError;
 use crate::arm::header::{
     CLIENT_REQUEST_ID, CORRELATION_ID, REQUEST_ID, RETURN_CLIENT_REQUEST_ID, ROUTING_ID, quotable, text_value,
@@ -52,7 +54,7 @@ struct Unanswered(Option<Arc<Exchange>>);
 impl<S: Service<Received, Response = Reply, Error = ArmError>> Service<Arrival> for Observe<S> {
     type Response = Reply;
     type Error = Infallible;
-    type Future = Observed<S::Future>;
+    type Future = Observed<Either<S::Future, Ready<Result<Reply, ArmError>>>>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
         Poll::Ready(Ok(()))
@@ -62,7 +64,11 @@ impl<S: Service<Received, Response = Reply, Error = ArmError>> Service<Arrival> 
         let (head, body) = request.into_parts();
         let exchange = Arc::new(Exchange::new(self.gateway.load_full(), head, peer));
         let unanswered = Unanswered(Some(Arc::clone(&exchange)));
-        Observed { answering: self.inner.call(Received { exchange, body }), unanswered }
+        let answering = match cors::is_preflight(&exchange) {
+            false => Either::Left(self.inner.call(Received { exchange, body })),
+            true => Either::Right(future::ready(Ok(cors::answer_preflight(&exchange)))),
+        };
+        Observed { answering, unanswered }
     }
 }
 
@@ -131,5 +137,8 @@ fn add_gateway_headers(exchange: &Exchange, reply: &mut Reply) {
         && let Some(id) = asked.get(CLIENT_REQUEST_ID)
     {
         headers.insert(CLIENT_REQUEST_ID, id.clone());
+    }
+    if !exchange.gateway.config.server.cors_origins.is_empty() {
+        cors::add_headers(exchange, headers);
     }
 }

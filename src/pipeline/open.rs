@@ -33,11 +33,13 @@ pub struct Open<S> {
 }
 
 impl<S> Open<S> {
-    fn find(&self, Parsed { verb, path, .. }: &Parsed) -> Option<OpenHandler> {
+    fn find(&self, Parsed { received, verb, path }: &Parsed) -> Option<OpenHandler> {
         if path.subscription().is_some() {
             return None;
         }
-        Metadata.find(*verb, path).or_else(|| self.issuer.as_ref()?.find(*verb, path))
+        Metadata.find(*verb, path).or_else(|| {
+            self.issuer.as_ref()?.find(*verb, path).inspect(|_| received.exchange.notes().is_for_issuer = true)
+        })
     }
 }
 

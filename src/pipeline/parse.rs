@@ -12,9 +12,6 @@ pub struct Parsed {
 
 pub async fn parse(received: Received) -> Result<Parsed, ArmError> {
     let (head, limits) = (&received.exchange.head, &received.exchange.gateway.config.limits);
-    if received.exchange.crowd >= Some(limits.max_in_flight.get()) {
-        return Err(ArmError::overloaded("has too many requests in flight"));
-    }
     if head.uri.path_and_query().is_some_and(|target| target.as_str().len() > limits.max_url) {
         return Err(Code::RequestUriTooLong.because(format!("The URL is longer than {} bytes.", limits.max_url)));
     }
@@ -24,5 +21,9 @@ pub async fn parse(received: Received) -> Result<Parsed, ArmError> {
             Code::RequestHeadersTooLarge.because(format!("There are more than {} headers.", limits.max_headers))
         );
     }
-    Ok(Parsed { verb: Verb::of(&head.method)?, path: ArmPath::parse(head.uri.path())?, received })
+    let (verb, path) = (Verb::of(&head.method)?, ArmPath::parse(head.uri.path())?);
+    if !received.exchange.take_room(path.subscription()) {
+        return Err(ArmError::overloaded("has too many requests in flight"));
+    }
+    Ok(Parsed { verb, path, received })
 }

@@ -32,7 +32,8 @@ pub fn outcome(exchange: &Exchange, outcome: Option<&Result<Reply, ArmError>>) {
     if let Some(error) = ending.error {
         gateway.counters.count_error(error.code);
     }
-    if !exchange.is_read() || audit::is_denial(ending.status) {
+    let is_preflight = exchange.head.method == http::Method::OPTIONS && ending.error.is_none();
+    if !(exchange.is_read() || is_preflight) || audit::is_denial(ending.status) {
         ending.audit();
     }
     if gateway.config.log.access {

@@ -3,7 +3,7 @@
 
 use super::{forward, tracked};
 use crate::arm::envelope::Envelope;
-use crate::arm::{ArmError, version};
+use crate::arm::{ArmError, tags, version};
 use crate::gateway::call::Call;
 use crate::gateway::door::{MoveAt, Work};
 use crate::jobs::settle::{Change, Write};
@@ -15,9 +15,11 @@ pub async fn send(call: &Call, work: &Work) -> Result<Reply, ArmError> {
         Work::Move(part) => return send_move(call, part).await,
         Work::Deletion(_) => (Change::Delete, None, None),
         // With its location, which refuses a resource that has meanwhile been made anew in another region.
-        Work::Tags { location, .. } => {
-            (Change::Patch, Some(location.clone()), Envelope::parse(&call.body)?.get("tags")?)
-        }
+        Work::Tags { location, .. } => (
+            Change::Patch,
+            Some(location.clone()),
+            Envelope::parse(&call.body)?.get("tags")?.as_ref().map(tags::as_text),
+        ),
     };
     let write = Write {
         resource: call.path.clone(),

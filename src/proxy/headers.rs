@@ -1,10 +1,10 @@
 //! Which headers a provider gets, and which of its own go back.
 
 use http::header::{
-    ACCEPT_ENCODING, CONTENT_LENGTH, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE, RANGE,
-    REFERER, TRANSFER_ENCODING,
+    ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE,
+    RANGE, REFERER, TRANSFER_ENCODING,
 };
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
 use crate::arm::action::Verb;
 use crate::arm::header::{
@@ -39,10 +39,14 @@ pub fn for_provider(exchange: &Exchange, caller: &Caller, provider: &Provider, r
 
     let options: Vec<_> = connection_options(received).collect();
     let is_option = |name: &str| options.iter().any(|option| option.eq_ignore_ascii_case(name.as_bytes()));
+    let drops_forwarded = exchange.gateway.config.server.drop_forwarded_headers;
     for (name, value) in received {
-        if may_pass(name.as_str()) && !is_option(name.as_str()) {
+        if may_pass(name.as_str(), drops_forwarded) && !is_option(name.as_str()) {
             headers.append(name, value.clone());
         }
+    }
+    if exchange.head.version == Version::HTTP_2 {
+        join_cookies(&mut headers);
     }
 
     if let Some(span) = &exchange.span {
@@ -58,6 +62,16 @@ pub fn for_provider(exchange: &Exchange, caller: &Caller, provider: &Provider, r
         offer_only_readable_codings(&mut headers);
     }
     headers
+}
+
+/// HTTP/2 may split the field, and HTTP/1.1 allows only one (RFC 9113, 8.2.3).
+fn join_cookies(headers: &mut HeaderMap) {
+    let parts: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if parts.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&parts.join(&b"; "[..]))
+    {
+        headers.insert(COOKIE, joined);
+    }
 }
 
 /// A third party's reply is searched for links, and refused if it cannot be read.
@@ -92,10 +106,14 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
     }
 }
 
-fn may_pass(name: &str) -> bool {
+fn may_pass(name: &str, drops_forwarded: bool) -> bool {
     // CGI-style servers read '_' as '-'.
     if name.contains('_') {
-        return may_pass(&name.replace('_', "-"));
+        return may_pass(&name.replace('_', "-"), drops_forwarded);
+    }
+    let overrides_method = || matches!(name, "x-http-method-override" | "x-http-method" | "x-method-override");
+    if drops_forwarded && (name == "forwarded" || name.starts_with("x-forwarded-") || overrides_method()) {
+        return false;
     }
     !is_reserved(name) && !is_hop_by_hop(name) && !matches!(name, "host" | "content-length" | "expect")
 }

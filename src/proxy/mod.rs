@@ -17,7 +17,7 @@ use http::{Method, StatusCode};
 
 use crate::arm::action::Verb;
 use crate::arm::operation::Progress;
-use crate::arm::{ArmError, version};
+use crate::arm::{ArmError, reply, version};
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
 use crate::jobs::{lifecycle, notify, remove_assignments, settle};
@@ -44,6 +44,7 @@ pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
     match route::choose(call, provider).await? {
         Destination::Resource { site, is_awaited } => {
             let reply = forward::send(call, site).await.map_err(|failure| failure.explain(&site.label()))?;
+            let reply = if lacks_head(call, &reply) { Box::pin(ask_by_get(call, site)).await? } else { reply };
             if is_awaited && call.head.method == Method::GET {
                 Box::pin(settle::notice_read(&call.gateway, &call.path, &reply)).await?;
             }
@@ -89,10 +90,21 @@ async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply
     let outcome =
         if call.verb == Verb::Delete { remove_assignments::around(call, site, sending).await? } else { sending.await };
     let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
+    let reply = if lacks_head(call, &reply) { ask_by_get(call, site).await? } else { reply };
     if call.verb == Verb::Put && reply.status() == StatusCode::CREATED {
         remove_assignments::notice_creation(call).await?;
     }
     links::rebase_next_link(call, site, links::publish(call, site, reply, job).await?)
+}
+
+/// SDKs ask by HEAD whether a resource exists, but the contract asks no provider to have it.
+fn lacks_head(call: &Call, reply: &Reply) -> bool {
+    matches!(reply.status().as_u16(), 404 | 405 | 501) && call.head.method == Method::HEAD
+}
+
+async fn ask_by_get(call: &Call, site: &Site) -> Result<Reply, ArmError> {
+    let got = forward::get_page(call, site, call.query().0).await.map_err(|failure| failure.explain(&site.label()))?;
+    Ok(if got.status() == StatusCode::OK { reply::empty(StatusCode::NO_CONTENT) } else { got })
 }
 
 async fn register_on_demand(call: &Call, provider: &Hosted, record: &SubscriptionRecord) -> Result<(), ArmError> {

@@ -128,9 +128,9 @@ fn check_type(provider: &Hosted, path: &ArmPath, section: Section, verb: Verb) -
         }
         Verb::Put | Verb::Patch | Verb::Delete => match provider.type_of(path) {
             Some(_) if !path.ends_in_name() => {
-                return Err(
-                    Code::MethodNotAllowed.because("A collection cannot be written; add a resource name to the path.")
-                );
+                return Err(Code::MethodNotAllowed
+                    .because("A collection cannot be written; add a resource name to the path.")
+                    .allowing([Verb::Read, Verb::Post]));
             }
             Some(_) if top_kind == Some(Kind::Tracked) && path.group().is_none() => {
                 let message = format!("A resource of the type '{}' must be in a resource group.", path.resource_type());

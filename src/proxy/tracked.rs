@@ -7,9 +7,10 @@ use tokio::time::Instant;
 
 use super::{forward, links};
 use crate::arm::action::Verb;
-use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::envelope::Envelope;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::reply;
+use crate::arm::tags::Tags;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::config::registry::ResourceType;
 use crate::gateway::call::Call;
@@ -30,7 +31,7 @@ pub async fn write(
         Verb::Patch => Change::Patch,
         _ => Change::Delete,
     };
-    let (location, tags) = if change == Change::Delete { (None, None) } else { read_body(call, provider)? };
+    let (location, tags) = if change == Change::Delete { (None, None) } else { read_body(call, provider).await? };
     let write = Write {
         resource: canonical_id(&call.path, provider, declared)?,
         change,
@@ -71,7 +72,7 @@ pub async fn send(call: &Call, write: Write) -> Result<Sent, ArmError> {
     Ok(Sent { reply, under: Some((site, job)) })
 }
 
-fn read_body(call: &Call, provider: &Hosted) -> Result<(Option<Location>, Option<Tags>), ArmError> {
+async fn read_body(call: &Call, provider: &Hosted) -> Result<(Option<Location>, Option<Tags>), ArmError> {
     let body = call.readable_body()?;
     let envelope = Envelope::parse(&body)?;
     let location = envelope.location()?;
@@ -85,7 +86,14 @@ fn read_body(call: &Call, provider: &Hosted) -> Result<(Option<Location>, Option
             )));
         }
     }
-    Ok((location, envelope.tags(call.gateway.config.limits.tag_rules())?))
+    let rules = call.gateway.config.limits.tag_rules();
+    if let Ok(tags) = rules.read(&envelope, &Tags::new()) {
+        return Ok((location, tags));
+    }
+    // The caller may only be sending back what the provider has added.
+    let key = call.path.key().to_owned();
+    let row = call.gateway.store.read(move |tx| Ok(tx.resource(&key)?)).await?;
+    Ok((location, rules.read(&envelope, &row.map(|row| row.summary.tags).unwrap_or_default())?))
 }
 
 /// The id as lists show it: names as the caller spelt them, the rest as the registry does.

@@ -2,14 +2,12 @@
 
 use std::io;
 use std::num::NonZeroUsize;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use rlimit::Resource;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::limits::Limits;
-use crate::telemetry::connections::Connections;
 
 /// Where descriptors are plentiful, memory is the bound: this many idle connections take under 2 GB.
 const MOST_BY_DEFAULT: usize = 50_000;
@@ -22,15 +20,9 @@ const USUAL_DESCRIPTORS: usize = 1024;
 /// One listener's part of the file descriptors. What no listener has is for providers and the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Capacity {
-    served: usize,
+    pub served: usize,
     /// Further connections that may be open just to get a 503, which takes a handshake.
-    refused: usize,
-}
-
-/// A connection's place in the count, until dropped.
-pub struct Seat {
-    pub connections: Arc<Connections>,
-    pub is_surplus: bool,
+    pub refused: usize,
 }
 
 /// Takes all the descriptors that the system allows, keeps to small pages, and makes a file that has reached its size
@@ -67,29 +59,6 @@ impl Capacity {
 
     fn new(served: usize, descriptors: usize) -> Self {
         Self { served, refused: (descriptors / 32).min(MOST_REFUSALS) }
-    }
-
-    /// Only a listener's one accepting task takes seats, so nothing comes between the check and the count.
-    pub(super) fn seat(self, connections: &Arc<Connections>) -> Option<Seat> {
-        let is_surplus = connections.open.load(Relaxed) >= self.served;
-        if is_surplus && connections.refusing.load(Relaxed) >= self.refused {
-            return None;
-        }
-        let seat = Seat { connections: Arc::clone(connections), is_surplus };
-        seat.count().fetch_add(1, Relaxed);
-        Some(seat)
-    }
-}
-
-impl Seat {
-    fn count(&self) -> &AtomicUsize {
-        if self.is_surplus { &self.connections.refusing } else { &self.connections.open }
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.count().fetch_sub(1, Relaxed);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::error::Error;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,10 +16,10 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::activity::{Activity, CLOSING_GRACE};
-use super::capacity::Seat;
 use super::protocol::{answer, h1_settings, h2_settings, head_timeout_response};
+use super::seats::Seat;
 use super::watched::Watched;
-use super::{Edge, Handler};
+use super::{Edge, Handler, proxy_protocol};
 use crate::gateway::exchange::Peer;
 use crate::telemetry::connections::Close;
 use crate::upstream::socket::Socket;
@@ -44,7 +44,7 @@ impl<H: Handler> Connection<H> {
         } else {
             self.run(socket).await.unwrap_or_else(|error| self.failed_start(&error))
         };
-        self.seat.connections.count_close(reason);
+        self.seat.seats.connections.count_close(reason);
     }
 
     async fn run(&self, socket: std::net::TcpStream) -> io::Result<Close> {
@@ -52,19 +52,23 @@ impl<H: Handler> Connection<H> {
         socket.set_nodelay(true)?;
         let mut socket = Socket(TcpStream::from_std(socket)?);
         let patience = self.edge.limits.handshake_timeout();
+        let mut client = self.address.ip();
+        if self.edge.trusting(self.address).is_some_and(|server| server.proxy_protocol) {
+            client = Box::pin(timeout(patience, proxy_protocol::read_client(&mut socket.0))).await??.unwrap_or(client);
+        }
         // The futures are boxed so that an idle connection keeps only the one that it needs.
         let reason = match &self.edge.tls {
             Some(config) => {
                 let acceptor = TlsAcceptor::from(Arc::clone(config));
                 let mut stream = Box::pin(timeout(patience, acceptor.accept(&mut socket))).await?.map(Box::new)?;
                 let is_h2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-                self.speak(&mut stream, is_h2).await
+                self.speak(&mut stream, is_h2, client).await
             }
             None => {
                 // No HTTP/1 method that the gateway serves starts like h2's preface.
                 let mut start = [0; 2];
                 timeout(patience, socket.0.peek(&mut start)).await??;
-                self.speak(&mut socket, &start == b"PR").await
+                self.speak(&mut socket, &start == b"PR", client).await
             }
         };
         if reason == Close::SendTimeout {
@@ -74,9 +78,14 @@ impl<H: Handler> Connection<H> {
         Ok(reason)
     }
 
-    async fn speak(&self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin + Send), is_h2: bool) -> Close {
+    async fn speak(
+        &self,
+        stream: &mut (impl AsyncRead + AsyncWrite + Unpin + Send),
+        is_h2: bool,
+        client: IpAddr,
+    ) -> Close {
         let (limits, is_surplus) = (&self.edge.limits, self.seat.is_surplus);
-        let (activity, peer) = (Activity::new(self.closing.clone(), limits), Peer::new(self.address.ip()));
+        let (activity, peer) = (Activity::new(self.closing.clone(), limits), Peer::new(client));
         let mut stream = Watched::new(stream, &activity, is_h2);
         let service = service_fn(|request| answer(request, &peer, &activity, (!is_surplus).then_some(&self.handler)));
         let io = TokioIo::new(&mut stream);

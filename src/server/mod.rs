@@ -4,6 +4,8 @@ mod activity;
 mod capacity;
 mod connection;
 mod protocol;
+mod proxy_protocol;
+mod seats;
 mod watched;
 mod workers;
 
@@ -13,6 +15,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::{AbortHandle, Abortable};
 use http::Request;
 use hyper::body::Incoming;
 use rustls::ServerConfig;
@@ -22,6 +26,7 @@ use tokio_util::task::TaskTracker;
 use tower::Service;
 
 use crate::config::limits::Limits;
+use crate::config::server::Server;
 use crate::config::tls::{KeyPair, crypto};
 use crate::gateway::exchange::Peer;
 use crate::telemetry::connections::{Close, Connections};
@@ -29,6 +34,7 @@ use crate::upstream::Reply;
 use capacity::Capacity;
 pub use capacity::prepare_process;
 use connection::Connection;
+use seats::Seats;
 pub use workers::Workers;
 
 const BACKLOG: u32 = 4096;
@@ -58,6 +64,8 @@ pub struct Edge {
     tls: Option<Arc<ServerConfig>>,
     limits: Limits,
     capacity: Capacity,
+    /// Absent for the admin listener.
+    server: Option<Server>,
 }
 
 pub struct Listener<H> {
@@ -73,11 +81,11 @@ pub struct Listener<H> {
 
 impl Edge {
     pub fn admin(limits: &Limits) -> Self {
-        Self { tls: None, limits: limits.clone(), capacity: Capacity::admin() }
+        Self { tls: None, limits: limits.clone(), capacity: Capacity::admin(), server: None }
     }
 
-    pub fn new(certificate: Option<&Arc<KeyPair>>, limits: &Limits) -> Result<Self, rustls::Error> {
-        let tls = certificate.map(|certificate| {
+    pub fn new(server: &Server, limits: &Limits) -> Result<Self, rustls::Error> {
+        let tls = server.tls.as_ref().map(|certificate| {
             let mut config = ServerConfig::builder_with_provider(crypto())
                 .with_safe_default_protocol_versions()?
                 .with_no_client_auth()
@@ -85,7 +93,17 @@ impl Edge {
             config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
             Ok::<_, rustls::Error>(Arc::new(config))
         });
-        Ok(Self { tls: tls.transpose()?, limits: limits.clone(), capacity: Capacity::public(limits) })
+        Ok(Self {
+            tls: tls.transpose()?,
+            limits: limits.clone(),
+            capacity: Capacity::public(limits),
+            server: Some(server.clone()),
+        })
+    }
+
+    /// The settings, if this address is one of their trusted proxies.
+    fn trusting(&self, address: SocketAddr) -> Option<&Server> {
+        self.server.as_ref().filter(|server| server.trusts(address.ip().to_canonical()))
     }
 }
 
@@ -93,12 +111,15 @@ impl<H: Handler> Listener<H> {
     /// Returns when draining starts.
     pub async fn accept(self, workers: &Workers) {
         let Self { socket, edge, handler, connections, tasks, draining } = self;
-        let start = |(stream, address)| {
-            let edge = edge.load_full();
-            let Some(seat) = edge.capacity.seat(&connections) else { return connections.count_close(Close::Dropped) };
+        let seats = Seats::new(Arc::clone(&connections));
+        let start = |(stream, address): (_, SocketAddr)| {
+            let (edge, (eviction, evicted)) = (edge.load_full(), AbortHandle::new_pair());
+            // A trusted proxy speaks for many, so it is no party.
+            let party = edge.trusting(address).is_none().then_some((address.ip(), eviction));
+            let Some(seat) = seats.take(edge.capacity, party) else { return connections.count_close(Close::Dropped) };
             let connection =
                 Connection { address, seat, edge, handler: handler.clone(), closing: draining.child_token() };
-            workers.spawn(tasks.track_future(connection.serve(stream)));
+            workers.spawn(tasks.track_future(Abortable::new(connection.serve(stream), evicted).map(drop)));
         };
         let mut is_failing = false;
         while let Some(accepted) = draining.run_until_cancelled(socket.accept()).await {

@@ -12,10 +12,10 @@ use super::change::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
+use crate::arm::grants::Grants;
 use crate::arm::lock::{Lock, Locks};
-use crate::arm::name::fold;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, SUBSCRIPTION_DEPTH, subscription_key};
-use crate::arm::role::{BUILT_IN, Grants, Role};
+use crate::arm::role::{BUILT_IN, Role};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Attachment {
@@ -178,9 +178,20 @@ impl Tx<'_> {
         tenant: Uuid,
         subscription: Option<Uuid>,
     ) -> Result<(Grants, Locks), StoreError> {
+        let attachments = self.attachments_in_force(tenant, subscription)?;
+        self.sort_out(tenant, attachments)
+    }
+
+    /// Without those at the root.
+    pub(super) fn own_grants(&mut self, tenant: Uuid, subscription: Uuid) -> Result<Grants, StoreError> {
+        let attachments = self.attachments(&subscription_key(subscription))?;
+        Ok(self.sort_out(tenant, attachments)?.0)
+    }
+
+    fn sort_out(&mut self, tenant: Uuid, attachments: Vec<Attachment>) -> Result<(Grants, Locks), StoreError> {
         let mut roles: HashMap<_, _> = BUILT_IN.iter().map(|role| (role.id, Arc::clone(role))).collect();
         let (mut grants, mut locks) = (Grants::default(), Locks::default());
-        for attachment in self.attachments_in_force(tenant, subscription)? {
+        for attachment in attachments {
             match attachment {
                 Attachment::Lock(lock) => locks.add(lock),
                 Attachment::Assignment(assignment) => {
@@ -191,7 +202,10 @@ impl Tx<'_> {
                         );
                     }
                     if let Some(role) = roles.get(&assignment.role) {
-                        grants.add(&fold(&assignment.principal), assignment.scope_key(), Arc::clone(role));
+                        let is_group =
+                            assignment.principal_type.as_ref().is_some_and(|kind| kind.eq_ignore_ascii_case("Group"));
+                        let add = if is_group { Grants::add_for_group } else { Grants::add };
+                        add(&mut grants, &assignment.principal, assignment.scope_key(), Arc::clone(role));
                     }
                 }
             }

@@ -20,7 +20,7 @@ use super::groups::Group;
 use super::resources::Placement;
 use super::sql::{StoreError, Tx};
 use super::subscriptions::SubscriptionView;
-use crate::arm::role::Grants;
+use crate::arm::grants::Grants;
 use crate::arm::{ArmError, Location};
 
 pub struct Caches {

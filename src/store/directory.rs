@@ -3,22 +3,33 @@
 use uuid::Uuid;
 
 use super::sql::{Beneath, StoreError, Tx, params};
-use super::subscriptions::SubscriptionView;
+use super::subscriptions::SubscriptionRecord;
+use crate::arm::grants::Grants;
+use crate::arm::tags::Tags;
 
 pub struct Entry {
     pub id: String,
-    /// Nothing for a retired subscription.
-    pub view: Option<SubscriptionView>,
+    pub record: SubscriptionRecord,
+    pub tags: Tags,
+    /// Without those at the root.
+    pub grants: Option<Grants>,
 }
 
 impl Tx<'_> {
-    /// The next subscriptions of a tenant, in the order of their ids.
-    pub fn directory(&mut self, tenant: Uuid, after: &str, limit: usize) -> Result<Vec<Entry>, StoreError> {
-        let select = "SELECT id FROM subscriptions WHERE tenant = ?1 AND id > ?2 ORDER BY id LIMIT ?3";
+    /// The next subscriptions of a tenant, in the order of their ids, retired ones included.
+    pub fn directory(
+        &mut self,
+        tenant: Uuid,
+        after: &str,
+        limit: usize,
+        with_grants: bool,
+    ) -> Result<Vec<Entry>, StoreError> {
+        let select = "SELECT doc FROM subscriptions WHERE tenant = ?1 AND id > ?2 ORDER BY id LIMIT ?3";
         let mut entries = Vec::new();
-        for row in self.query(select, params![tenant, after, limit])? {
-            let id: Uuid = row.text(0)?.parse().map_err(StoreError::new)?;
-            entries.push(Entry { id: id.to_string(), view: self.subscription_view(id)? });
+        for record in self.docs::<SubscriptionRecord>(select, params![tenant, after, limit])? {
+            let id = record.subscription.id;
+            let grants = with_grants.then(|| self.own_grants(tenant, id)).transpose()?;
+            entries.push(Entry { id: id.to_string(), tags: self.subscription_tags(id)?, record, grants });
         }
         Ok(entries)
     }

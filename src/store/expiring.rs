@@ -126,6 +126,24 @@ impl Tx<'_> {
         self.put_expiring(&format!("list/{id}"), Timestamp::now() + lifetime, state)
     }
 
+    /// The unfinished deletion of an untracked resource that nothing is attached to.
+    pub fn deletion<T: DeserializeOwned>(&mut self, resource_key: &str) -> Result<Option<T>, StoreError> {
+        self.unexpired(&deletion_key(resource_key))
+    }
+
+    pub fn put_deletion(
+        &mut self,
+        resource_key: &str,
+        until: Timestamp,
+        doc: &impl Serialize,
+    ) -> Result<(), StoreError> {
+        self.put_expiring(&deletion_key(resource_key), until, doc)
+    }
+
+    pub fn remove_deletion(&mut self, resource_key: &str) -> Result<(), StoreError> {
+        self.execute("DELETE FROM expiring WHERE key = ?1", params![deletion_key(resource_key)])
+    }
+
     /// Returns whether there may be more.
     pub fn remove_some_expired(&mut self) -> Result<bool, StoreError> {
         const AT_ONCE: usize = 2000;
@@ -133,15 +151,24 @@ impl Tx<'_> {
         Ok(self.query(delete, params![Timestamp::now(), AT_ONCE])?.len() == AT_ONCE)
     }
 
-    fn unexpired<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, StoreError> {
+    pub(super) fn unexpired<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, StoreError> {
         self.doc("SELECT doc FROM expiring WHERE key = ?1 AND expires_at > ?2", params![key, Timestamp::now()])
     }
 
-    fn put_expiring(&mut self, key: &str, expires: Timestamp, doc: &impl Serialize) -> Result<(), StoreError> {
+    pub(super) fn put_expiring(
+        &mut self,
+        key: &str,
+        expires: Timestamp,
+        doc: &impl Serialize,
+    ) -> Result<(), StoreError> {
         self.execute(
             "INSERT INTO expiring (key, expires_at, doc) VALUES (?1, ?2, ?3)
              ON CONFLICT (key) DO UPDATE SET expires_at = ?2, doc = ?3",
             params![key, expires, to_doc(doc)?],
         )
     }
+}
+
+fn deletion_key(resource_key: &str) -> String {
+    format!("deletion/{}", crate::arm::name::digest(&[resource_key]))
 }

@@ -7,8 +7,8 @@ use super::change::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::Tags;
 use crate::arm::path::GROUP_DEPTH;
+use crate::arm::tags::Tags;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

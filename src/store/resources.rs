@@ -9,10 +9,11 @@ use super::change::{Change, regions_key};
 use super::doubts::Doubt;
 use super::sql::{self, Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::{Envelope, Tags, check_depth};
+use crate::arm::envelope::{Envelope, check_depth};
 use crate::arm::name::fold;
 use crate::arm::operation::Progress;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
+use crate::arm::tags::{self, Tags};
 use crate::arm::{ArmError, ArmPath, Code, Location};
 
 /// The members, beside tags, that lists show. A provider must not bloat the index with them.
@@ -114,7 +115,7 @@ impl Summary {
         }
         let member = |name: &str| Some((name.to_owned(), bounded(body, name, MAX_DESCRIPTIVE_BYTES)?));
         Self {
-            tags: bounded(body, "tags", MAX_TAGS_BYTES).unwrap_or_default(),
+            tags: tags::as_text(&bounded(body, "tags", MAX_TAGS_BYTES).unwrap_or_default()),
             provisioning_state: body.provisioning_state().map(|state| format!("{state:.64}")),
             descriptive: DESCRIPTIVE.into_iter().filter_map(member).collect(),
         }
@@ -196,23 +197,6 @@ impl Tx<'_> {
         self.count("SELECT COUNT(*) FROM resources WHERE key > ?1 AND key < ?2", params![keys.after, keys.before])
     }
 
-    /// Refuses to add `more` resources to the first `depth` segments of `group`, if that would pass `quota`.
-    pub fn require_room(
-        &mut self,
-        group: &ArmPath,
-        depth: usize,
-        more: usize,
-        quota: Option<usize>,
-    ) -> Result<(), ArmError> {
-        match quota {
-            Some(quota) if self.count_resources(group.key_to(depth))? + more > quota => {
-                Err(Code::ResourceQuotaExceeded
-                    .because(format!("'{}' would exceed its quota of {quota} resources.", group.id_to(depth))))
-            }
-            _ => Ok(()),
-        }
-    }
-
     pub fn has_resources(&mut self, scope: &str) -> Result<bool, StoreError> {
         let keys = Beneath::scope(scope);
         self.exists("SELECT key FROM resources WHERE key > ?1 AND key < ?2 LIMIT 1", params![keys.after, keys.before])
@@ -221,6 +205,9 @@ impl Tx<'_> {
     pub fn put_resource(&mut self, resource: &mut Resource) -> Result<(), StoreError> {
         let type_key = fold(&resource.id.resource_type());
         self.note_resource_change(&resource.id, &type_key);
+        if resource.generation == 0 {
+            self.count_new_resource(&resource.id)?;
+        }
         // From the clock, so that a name that is used again does not repeat its generations.
         resource.generation = (resource.generation + 1).max(Timestamp::now().0.unsigned_abs() * 1000);
         self.execute(

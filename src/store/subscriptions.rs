@@ -9,12 +9,12 @@ use uuid::Uuid;
 use super::change::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::Tags;
+use crate::arm::grants::Grants;
 use crate::arm::header::text_value;
 use crate::arm::lock::Locks;
 use crate::arm::path::subscription_key;
-use crate::arm::role::Grants;
 use crate::arm::subscription::Subscription;
+use crate::arm::tags::Tags;
 use crate::arm::{ArmError, Code};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -10,8 +10,8 @@ use super::expiring::OPERATION_LIFETIME;
 use super::sql::{StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::Tags;
 use crate::arm::name::fold;
+use crate::arm::tags::Tags;
 
 /// A tag name that a subscription lists whether or not anything carries it.
 #[derive(Debug, Serialize, Deserialize)]

@@ -20,6 +20,8 @@ reasons! {
     Refused = "refused",
     /// Past `max_connections`, with no room even for a 503.
     Dropped = "dropped",
+    /// Closed at `max_connections`, to make room for an address that holds fewer.
+    Evicted = "evicted",
     HandshakeFailed = "handshake_failed",
     HandshakeTimeout = "handshake_timeout",
     HeaderTimeout = "header_timeout",

@@ -41,6 +41,12 @@ impl Shares {
         fits
     }
 
+    /// Takes one whatever the limit, and returns how many the party had before.
+    pub fn add(&self, party: Party) -> usize {
+        self.total.fetch_add(1, Relaxed);
+        self.by_party[party.0].fetch_add(1, Relaxed)
+    }
+
     pub fn give_back(&self, party: Party, amount: usize) {
         self.by_party[party.0].fetch_sub(amount, Relaxed);
         self.total.fetch_sub(amount, Relaxed);

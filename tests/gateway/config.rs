@@ -137,7 +137,12 @@ async fn a_secret_in_the_wrong_place_is_not_printed() {
     for (key, value, cause) in [
         ("server.tls.key", "${PEM}", "PEM text"),
         ("server.tls.key", PKI.key.as_str(), "PEM text"),
-        ("providers.1.credentials.token_file", "${TOKEN}", "${TOKEN}"),
+        ("providers.1.credentials.token_file", "${TOKEN}", "cannot read the file"),
+        ("providers.1.credentials.token_file", "s3cr3t", "cannot read the file"),
+        ("server.tls.key", "eyJhbGci.s3cr3t.c2ln", "cannot read the file"),
+        ("subscriptions.0.tenant", "Qx8~s3cr3t.Zk2", "is not a GUID"),
+        ("role_assignments.0.role", "s3cr3t-s3cr3t", "unknown role"),
+        ("server.listen", "redis://:s3cr3t@localhost", "is not an IP address"),
         ("providers.1.credentials", "${TOKEN}", "invalid type"),
         ("tracing.headers", "authorization=${TOKEN}", "invalid type"),
         ("limits.max_url", "${TOKEN}", "'${TOKEN}' is not a size"),

@@ -152,7 +152,10 @@ async fn a_move_that_a_paused_replica_has_sent_reaches_the_index_after_the_move_
 
 #[tokio::test]
 async fn a_create_that_lands_after_its_retry_and_a_delete_is_listed() {
-    let gate = Gate::with(|config| config.set("limits.settle_window", "4s").set("limits.read_lag", "100ms")).await;
+    let gate = Gate::with(|config| {
+        config.set("limits.provider_timeout", "6s").set("limits.settle_window", "1s").set("limits.read_lag", "100ms")
+    })
+    .await;
     let (id, hold) = (widget("w"), Hold::default());
     gate.west.once("PUT", Answer::status(504).held(&hold));
     let first = gate.put(&id, located("westus")).spawn();

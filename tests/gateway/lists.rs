@@ -218,3 +218,30 @@ async fn a_group_keeps_its_time_of_creation_through_changes() {
         changed.clone_from(&now[1]);
     }
 }
+
+#[tokio::test]
+async fn a_list_by_the_callers_scopes_pages_through_each_row_once() {
+    let gate = Gate::start().await;
+    for name in ["a", "a-b", "a/parts/p", "a/parts/q", "b", "c"] {
+        gate.create(widget(name), "westus").await;
+    }
+    for scope in ["a", "a-b", "a/parts/p", "c"] {
+        gate.grant(ALICE, READER_ROLE, &widget(scope)).await.assert_status(201);
+    }
+    let pages =
+        gate.with_token(Token::of(ALICE)).pages(format!("{SUBSCRIPTION}/resources?api-version={VERSION}&$top=1")).await;
+    assert_eq!(pages.iter().flat_map(Reply::names).collect::<Vec<_>>(), ["a", "a-b", "a/p", "a/q", "c"]);
+}
+
+#[tokio::test]
+async fn later_pages_of_tag_names_show_nothing_that_a_revoked_role_showed() {
+    let gate = Gate::start().await;
+    gate.put(widget("w"), json!({ "location": "westus", "tags": { "a": "1", "b": "2" } })).await.assert_status(201);
+    gate.create(widget("plain"), "westus").await;
+    gate.grant(ALICE, READER_ROLE, &widget("plain")).await.assert_status(201);
+    let (role, alice) = (gate.grant(ALICE, READER_ROLE, &widget("w")).await.id(), gate.with_token(Token::of(ALICE)));
+    let link = alice.get(format!("{SUBSCRIPTION}/tagNames?api-version={VERSION}&$top=1")).await.next_link().unwrap();
+    assert_eq!(alice.get(&link).await.json()["value"][0]["tagName"], "b");
+    gate.delete(role).await.assert_status(200);
+    assert_eq!(alice.get(&link).await.json()["value"], json!([]));
+}

@@ -29,3 +29,20 @@ async fn the_table_of_limits_has_every_key_and_no_other() {
     let rows = table.lines().skip(2).take_while(|line| line.starts_with('|'));
     assert_eq!(rows.map(|row| row.split('`').nth(1).unwrap()).collect::<BTreeSet<_>>(), known);
 }
+
+#[tokio::test]
+async fn every_issuer_on_the_page_about_deploying_passes_the_check() {
+    let blocks = include_str!("../../docs/deploying.md").split("```toml").skip(1);
+    let entries: Vec<_> = blocks.map(|block| block.split("```").next().unwrap()).collect();
+    assert_eq!(entries.len(), 4);
+    for entry in entries {
+        let mut setup = Setup::new();
+        setup.write("ca.crt", &PKI.ca);
+        setup.write("token", "token");
+        setup.environment.push(("ARMGATE_TENANT", TENANT.to_owned()));
+        let entry = Config::parse(&entry.replace("/var/run/secrets/kubernetes.io/serviceaccount/", ""));
+        setup.config.set("auth", entry.get("auth").clone());
+        let outcome = run(&mut setup.command("check")).await;
+        assert_eq!(outcome.code, Some(0), "{outcome:?}");
+    }
+}

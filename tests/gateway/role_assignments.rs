@@ -205,3 +205,34 @@ async fn permissions_are_those_of_the_callers_roles_at_the_scope() {
     assert_eq!(at(SUBSCRIPTION).await, json!([reader]));
     assert_eq!(at(GROUP).await[1]["actions"], json!(["*"]));
 }
+
+#[tokio::test]
+async fn a_role_that_is_granted_during_an_untracked_deletion_goes_with_the_resource() {
+    let (gate, gear) = (Gate::with(|config| config.set("limits.read_lag", "100ms")).await, widget("w/gears/g"));
+    gate.create(widget("w"), "westus").await;
+    gate.west.once("DELETE", Answer::status(202));
+    gate.delete(&gear).await.assert_status(202);
+    gate.grant(ALICE, READER_ROLE, &gear).await.assert_status(201);
+    gate.put(&gear, json!({})).await.assert_status(201);
+    gate.get(&gear).token(Token::of(ALICE)).await.assert_status(403);
+
+    let hold = Hold::default();
+    gate.west.once("DELETE", Answer::normal().held(&hold));
+    let deleting = gate.delete(&gear).spawn();
+    eventually("the DELETE is on its way", async || gate.west.matching("DELETE").len() == 2).await;
+    let role = gate.grant(ALICE, READER_ROLE, &gear).await.assert_status(201).id();
+    hold.release();
+    deleting.await.unwrap().unwrap().assert_status(200);
+    gate.get(&role).await.assert_status(404);
+
+    // A reply that comes after the resource was made anew says nothing of that one.
+    let hold = Hold::default();
+    gate.west.once("DELETE", Answer::status(200).held(&hold));
+    let deleting = gate.delete(&gear).spawn();
+    eventually("the DELETE is on its way", async || gate.west.matching("DELETE").len() == 3).await;
+    gate.put(&gear, json!({})).await.assert_status(201);
+    let role = gate.grant(ALICE, READER_ROLE, &gear).await.assert_status(201).id();
+    hold.release();
+    deleting.await.unwrap().unwrap().assert_status(200);
+    gate.get(&role).await.assert_status(200);
+}

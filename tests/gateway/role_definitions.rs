@@ -107,3 +107,34 @@ async fn bad_definitions_are_refused_with_their_cause() {
         gate.put(path_at(GROUP), body).await.assert_error(status, code);
     }
 }
+
+#[tokio::test]
+async fn a_member_that_might_limit_a_right_is_never_passed_over() {
+    let gate = Gate::start().await;
+    let misspelt = definition("R", json!({ "actions": ["*"], "not_actions": ["*/delete"] }), &[GROUP]);
+    let mut misplaced = reading("R", &[GROUP]);
+    misplaced["properties"]["notActions"] = json!(["*/delete"]);
+    let mut grant = grant_body(ALICE, READER_ROLE);
+    grant["properties"]["conditions"] = "false".into();
+    let assignment = format!("{GROUP}{AUTHORIZATION}/roleAssignments/{ROLE}");
+    for (path, body, name) in [
+        (path_at(GROUP), misspelt, "'not_actions'"),
+        (path_at(GROUP), misplaced, "'notActions'"),
+        (assignment, grant, "'conditions'"),
+    ] {
+        assert!(gate.put(path, body).await.assert_error(400, "InvalidRequestContent").error_message().contains(name));
+    }
+}
+
+#[tokio::test]
+async fn the_owner_of_a_group_changes_and_deletes_their_role_by_its_id() {
+    let gate = Gate::with(|config| config.assign(ALICE, "Owner", GROUP).assign(BOB, "Reader", GROUP)).await;
+    let alice = gate.with_token(Token::of(ALICE));
+    let made = alice.put(path_at(GROUP), reading("Mine", &[GROUP])).await.assert_status(201);
+    alice.put(made.id(), made.json()).await.assert_status(201);
+    alice.put(made.id(), reading("Mine", &[SUBSCRIPTION])).await.assert_status(403);
+    gate.delete(made.id()).token(Token::of(BOB)).await.assert_error(403, "AuthorizationFailed");
+    alice.delete(made.id()).await.assert_status(200);
+    gate.put(made.id(), reading("Wider", &[GROUP, &group("other")])).await.assert_status(201);
+    alice.delete(made.id()).await.assert_status(403);
+}

@@ -84,3 +84,40 @@ async fn a_crowd_that_is_larger_than_a_batch_is_admitted_whole() {
     let replies = join_all((0..60).map(|_| client.get(GROUP).into_future())).await;
     assert!(replies.iter().all(|reply| reply.status == 200));
 }
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn replicas_share_their_buckets_through_any_node_of_a_cluster() {
+    let (bus, other_bus) = (free_port(), free_port());
+    let node = async |bus| Redis::with(&format!("--cluster-enabled yes --cluster-port {bus}")).await;
+    let nodes = [node(bus).await, node(other_bus).await];
+    nodes[0].ask("CLUSTER ADDSLOTSRANGE 0 8191");
+    nodes[1].ask("CLUSTER ADDSLOTSRANGE 8192 16383");
+    nodes[0].ask(&format!("CLUSTER MEET 127.0.0.1 {} {other_bus}", nodes[1].port));
+    eventually("the cluster is whole", async || {
+        nodes.iter().all(|node| node.ask("CLUSTER INFO").contains("cluster_state:ok"))
+    })
+    .await;
+    let mut gates = replicas(&nodes[0], 20, 15).await;
+    gates.extend(replicas(&nodes[1], 20, 15).await);
+    all_show(&gates, 1.0).await;
+    assert_eq!(admitted(&gates, OWNER, &[10; 6]).await, 20);
+}
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn redis_is_reached_with_a_private_ca_a_client_certificate_and_the_user_in_the_manual() {
+    let (_, rules) = include_str!("../../docs/cluster.md").split_once("ACL SETUSER ").unwrap();
+    let tls =
+        "--port 0 --tls-port {port} --tls-cert-file server.pem --tls-key-file server.key --tls-ca-cert-file ca.pem";
+    let redis = Redis::with(&format!("{tls} --user {}", rules.lines().next().unwrap())).await;
+    let gate = Gate::with(|config| {
+        config.set("throttle.redis_url", format!("rediss://armgate:PASSWORD@127.0.0.1:{}", redis.port));
+        config
+            .set("throttle.redis_ca_file", "ca.pem")
+            .set("throttle.redis_tls", json!({ "cert": "server.pem", "key": "server.key" }))
+    })
+    .await;
+    assert!(gate.metric("armgate_throttle_redis_calls_total").await > 0.0);
+    assert!(!gate.process.stderr().contains("Redis is unavailable"), "{}", gate.process.stderr());
+}

@@ -80,3 +80,20 @@ async fn the_tenant_is_the_tokens_and_the_locations_are_the_registrys() {
     assert_eq!(column(&locations, "displayName"), ["East US", "global", "West US"]);
     assert_eq!(column(&locations, "id")[0], format!("{SUBSCRIPTION}/locations/eastus"));
 }
+
+#[tokio::test]
+async fn a_large_quota_is_exact_after_deletions_and_moves() {
+    let gate = Gate::with(|config| config.set("subscriptions.0.max_resources_per_group", 104)).await;
+    gate.create(group("other"), "westus").await;
+    let (outside, client) = (widget("moved").replace(GROUP, &group("other")), gate.connected().await);
+    gate.create(&outside, "westus").await;
+    for number in 0..103 {
+        client.put(widget(&format!("w{number}")), located("westus")).await.assert_status(201);
+    }
+    let body = json!({ "targetResourceGroup": GROUP, "resources": [outside] });
+    gate.follow(gate.post(group("other") + "/moveResources").json(body).await).await.assert_status(204);
+    gate.put(widget("over"), located("westus")).await.assert_error(409, "ResourceQuotaExceeded");
+    gate.delete(widget("w0")).await.assert_status(200);
+    gate.create(widget("last"), "westus").await;
+    gate.put(widget("over"), located("westus")).await.assert_error(409, "ResourceQuotaExceeded");
+}

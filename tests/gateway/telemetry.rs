@@ -124,3 +124,20 @@ async fn a_collector_that_is_down_costs_only_spans() {
     gate.get(GROUP).await.assert_status(200);
     eventually("they are counted", async || gate.metric("armgate_spans_dropped_total").await == 2.0).await;
 }
+
+#[tokio::test]
+async fn spans_name_their_replica_and_outlast_a_busy_collector() {
+    let (collector, mut setup) = (Mock::http(), Setup::new());
+    collector.once("POST", Answer::status(503));
+    setup.config.set("tracing.otlp_url", collector.url());
+    setup.environment = vec![
+        ("OTEL_SERVICE_NAME", "front".to_owned()),
+        ("OTEL_RESOURCE_ATTRIBUTES", "service.name=x, pod=a%2Cb".to_owned()),
+    ];
+    let gate = setup.start().await;
+    eventually("it is sent again", async || collector.requests().len() == 2).await;
+    assert_eq!(collector.requests()[0].text(), collector.last().text());
+    let attributes = collector.last().json()["resourceSpans"][0]["resource"]["attributes"].take();
+    assert_eq!([0, 1].map(|place| attributes[place]["value"]["stringValue"].clone()), ["a,b", "front"]);
+    assert_eq!(gate.metric("armgate_spans_dropped_total").await, 0.0);
+}

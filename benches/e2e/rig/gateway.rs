@@ -86,6 +86,13 @@ impl Gateway {
         Ok(std::fs::write(self.folder.path().join(CONFIG_FILE), self.config.to_string())?)
     }
 
+    /// Gives the first subscription a quota, as [`Self::edit`] would.
+    pub fn limit_resources(&mut self, quota: usize) -> Fallible {
+        let first = self.config.get_mut("subscriptions").and_then(|all| all.get_mut(0)?.as_table_mut());
+        first.ok_or("no subscription")?.insert("max_resources".to_owned(), i64::try_from(quota)?.into());
+        self.edit("")
+    }
+
     pub async fn reload(&self) -> Fallible {
         self.admin.fetch(&Call::new(Method::POST, PathAndQuery::from_static("/admin/reload"), None)).await.map(drop)
     }

@@ -4,6 +4,7 @@
 //! ratios. So a machine that speeds up or slows down during the run favours nobody.
 
 mod comparison;
+mod costs;
 mod peers;
 mod scale;
 mod writes;
@@ -54,6 +55,8 @@ enum Section {
     Writes,
     /// A large index against one a tenth of its size
     Scale,
+    /// Lists, filters, quotas and grants at 10,000 and 100,000 resources
+    Costs,
 }
 
 /// A server that takes turns with others.
@@ -82,6 +85,7 @@ pub async fn run(rig: &Rig, options: &Options, out: &Path) -> Fallible {
             Section::Latency => comparison::latency(rig, options, &mut card).await,
             Section::Writes => writes::run(rig, options, &mut card).await,
             Section::Scale => scale::run(rig, options, &mut card).await,
+            Section::Costs => costs::run(rig, &mut card).await,
         };
         card.conclude(&name_of(section), outcome);
     }

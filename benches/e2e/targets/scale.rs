@@ -14,7 +14,7 @@ use crate::rig::driver::{Plan, Workload};
 use crate::rig::estate::Estate;
 use crate::rig::gateway::Gateway;
 
-const STORE_FILE: &str = "scale.db";
+pub const STORE_FILE: &str = "scale.db";
 const PER_GROUP: usize = 1000;
 /// A prime, so that stepping by it visits every resource, and far from the last one.
 const STRIDE: usize = 1_000_003;
@@ -69,8 +69,9 @@ async fn start(rig: &Rig, options: &Options, size: usize, card: &mut Scorecard) 
     Ok(gateway)
 }
 
-/// Adds copies of a group and a resource that the gateway wrote, so the rows are as it would make them.
-fn fill(gateway: &Gateway, count: usize) -> Fallible {
+/// Adds copies of a group and a resource that the gateway wrote, so the rows are as it would make them. Each
+/// has a tag value of its own.
+pub fn fill(gateway: &Gateway, count: usize) -> Fallible {
     let (estate, file) = (&gateway.estate, gateway.folder.path().join(STORE_FILE));
     let (group, resource) = (&estate.group, estate.read(0).path.path().to_owned());
     let mut store = Connection::open(&file)?;
@@ -95,7 +96,7 @@ fn fill(gateway: &Gateway, count: usize) -> Fallible {
             path.path().to_lowercase(),
             kind,
             location,
-            doc.replace(&resource, path.path())
+            doc.replace(&resource, path.path()).replace(r#""tags":{}"#, &format!(r#""tags":{{"number":"{number}"}}"#))
         ])?;
     }
     drop((add_group, add_resource));

@@ -8,12 +8,13 @@ use uuid::Uuid;
 
 use super::definitions;
 use super::{
-    add_stamps, bounded_text, existing_scope, guid_in_path, id_at, is_listed, require_attachable, require_room,
-    scope_of, stamp,
+    add_stamps, bounded_text, existing_scope, guid_in_path, id_at, is_listed, properties_among, require_attachable,
+    require_room, scope_of, stamp,
 };
 use crate::api::{Answer, paging};
-use crate::arm::envelope::{Envelope, invalid_content};
+use crate::arm::envelope::invalid_content;
 use crate::arm::filter::{self, Argument, Filter, Term};
+use crate::arm::grants::Principal;
 use crate::arm::name::{digest, fold, parse_guid};
 use crate::arm::path::is_within;
 use crate::arm::reply;
@@ -27,10 +28,21 @@ use crate::store::authorization::{Assignment, Attachment};
 const KIND: &str = "roleAssignments";
 const READ: &str = "Microsoft.Authorization/roleAssignments/read";
 
+const PROPERTIES: [&str; 9] = [
+    "scope",
+    "roleDefinitionId",
+    "principalId",
+    "principalType",
+    "description",
+    "condition",
+    "conditionVersion",
+    "delegatedManagedIdentityResourceId",
+    "canDelegate",
+];
+
 enum Test {
     AtScope,
-    /// Any of these, folded.
-    Principals(Vec<String>),
+    Principals(Vec<Principal>),
 }
 
 pub async fn list(call: &Call) -> Answer {
@@ -41,7 +53,7 @@ pub async fn list(call: &Call) -> Answer {
     let passes = |assignment: &Assignment| {
         filter.holds(&|test| match test {
             Test::AtScope => is_within(scope.key(), assignment.scope_key()),
-            Test::Principals(principals) => principals.contains(&fold(&assignment.principal)),
+            Test::Principals(principals) => principals.iter().any(|it| it.is_named(&assignment.principal)),
         })
     };
     let all = stored.into_iter().filter_map(Attachment::into_assignment).chain(declared(&call.gateway, subscription));
@@ -105,7 +117,7 @@ fn id_in_path(call: &Call) -> Result<ArmPath, ArmError> {
 
 fn read_assignment(call: &Call) -> Result<Assignment, ArmError> {
     let (id, body) = (id_in_path(call)?, call.readable_body()?);
-    let properties = Envelope::parse(&body)?.object("properties")?;
+    let properties = properties_among(&body, &PROPERTIES)?;
     // Ignoring a condition would grant more than was asked for.
     if properties.get::<String>("condition")?.is_some_and(|condition| !condition.trim().is_empty()) {
         return Err(invalid_content("conditions on role assignments are not supported"));
@@ -167,7 +179,10 @@ fn require_undeclared(gateway: &Gateway, id: &ArmPath) -> Result<(), ArmError> {
 }
 
 fn is_same_grant(a: &Assignment, b: &Assignment) -> bool {
-    a.role == b.role && a.scope_key() == b.scope_key() && fold(&a.principal) == fold(&b.principal)
+    // Two subjects of one issuer may differ in nothing but case.
+    let is_same_principal =
+        a.principal == b.principal || parse_guid(&a.principal).is_some_and(|id| parse_guid(&b.principal) == Some(id));
+    a.role == b.role && a.scope_key() == b.scope_key() && is_same_principal
 }
 
 fn find_declared(gateway: &Gateway, id: &ArmPath) -> Option<Assignment> {
@@ -182,7 +197,8 @@ fn declared(gateway: &Gateway, subscription: Option<Uuid>) -> impl Iterator<Item
         .iter()
         .filter(move |entry| entry.scope.depth() == 0 || entry.scope.subscription() == subscription);
     in_reach.filter_map(|entry| {
-        let name = digest(&[entry.scope.key(), &entry.principal, &entry.role.id.to_string()]);
+        let principal = if entry.principal.contains('#') { entry.principal.clone() } else { fold(&entry.principal) };
+        let name = digest(&[entry.scope.key(), &principal, &entry.role.id.to_string()]);
         Some(Assignment {
             id: id_at(&entry.scope, KIND, &name.to_string()).ok()?,
             principal: entry.principal.clone(),
@@ -197,7 +213,7 @@ fn declared(gateway: &Gateway, subscription: Option<Uuid>) -> impl Iterator<Item
 fn read_test(call: &Call, term: &Term) -> Result<Test, ArmError> {
     match term {
         Term::Equals { property, text } if property.eq_ignore_ascii_case("principalId") => {
-            Ok(Test::Principals(vec![fold(text)]))
+            Ok(Test::Principals(vec![Principal::in_any_case(text)]))
         }
         Term::Call { function, arguments } => match (fold(function).as_str(), arguments.as_slice()) {
             ("atscope", []) => Ok(Test::AtScope),
@@ -205,7 +221,7 @@ fn read_test(call: &Call, term: &Term) -> Result<Test, ArmError> {
             ("assignedto", [Argument::Text(id)]) if fold(id) == fold(&call.caller.object_id) => {
                 Ok(Test::Principals(call.caller.principals.clone()))
             }
-            ("assignedto", [Argument::Text(id)]) => Ok(Test::Principals(vec![fold(id)])),
+            ("assignedto", [Argument::Text(id)]) => Ok(Test::Principals(vec![Principal::in_any_case(id)])),
             _ => Err(unsupported_filter()),
         },
         Term::Equals { .. } => Err(unsupported_filter()),

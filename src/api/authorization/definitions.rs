@@ -4,9 +4,10 @@ use http::StatusCode;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::{add_stamps, bounded_text, guid_in_path, scope_of, stamp};
+use super::{add_stamps, bounded_text, guid_in_path, properties_among, scope_of, stamp};
 use crate::access::Need;
 use crate::api::{Answer, paging};
+use crate::arm::action::Verb;
 use crate::arm::envelope::{Envelope, invalid_content};
 use crate::arm::filter::{self, Filter, Term};
 use crate::arm::name::fold;
@@ -95,6 +96,19 @@ pub async fn delete(call: &Call) -> Answer {
     call.gateway.store.write(delete).await
 }
 
+/// A role's id lies at its subscription, where whoever made it may have no right.
+pub async fn is_callers_to_change(call: &Call) -> Result<bool, ArmError> {
+    let action = if call.verb == Verb::Delete { DELETE } else { WRITE };
+    let (Ok(id), Ok(scope)) = (custom_id(call), scope_of(call)) else { return Ok(false) };
+    if !call.rights().allow_beneath(action, &scope) {
+        return Ok(false);
+    }
+    Ok(match stored(call, id).await? {
+        Some(custom) => require_at_every_scope(call, action, &custom).await.is_ok(),
+        None => call.verb == Verb::Delete,
+    })
+}
+
 /// Clients compare these ids as text, so every reply within a subscription uses the one form.
 pub fn id_for(call: &Call, role: Uuid) -> String {
     let subscription = call.path.subscription().map(subscription_key).unwrap_or_default();
@@ -167,7 +181,7 @@ fn require_assignments_within(tx: &mut Tx<'_>, tenant: Uuid, id: Uuid, scopes: &
 
 fn read_role(call: &Call, id: Uuid) -> Result<CustomRole, ArmError> {
     let body = call.readable_body()?;
-    let properties = Envelope::parse(&body)?.object("properties")?;
+    let properties = properties_among(&body, &["roleName", "description", "type", "permissions", "assignableScopes"])?;
     let name = bounded_text(&properties, "roleName", 512)?.unwrap_or_default().trim().to_owned();
     if name.is_empty() {
         return Err(invalid_content("'roleName' is required"));
@@ -199,6 +213,14 @@ fn read_permissions(properties: &Envelope<'_>) -> Result<Vec<Permission>, ArmErr
     let mut room = MAX_PATTERNS;
     let mut read = |entry: &serde_json::value::RawValue| {
         let entry = Envelope::parse(entry.get().as_bytes())?;
+        entry.require_only(&[
+            "actions",
+            "notActions",
+            "dataActions",
+            "notDataActions",
+            "condition",
+            "conditionVersion",
+        ])?;
         if entry.get::<String>("condition")?.is_some_and(|condition| !condition.trim().is_empty()) {
             return Err(invalid_content("conditions on permissions are not supported"));
         }

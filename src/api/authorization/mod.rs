@@ -17,7 +17,7 @@ use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
-use crate::jobs::settle;
+use crate::jobs::{remove_assignments, settle};
 use crate::store::authorization::Stamp;
 use crate::store::resources::{self, Presence};
 use crate::store::{Tx, groups};
@@ -78,6 +78,7 @@ fn require_attachable(tx: &mut Tx<'_>, gateway: &Gateway, scope: &ArmPath) -> Re
             }
         }
     };
+    remove_assignments::notice_attachment(tx, scope)?;
     ArmPath::from_id(&[stored.id(), &scope.id()[scope.id_to(stored.depth()).len()..]].concat())
 }
 
@@ -107,6 +108,15 @@ fn is_listed(call: &Call, action: &str, scope: &ArmPath, id: &ArmPath) -> bool {
 fn guid_in_path(call: &Call, code: Code) -> Result<Uuid, ArmError> {
     let name = call.path.name();
     parse_guid(name).ok_or_else(|| code.because(format!("The name '{name}' is not a GUID.")))
+}
+
+/// The `properties` of a role or an assignment. What a GET shows may be sent back.
+fn properties_among<'a>(body: &'a [u8], known: &[&str]) -> Result<Envelope<'a>, ArmError> {
+    let body = Envelope::parse(body)?;
+    body.require_only(&["properties", "id", "name", "type", "apiVersion", "location", "tags", "systemData"])?;
+    let properties = body.object("properties")?;
+    properties.require_only(&[known, &["createdOn", "createdBy", "updatedOn", "updatedBy"]].concat())?;
+    Ok(properties)
 }
 
 fn bounded_text(properties: &Envelope<'_>, name: &str, max: usize) -> Result<Option<String>, ArmError> {

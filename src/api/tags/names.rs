@@ -6,16 +6,17 @@ use http::StatusCode;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::api::lists::may_read;
+use crate::api::lists::{may_read, readable_scopes};
 use crate::api::{Answer, paging};
 use crate::arm::action::Verb;
-use crate::arm::envelope::Tags;
 use crate::arm::name::fold;
 use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
 use crate::arm::reply;
+use crate::arm::tags::Tags;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
 use crate::store::resources::Presence;
+use crate::store::scopes::Scopes;
 use crate::store::tags::Predefined;
 use crate::store::{StoreError, Tx};
 
@@ -38,7 +39,7 @@ struct Usage {
 }
 
 /// The next groups or resources beneath a scope, with their tags.
-type Carriers = fn(&mut Tx<'_>, &str, &str) -> Result<Vec<(ArmPath, Tags)>, StoreError>;
+type Carriers = fn(&mut Tx<'_>, &Scopes, &str) -> Result<Vec<(ArmPath, Tags)>, StoreError>;
 
 /// The predefined name, or value, that a path names.
 #[derive(Clone)]
@@ -49,8 +50,12 @@ struct Target {
 }
 
 pub async fn list(call: &Call) -> Answer {
+    paging::page_of_costly(call, items(call)).await
+}
+
+async fn items(call: &Call) -> Result<Vec<(String, Value)>, ArmError> {
     let (scope, subscription) = (call.path.ancestor(SUBSCRIPTION_DEPTH)?, call.view()?.record.subscription.id);
-    let mut census = Census::take(call, |id| may_read(call, id)).await?;
+    let mut census = Census::readable(call).await?;
     if call.rights().allow(READ_NAMES, &scope) {
         for tag in call.gateway.store.read(move |tx| Ok(tx.all_predefined(subscription)?)).await? {
             census.include(tag);
@@ -60,13 +65,13 @@ pub async fn list(call: &Call) -> Answer {
         let parts = usage.render(subscription).into_iter().enumerate();
         parts.map(move |(part, item)| (format!("{key}\t{part:06}"), item))
     });
-    paging::page_of(call, items.collect()).await
+    Ok(items.collect())
 }
 
 pub async fn put(call: &Call) -> Answer {
     let target = Target::of(call)?;
     call.gateway.config.limits.tag_rules().check_one(&target.name, target.value.as_deref().unwrap_or_default())?;
-    let mut census = Census::take(call, |id| may_read(call, id)).await?;
+    let mut census = Census::readable(call).await?;
     let wanted = target.clone();
     let (is_new, tag) = call.gateway.store.write(move |tx| wanted.define(tx)).await?;
     let usage = census.include(tag);
@@ -80,7 +85,7 @@ pub async fn put(call: &Call) -> Answer {
 pub async fn delete(call: &Call) -> Answer {
     let target = Target::of(call)?;
     // Outside the transaction, which a scan would hold up. Losing the race removes no tag from anything.
-    let census = Census::take(call, |_| true).await?;
+    let census = Census::take(call, Scopes::of([subscription_key(target.subscription)]), |_| true).await?;
     let usage = census.0.get(&fold(&target.name));
     if usage.is_some_and(|usage| target.value.as_ref().is_none_or(|value| usage.values.contains_key(value))) {
         let value = target.value.map(|value| format!(" with the value '{value}'")).unwrap_or_default();
@@ -141,13 +146,17 @@ impl Target {
 }
 
 impl Census {
+    async fn readable(call: &Call) -> Result<Self, ArmError> {
+        Self::take(call, readable_scopes(call, call.path.key_to(SUBSCRIPTION_DEPTH)), |id| may_read(call, id)).await
+    }
+
     /// Counts the tags of the subscription, its groups and its resources.
-    async fn take(call: &Call, counts: impl Fn(&ArmPath) -> bool) -> Result<Self, ArmError> {
+    async fn take(call: &Call, scopes: Scopes, counts: impl Fn(&ArmPath) -> bool) -> Result<Self, ArmError> {
         let groups: Carriers = |tx, scope, after| {
-            Ok(tx.groups(scope, after, ROWS_PER_READ)?.into_iter().map(|group| (group.id, group.tags)).collect())
+            Ok(tx.groups_in(scope, after, ROWS_PER_READ)?.into_iter().map(|group| (group.id, group.tags)).collect())
         };
         let resources: Carriers = |tx, scope, after| {
-            let rows = tx.resources(scope, after, ROWS_PER_READ)?.into_iter();
+            let rows = tx.resources_in(scope, after, ROWS_PER_READ)?.into_iter();
             Ok(rows
                 .map(|row| (row.id, if row.presence == Presence::Listed { row.summary.tags } else { Tags::new() }))
                 .collect())
@@ -160,7 +169,8 @@ impl Census {
         for carriers in [groups, resources] {
             let mut next = Some(String::new());
             while let Some(after) = next {
-                let rows = store.read(move |tx| Ok(carriers(tx, &subscription_key(subscription), &after)?)).await?;
+                let scopes = scopes.clone();
+                let rows = store.read(move |tx| Ok(carriers(tx, &scopes, &after)?)).await?;
                 next = rows.get(ROWS_PER_READ - 1).map(|(id, _)| id.key().to_owned());
                 rows.into_iter().filter(|(id, _)| counts(id)).for_each(|(_, tags)| census.count(tags));
             }

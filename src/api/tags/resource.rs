@@ -12,11 +12,12 @@ use uuid::Uuid;
 
 use super::edit::{Edit, Operation};
 use crate::api::{Answer, operations};
-use crate::arm::envelope::{Envelope, Tags};
+use crate::arm::envelope::Envelope;
 use crate::arm::name::{fold, parse_guid};
 use crate::arm::not_found::NotFound;
 use crate::arm::operation::retry_after;
 use crate::arm::reply;
+use crate::arm::tags::{self, Tags, Written};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
 use crate::gateway::door::{Answered, OwnCall, Work};
@@ -39,15 +40,17 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
     // An edit starts from the outcome of the one before it.
     let turn = tokio::time::timeout(patience, gateway.store.turn(scope.key())).await.map_err(|_| busy(&scope))??;
     let row = settled(call, &scope, deadline).await?;
+    edit.check(&row.summary.tags)?;
 
     let site = gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location)?;
     call.notes().site = Some(Arc::clone(site));
     let ask = Ask { gateway, site, on_behalf: &call.on_behalf() };
     let api_version = absence::version_for_write(ask, &row.id, &row.api_version).await?;
-    let before = match edit.operation {
-        Operation::Replace => row.summary.tags.clone(),
+    let held = match edit.operation {
+        Operation::Replace => None,
         _ => held_by_provider(&ask, &row.id.with_version(&api_version), &row).await?,
     };
+    let before = held.as_ref().map_or_else(|| row.summary.tags.clone(), tags::as_text);
     let wanted = edit.apply(&before)?;
 
     let patch = OwnCall {
@@ -55,7 +58,7 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
         method: Method::PATCH,
         path: row.id.clone(),
         api_version,
-        body: Some(json!({ "tags": wanted })),
+        body: Some(json!({ "tags": edit.write_over(held.unwrap_or_default(), &wanted) })),
         work: Work::Tags { location: row.location.clone(), send_by: turn.lapses_at() },
     };
     let Answered { outcome, intent, .. } = gateway.call(patch).await;
@@ -134,16 +137,20 @@ async fn settled(call: &Call, id: &ArmPath, deadline: Instant) -> Result<Resourc
 }
 
 /// The provider may hold tags that the index has not heard of, and an edit must not drop them.
-async fn held_by_provider(ask: &Ask<'_>, target: &str, row: &Resource) -> Result<Tags, ArmError> {
+async fn held_by_provider(ask: &Ask<'_>, target: &str, row: &Resource) -> Result<Option<Written>, ArmError> {
     let reply = ask.get(target).await?;
     if !reply.status().is_success() {
         return Err(refusal(ask, &reply, &row.id));
     }
     let body = ask.gateway.readable_body(&reply);
-    let tags = Envelope::parse(&body).and_then(|resource| resource.get("tags")).map_err(|_| {
+    let tags = Envelope::parse(&body).and_then(|resource| match resource.raw("tags")? {
+        // Some languages write an empty map so.
+        Some(empty) if empty.get() == "[]" => Ok(Some(Written::new())),
+        _ => resource.get("tags"),
+    });
+    tags.map_err(|_| {
         Code::ProviderError.because(format!("The provider {} gave tags that cannot be read.", ask.site.label()))
-    })?;
-    Ok(tags.unwrap_or_else(|| row.summary.tags.clone()))
+    })
 }
 
 /// Returns the tags that the provider now holds, if they show the change. Only those that were to

@@ -5,7 +5,8 @@ use uuid::Uuid;
 
 use super::call::Call;
 use super::reply::Fault;
-use crate::arm::envelope::{Tags, invalid_content, without_bom};
+use crate::arm::envelope::{invalid_content, without_bom};
+use crate::arm::tags::Tags;
 use crate::arm::{ArmPath, Location};
 use crate::config::registry::Kind;
 

@@ -105,14 +105,14 @@ impl Step<'_> {
             method: Method::POST,
             api_version: absence::version_for_write(ask, sample, &self.batch.api_version).await?,
             body: Some(json!({ "targetResourceGroup": target, "resources": self.batch.top_level_ids() })),
-            work: Work::Move(MoveAt {
+            work: Work::Move(Box::new(MoveAt {
                 operation: *operation,
                 namespace_key: ask.site.provider.key.clone(),
                 location: ask.site.location.clone(),
                 resources: self.batch.unmoved.clone(),
                 target: target.clone(),
                 removable_locks: removable_locks.clone(),
-            }),
+            })),
             path,
         })
     }
@@ -195,7 +195,7 @@ impl Step<'_> {
                 tx.remove_resource(id)?;
                 if has_target {
                     let id = id.moved_to(&work.target)?;
-                    tx.put_resource(&mut Resource { id, changed: Timestamp::now(), ..row })?;
+                    tx.put_resource(&mut Resource { id, changed: Timestamp::now(), generation: 0, ..row })?;
                 }
             }
             work.batches.splice(position..=position, [batch]);

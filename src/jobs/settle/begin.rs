@@ -8,8 +8,8 @@ use super::follow::poll_now;
 use super::intent::{Change, Intent};
 use super::pending::Pending;
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::Tags;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
+use crate::arm::tags::Tags;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::Gateway;
 use crate::gateway::door::{Cause, Work};
@@ -90,8 +90,8 @@ impl Write {
             (Some(row), ..) => row,
             (None, Change::Put, Some(location)) => {
                 let terms = &record.subscription.terms;
-                tx.require_room(&id, SUBSCRIPTION_DEPTH, 1, terms.max_resources)?;
-                tx.require_room(&id, GROUP_DEPTH, 1, terms.max_resources_per_group)?;
+                tx.require_room_for_one(&id, SUBSCRIPTION_DEPTH, terms.max_resources)?;
+                tx.require_room_for_one(&id, GROUP_DEPTH, terms.max_resources_per_group)?;
                 Resource::reserve(id.clone(), location.clone(), self.api_version.clone())
             }
             (None, Change::Put, None) => return Err(Location::missing()),

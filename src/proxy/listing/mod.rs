@@ -77,8 +77,12 @@ impl Listing<'_> {
         let Some(body) = body else { return Ok(Page::default()) };
         let malformed = || self.fault("a body that is not a list");
         let envelope = Envelope::parse(body).map_err(|_| malformed())?;
-        let value = envelope.raw("value").ok().flatten().ok_or_else(malformed)?;
-        let items: Vec<&RawValue> = serde_json::from_str(value.get()).map_err(|_| malformed())?;
+        let items: Vec<&RawValue> = match envelope.raw("value").map_err(|_| malformed())? {
+            Some(value) => serde_json::from_str(value.get()).map_err(|_| malformed())?,
+            // Go writes an empty list as null.
+            None if envelope.all("value").next().is_some() => Vec::new(),
+            None => return Err(malformed()),
+        };
         let read = |text| {
             let members = Envelope::parse(str::as_bytes(text)).map_err(|_| malformed())?;
             Ok(Item { text, id: members.get("id").ok().flatten() })

@@ -20,8 +20,10 @@ pub struct Postgres {
 }
 
 pub struct Redis {
-    port: u16,
+    pub port: u16,
+    options: Vec<String>,
     process: Option<Process>,
+    folder: TempDir,
 }
 
 impl Postgres {
@@ -31,22 +33,55 @@ impl Postgres {
         let folder = server.folder.path();
         hand_over(folder);
         for (name, content) in [("password", DATABASE_PASSWORD), ("server.pem", &PKI.cert), ("server.key", &PKI.key)] {
-            std::fs::write(folder.join(name), content).unwrap();
-            std::fs::set_permissions(folder.join(name), PermissionsExt::from_mode(0o600)).unwrap();
-            hand_over(&folder.join(name));
+            server.write(name, content);
         }
         let options =
             "-D data -U armgate --pwfile password -N -E UTF8 --locale C --locale-provider icu --icu-locale en";
         server.run("initdb", &options.split(' ').collect::<Vec<_>>());
-        std::fs::write(folder.join("data/pg_hba.conf"), "hostssl all all 127.0.0.1/32 scram-sha-256").unwrap();
+        std::fs::write(folder.join("data/pg_hba.conf"), "hostssl all,replication all 127.0.0.1/32 scram-sha-256")
+            .unwrap();
         let settings = format!(
             "port = {}\nlisten_addresses = '127.0.0.1'\nunix_socket_directories = ''\nshared_buffers = 16MB\n\
-             fsync = off\nssl = on\nssl_cert_file = '../server.pem'\nssl_key_file = '../server.key'",
+             fsync = off\nssl = on\nssl_cert_file = '../server.pem'\nssl_key_file = '../server.key'\n",
             server.port
         );
         std::fs::write(folder.join("data/postgresql.auto.conf"), settings).unwrap();
         server.resume();
         server
+    }
+
+    pub fn standby(&self) -> Self {
+        let standby = Self { port: free_port(), folder: TempDir::new().unwrap() };
+        hand_over(standby.folder.path());
+        standby.write("server.pem", &PKI.cert);
+        standby.write("server.key", &PKI.key);
+        standby.run("pg_basebackup", &["-d", &self.url(), "-D", "data", "-R", "-N", "-c", "fast"]);
+        standby.run("pg_ctl", &["-D", "data", "-l", "log", "-o", &format!("-p {}", standby.port), "start"]);
+        standby
+    }
+
+    /// Waits until this standby has all that the primary has written.
+    pub async fn catch_up(&self, primary: &Self) {
+        let question =
+            format!("SELECT pg_last_wal_replay_lsn() >= '{}'", psql(&primary.url(), "SELECT pg_current_wal_lsn()"));
+        eventually("the standby has caught up", async || psql(&self.url(), &question) == "t").await;
+    }
+
+    pub fn promote(&self) {
+        self.run("pg_ctl", &["-D", "data", "promote"]);
+    }
+
+    /// In force after a reload or a restart.
+    pub fn set(&self, name: &str, value: &str) {
+        psql(&self.url(), &format!("ALTER SYSTEM SET {name} = '{value}'"));
+    }
+
+    /// A file of the server's own, beside its folder `data`.
+    pub fn write(&self, name: &str, content: &str) {
+        let path = self.folder.path().join(name);
+        std::fs::write(&path, content).unwrap();
+        std::fs::set_permissions(&path, PermissionsExt::from_mode(0o600)).unwrap();
+        hand_over(&path);
     }
 
     pub fn url(&self) -> String {
@@ -74,9 +109,9 @@ impl Postgres {
         succeed(&mut self.command(program, arguments));
     }
 
-    fn command(&self, program: &str, arguments: &[&str]) -> Command {
+    pub fn command(&self, program: &str, arguments: &[&str]) -> Command {
         let mut command = Command::new(postgres_program(program));
-        command.args(arguments).current_dir(self.folder.path());
+        command.args(arguments).current_dir(self.folder.path()).env("HOME", self.folder.path());
         if let Some(user) = unprivileged_user() {
             command.uid(user).gid(user);
         }
@@ -92,13 +127,29 @@ impl Drop for Postgres {
 
 impl Redis {
     pub async fn start() -> Self {
-        let mut redis = Self { port: free_port(), process: None };
+        Self::with("").await
+    }
+
+    /// `options` may name `{port}` and the test certificate's files.
+    pub async fn with(options: &str) -> Self {
+        let (port, folder) = (free_port(), TempDir::new().unwrap());
+        for (name, content) in [("ca.pem", &PKI.ca), ("server.pem", &PKI.cert), ("server.key", &PKI.key)] {
+            std::fs::write(folder.path().join(name), content).unwrap();
+        }
+        let options = options.replace("{port}", &port.to_string()).split_whitespace().map(str::to_owned).collect();
+        let mut redis = Self { port, options, process: None, folder };
         redis.resume().await;
         redis
     }
 
     pub fn url(&self) -> String {
         format!("redis://:hunter2@127.0.0.1:{}", self.port)
+    }
+
+    pub fn ask(&self, command: &str) -> String {
+        succeed(
+            Command::new("redis-cli").args(["-a", "hunter2", "-p", &self.port.to_string()]).args(command.split(' ')),
+        )
     }
 
     pub fn crash(&mut self) {
@@ -111,7 +162,9 @@ impl Redis {
 
     pub async fn resume(&mut self) {
         let options = ["--bind", "127.0.0.1", "--requirepass", "hunter2", "--save", "", "--port"];
-        let process = Process::spawn(Command::new("redis-server").args(options).arg(self.port.to_string()));
+        let mut command = Command::new("redis-server");
+        command.args(options).arg(self.port.to_string()).args(&self.options).current_dir(self.folder.path());
+        let process = Process::spawn(&mut command);
         eventually("Redis is ready", async || process.stdout().contains("Ready to accept")).await;
         self.process = Some(process);
     }
@@ -130,9 +183,14 @@ pub fn psql(url: &str, sql: &str) -> String {
 }
 
 /// Below the range that the system hands out, so that nothing takes it while its server is stopped.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     let candidates = std::iter::repeat_with(|| fastrand::u16(12_000..30_000));
     candidates.take(100).find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
+}
+
+/// Debian puts servers where only root's `PATH` looks.
+pub fn program(name: &str) -> PathBuf {
+    Some(Path::new("/usr/sbin").join(name)).filter(|path| path.exists()).unwrap_or(name.into())
 }
 
 /// Debian keeps the server's programs off the `PATH`.
@@ -142,7 +200,7 @@ fn postgres_program(name: &str) -> PathBuf {
         .map(|version| version.path().join("bin").join(name))
         .filter(|path| path.exists())
         .max()
-        .unwrap_or(name.into())
+        .unwrap_or_else(|| program(name))
 }
 
 /// PostgreSQL refuses to run as root.
@@ -155,7 +213,7 @@ fn hand_over(path: &Path) {
     chown(path, unprivileged_user(), None).unwrap();
 }
 
-fn succeed(command: &mut Command) -> String {
+pub fn succeed(command: &mut Command) -> String {
     let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()

@@ -7,7 +7,8 @@ use std::time::UNIX_EPOCH;
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::{KeySize, PublicKeyComponents};
 use aws_lc_rs::signature::{
-    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair, RSA_PKCS1_SHA256, RSA_PSS_SHA256, RsaEncoding, RsaKeyPair,
+    ECDSA_P256_SHA256_FIXED_SIGNING, ECDSA_P384_SHA384_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair,
+    RSA_PKCS1_SHA256, RSA_PKCS1_SHA384, RSA_PKCS1_SHA512, RSA_PSS_SHA256, RsaEncoding, RsaKeyPair,
 };
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use serde_json::{Value, json};
@@ -19,6 +20,12 @@ pub static RSA_KEY: LazyLock<Key> =
     LazyLock::new(|| Key { id: "rsa", pair: Pair::Rsa(RsaKeyPair::generate(KeySize::Rsa2048).unwrap()) });
 pub static EC_KEY: LazyLock<Key> = LazyLock::new(|| Key::elliptic("ec"));
 pub static SPARE_KEY: LazyLock<Key> = LazyLock::new(|| Key::elliptic("spare"));
+pub static P384_KEY: LazyLock<Key> = LazyLock::new(|| Key {
+    id: "p384",
+    pair: Pair::Elliptic(EcdsaKeyPair::generate(&ECDSA_P384_SHA384_FIXED_SIGNING).unwrap()),
+});
+pub static EDWARDS_KEY: LazyLock<Key> =
+    LazyLock::new(|| Key { id: "edwards", pair: Pair::Edwards(Ed25519KeyPair::generate().unwrap()) });
 
 pub struct Key {
     pub id: &'static str,
@@ -28,6 +35,7 @@ pub struct Key {
 enum Pair {
     Rsa(RsaKeyPair),
     Elliptic(EcdsaKeyPair),
+    Edwards(Ed25519KeyPair),
 }
 
 /// Displays as the signed token.
@@ -50,8 +58,12 @@ impl Key {
                 json!({ "kid": self.id, "use": "sig", "kty": "RSA", "n": base64url(n), "e": base64url(e) })
             }
             Pair::Elliptic(pair) => {
-                let (x, y) = pair.public_key().as_ref()[1..].split_at(32);
-                json!({ "kid": self.id, "kty": "EC", "crv": "P-256", "x": base64url(x), "y": base64url(y) })
+                let point = &pair.public_key().as_ref()[1..];
+                let (x, y) = point.split_at(point.len() / 2);
+                json!({ "kid": self.id, "kty": "EC", "crv": format!("P-{}", x.len() * 8), "x": base64url(x), "y": base64url(y) })
+            }
+            Pair::Edwards(pair) => {
+                json!({ "kid": self.id, "kty": "OKP", "crv": "Ed25519", "x": base64url(pair.public_key()) })
             }
         }
     }
@@ -59,12 +71,18 @@ impl Key {
     fn sign(&self, algorithm: &Value, message: &[u8]) -> Vec<u8> {
         match &self.pair {
             Pair::Rsa(pair) => {
-                let padding: &dyn RsaEncoding = if algorithm == "PS256" { &RSA_PSS_SHA256 } else { &RSA_PKCS1_SHA256 };
+                let padding: &dyn RsaEncoding = match algorithm.as_str() {
+                    Some("PS256") => &RSA_PSS_SHA256,
+                    Some("RS384") => &RSA_PKCS1_SHA384,
+                    Some("RS512") => &RSA_PKCS1_SHA512,
+                    _ => &RSA_PKCS1_SHA256,
+                };
                 let mut signature = vec![0; pair.public_modulus_len()];
                 pair.sign(padding, &SystemRandom::new(), message, &mut signature).unwrap();
                 signature
             }
             Pair::Elliptic(pair) => pair.sign(&SystemRandom::new(), message).unwrap().as_ref().to_vec(),
+            Pair::Edwards(pair) => pair.sign(message).as_ref().to_vec(),
         }
     }
 }

@@ -1,0 +1,100 @@
+//! What small answers cost in an index of 10,000 resources, and in one of 100,000.
+
+use std::time::{Duration, Instant};
+
+use http::Method;
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::QUIET;
+use super::scale::{STORE_FILE, fill};
+use crate::Fallible;
+use crate::report::{Goal, Scorecard};
+use crate::rig::Rig;
+use crate::rig::client::Call;
+use crate::rig::credentials::{CALLERS, principal};
+use crate::rig::estate::PLATFORM_VERSION;
+use crate::rig::gateway::{Gateway, subscription};
+
+const SIZES: [usize; 2] = [10_000, 100_000];
+/// CPU time is counted in ticks of 10 ms.
+const MIN_SAMPLE: Duration = Duration::from_secs(1);
+const MAX_GROWTH: Goal = Goal::AtMost(2.5);
+
+pub async fn run(rig: &Rig, card: &mut Scorecard) -> Fallible {
+    let (small, large) = (measure(rig, SIZES[0], card).await?, measure(rig, SIZES[1], card).await?);
+    for ((name, of_few), (_, of_many)) in small.into_iter().zip(large) {
+        card.note(format!("costs: CPU ms for {name} at {}", SIZES[0]), of_few * 1e3);
+        card.judge(format!("costs: {name}, {} / {}", SIZES[1], SIZES[0]), of_many / of_few, MAX_GROWTH);
+    }
+    Ok(())
+}
+
+/// The CPU seconds of each kind of call.
+async fn measure(rig: &Rig, size: usize, card: &mut Scorecard) -> Fallible<Vec<(&'static str, f64)>> {
+    let mut gateway = Gateway::start(rig, &format!("{QUIET}\nstore.url = 'sqlite:{STORE_FILE}'")).await?;
+    gateway.stop().await?;
+    fill(&gateway, size)?;
+    let (scope, admin) = (format!("/subscriptions/{}", subscription(0)), principal(CALLERS + 1));
+    let one_group = format!("{}-list", gateway.estate.group);
+    gateway.edit(&format!(
+        "role_assignments = [{{ principal = '{}', role = 'Reader', scope = '{one_group}' }}, \
+         {{ principal = '{admin}', role = 'Owner', scope = '/' }}]",
+        principal(CALLERS)
+    ))?;
+    gateway.limit_resources(2 * SIZES[1])?;
+    gateway.resume(rig).await?;
+
+    let (tokens, gateway) = (rig.credentials.tokens(CALLERS + 2)?, &gateway);
+    let [reader, owner] = [&tokens[CALLERS], &tokens[CALLERS + 1]];
+    let get = |path: &str, token| Fallible::Ok(Call::new(Method::GET, path.try_into()?, Some(token)));
+    let list = |rest: &str| format!("{scope}/{rest}?{PLATFORM_VERSION}");
+    let send =
+        async |call: Call| Fallible::Ok(serde_json::from_slice::<Value>(gateway.target.fetch(&call).await?.body())?);
+    let walk = async |mut path: String, token, max_pages| {
+        for _ in 0..max_pages {
+            let page = send(get(&path, token)?).await?;
+            let Some((_, rest)) = page["nextLink"].as_str().and_then(|link| link.split_once(&scope)) else { break };
+            path = [scope.as_str(), rest].concat();
+        }
+        Ok(())
+    };
+    let mut costs = Vec::new();
+    for (name, path, token) in [
+        ("resources, for a reader of one group", list("resources"), reader),
+        ("groups, for a reader of one", list("resourceGroups"), reader),
+        ("tag names, for a reader of one group", list("tagNames"), reader),
+        ("a filter by group", list("resources") + "&$filter=resourceGroup%20eq%20'none'", owner),
+    ] {
+        costs.push((name, cpu(gateway, async |_| walk(path.clone(), token, usize::MAX).await).await?));
+    }
+    let create = async |serial| send(gateway.estate.write(&format!("new{serial}"), serial)?).await.map(drop);
+    costs.push(("a create under a quota", cpu(gateway, create).await?));
+    let grant = async |_| {
+        let path = list(&format!("providers/Microsoft.Authorization/roleAssignments/{}", Uuid::nil()));
+        let properties =
+            json!({ "principalId": "someone", "roleDefinitionId": "acdd72a7-3385-48ef-bd42-f606fba81ae7" });
+        let body = json!({ "properties": properties }).to_string().into();
+        send(Call { method: Method::PUT, body, statuses: &[200, 201], ..get(&path, owner)? }).await.map(drop)
+    };
+    costs.push(("a grant", cpu(gateway, grant).await?));
+
+    // These read the whole subscription.
+    let by_name = list("resources") + "&$filter=name%20eq%20'none'";
+    let filter = cpu(gateway, async |_| walk(by_name.clone(), owner, usize::MAX).await).await?;
+    card.note(format!("costs: CPU ms for a filter by name at {size}"), filter * 1e3);
+    let tag_names = async |pages| cpu(gateway, async |_| walk(list("tagNames"), owner, pages).await).await;
+    let (first, all) = (tag_names(1).await?, tag_names(usize::MAX).await?);
+    card.note(format!("costs: CPU ms for the first page of tag names at {size}"), first * 1e3);
+    card.judge(format!("costs: all pages of tag names / the first, at {size}"), all / first, MAX_GROWTH);
+    Ok(costs)
+}
+
+async fn cpu(gateway: &Gateway, work: impl AsyncFn(usize) -> Fallible) -> Fallible<f64> {
+    let (began, before, mut count) = (Instant::now(), gateway.process.cpu()?, 0);
+    while began.elapsed() < MIN_SAMPLE {
+        work(count).await?;
+        count += 1;
+    }
+    Ok((gateway.process.cpu()? - before).as_secs_f64() / count as f64)
+}

@@ -1,0 +1,50 @@
+//! What ordinary providers do is never the caller's error.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_providers_own_tags_are_listed_kept_and_may_be_sent_back() {
+    let (gate, id) = (Gate::start().await, widget("w"));
+    let held =
+        json!({ "location": "westus", "tags": { "env": "prod", "size": 7, "hidden-link:/a/b": "x", "deep": {} } });
+    gate.west.once("PUT", Answer::status(201).json(held.clone()));
+    gate.create(&id, "westus").await;
+    gate.west.insert(&id, held.clone());
+    let listed = gate.get(format!("{GROUP}/resources")).await.json()["value"][0]["tags"].take();
+    assert_eq!(listed, json!({ "env": "prod", "size": "7", "hidden-link:/a/b": "x" }));
+
+    let merge = |tags: Value| {
+        let body = json!({ "operation": "Merge", "properties": { "tags": tags } });
+        gate.patch(format!("{id}/providers/Microsoft.Resources/tags/default"), body)
+    };
+    merge(json!({ "x/y": "1" })).await.assert_error(400, "InvalidTagNameCharacters");
+    merge(json!({ "b": "2" })).await.assert_status(200);
+    let mut expected = held["tags"].clone();
+    expected["b"] = "2".into();
+    assert_eq!(gate.west.matching("PATCH")[0].json()["tags"], expected);
+
+    let put = |tags: Value| gate.put(&id, json!({ "location": "westus", "tags": tags }));
+    put(json!({ "size": 7, "hidden-link:/a/b": "x" })).await.assert_status(200);
+    put(json!({ "size": 8 })).await.assert_error(400, "InvalidRequestContent");
+    put(json!({ "hidden-link:/c": "x" })).await.assert_error(400, "InvalidTagNameCharacters");
+}
+
+#[tokio::test]
+async fn an_empty_list_may_be_null() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "westus").await;
+    gate.create(widget("e"), "eastus").await;
+    gate.east.once("GET", Answer::ok(json!({ "value": null })));
+    assert_eq!(gate.get(format!("{GROUP}{WIDGETS}/widgets")).await.assert_status(200).names(), ["w"]);
+}
+
+#[tokio::test]
+async fn head_tells_whether_a_resource_exists_though_the_provider_has_no_head() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "westus").await;
+    for status in [404, 405, 501] {
+        gate.west.on("HEAD", Answer::status(status));
+        gate.head(widget("w")).await.assert_status(204);
+        gate.head(widget("w/gears/absent")).await.assert_status(404);
+    }
+}
