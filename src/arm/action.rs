@@ -45,15 +45,20 @@ impl Verb {
 impl ArmError {
     /// For a 405.
     pub fn allowing(self, verbs: impl IntoIterator<Item = Verb>) -> Self {
-        let methods = verbs.into_iter().map(|verb| match verb {
-            Verb::Read => "GET, HEAD",
-            Verb::Put => "PUT",
-            Verb::Patch => "PATCH",
-            Verb::Delete => "DELETE",
-            Verb::Post => "POST",
-        });
-        self.with_allow(methods.collect::<Vec<_>>().join(", "))
+        self.with_allow(methods_of(verbs))
     }
+}
+
+/// As a header lists them.
+pub fn methods_of(verbs: impl IntoIterator<Item = Verb>) -> String {
+    let methods = verbs.into_iter().map(|verb| match verb {
+        Verb::Read => "GET, HEAD",
+        Verb::Put => "PUT",
+        Verb::Patch => "PATCH",
+        Verb::Delete => "DELETE",
+        Verb::Post => "POST",
+    });
+    methods.collect::<Vec<_>>().join(", ")
 }
 
 /// Matches without case. A `*` stands for any text, slashes included.

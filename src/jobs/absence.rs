@@ -115,6 +115,12 @@ pub fn deletion_in_doubt(id: &ArmPath) -> ArmError {
     Code::AnotherOperationInProgress.because(message).retry_after(Duration::from_secs(5))
 }
 
+impl Verdict {
+    pub fn doubt(self) -> Option<Doubt> {
+        if let Self::InDoubt(doubt) = self { Some(doubt) } else { None }
+    }
+}
+
 impl Look {
     /// Present unless the provider has said clearly whether it holds the resource.
     pub fn error(&self) -> Option<&ArmError> {

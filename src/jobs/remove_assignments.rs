@@ -201,7 +201,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         Verdict::Gone => true,
         Verdict::Present if look.asked >= removal.doubt_until => false,
         verdict => {
-            let doubt = if let Verdict::InDoubt(doubt) = verdict { Some(doubt) } else { None };
+            let doubt = verdict.doubt();
             if std::mem::replace(&mut removal.doubt, doubt) != doubt {
                 save(&gateway.store, &lease, &removal).await?;
             }

@@ -7,6 +7,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
+use crate::arm::action::{Verb, methods_of};
 use crate::arm::header::text_value;
 use crate::arm::reply::{self, Reply};
 use crate::gateway::exchange::Exchange;
@@ -25,7 +26,7 @@ pub fn is_preflight(exchange: &Exchange) -> bool {
 pub fn answer_preflight(exchange: &Exchange) -> Reply {
     let mut reply = reply::empty(StatusCode::NO_CONTENT);
     let headers = reply.headers_mut();
-    headers.insert(ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, HEAD, PUT, PATCH, DELETE, POST"));
+    headers.insert(ACCESS_CONTROL_ALLOW_METHODS, text_value(&methods_of(Verb::ALL)));
     headers.insert(ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("600"));
     for asked in exchange.head.headers.get_all(ACCESS_CONTROL_REQUEST_HEADERS) {
         headers.append(ACCESS_CONTROL_ALLOW_HEADERS, asked.clone());

@@ -64,9 +64,9 @@ async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmE
     let (store, caller) = (&exchange.gateway.store, Arc::new(own.on_behalf.caller()));
     exchange.notes().caller = Some(Arc::clone(&caller));
     store.refresh(Currency::Latest, exchange.started).await?;
-    let (subscription, root_grants) = match own.path.subscription() {
-        Some(id) => (store.subscription(id).await?, None),
-        None => (None, store.tenant(caller.tenant).await?),
+    let subscription = match own.path.subscription() {
+        Some(id) => store.subscription(id).await?,
+        None => None,
     };
     let call = Call {
         exchange: Arc::clone(exchange),
@@ -76,7 +76,7 @@ async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmE
         work: Some(Box::new(own.work.clone())),
         caller,
         subscription,
-        root_grants,
+        root_grants: None,
     };
     let request = Metered::free_of_charge(Authenticated { call: Box::new(call), body: None });
     let request = authorise(request).await?;

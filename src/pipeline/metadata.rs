@@ -57,7 +57,7 @@ fn endpoints(OpenCall { exchange, .. }: &OpenCall) -> Result<Reply, ArmError> {
 fn authentication(OpenCall { exchange, .. }: &OpenCall) -> Result<Reply, ArmError> {
     let mut published: Vec<_> =
         exchange.gateway.config.registry.providers().flat_map(|provider| provider.transport.published()).collect();
-    published.sort_by_key(|certificate| (certificate.not_before, certificate.der.to_vec()));
+    published.sort_by(|a, b| (a.not_before, a.der.as_ref()).cmp(&(b.not_before, b.der.as_ref())));
     published.dedup();
     let certificates = published.iter().map(|certificate| {
         let thumbprint = digest(&SHA1_FOR_LEGACY_USE_ONLY, &certificate.der);

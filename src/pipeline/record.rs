@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::{HeaderValue, StatusCode};
 use uuid::Uuid;
 
-use super::capture;
+use super::{capture, cors};
 use crate::arm::action::Verb;
 use crate::arm::header::{ASYNC_OPERATION, CLIENT_REQUEST_ID, REQUEST_ID};
 use crate::arm::{ArmError, ArmPath};
@@ -25,6 +25,8 @@ pub fn outcome(exchange: &Exchange, outcome: Option<&Result<Reply, ArmError>>) {
     if exchange.is_recorded.swap(true, Ordering::Relaxed) {
         return;
     }
+    // Before the notes are locked, since this reads them too.
+    let is_preflight = cors::is_preflight(exchange);
     let notes = exchange.notes();
     let ending = Ending::of(exchange, &notes, outcome);
     let gateway = &exchange.gateway;
@@ -32,7 +34,6 @@ pub fn outcome(exchange: &Exchange, outcome: Option<&Result<Reply, ArmError>>) {
     if let Some(error) = ending.error {
         gateway.counters.count_error(error.code);
     }
-    let is_preflight = exchange.head.method == http::Method::OPTIONS && ending.error.is_none();
     if !(exchange.is_read() || is_preflight) || audit::is_denial(ending.status) {
         ending.audit();
     }

@@ -17,7 +17,7 @@ use crate::gateway::call::Call;
 use crate::gateway::door::Work;
 use crate::gateway::providers::{Hosted, Site};
 use crate::jobs::operation::Operation;
-use crate::jobs::settle::{Change, Write};
+use crate::jobs::settle::{Change, Write, row_of};
 use crate::upstream::{Failure, Reply};
 
 pub async fn write(
@@ -91,8 +91,7 @@ async fn read_body(call: &Call, provider: &Hosted) -> Result<(Option<Location>, 
         return Ok((location, tags));
     }
     // The caller may only be sending back what the provider has added.
-    let key = call.path.key().to_owned();
-    let row = call.gateway.store.read(move |tx| Ok(tx.resource(&key)?)).await?;
+    let row = row_of(&call.gateway, &call.path).await?;
     Ok((location, rules.read(&envelope, &row.map(|row| row.summary.tags).unwrap_or_default())?))
 }
 

@@ -1,8 +1,8 @@
 //! W3C trace context, and spans on their way to a collector.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
@@ -121,8 +121,9 @@ impl SpanQueue {
 }
 
 pub fn export_request(spans: &[String]) -> String {
+    static RESOURCE: LazyLock<Value> = LazyLock::new(resource);
     let scope = format!(r#"{{"scope":{{"name":"armgate"}},"spans":[{}]}}"#, spans.join(","));
-    format!(r#"{{"resourceSpans":[{{"resource":{},"scopeSpans":[{scope}]}}]}}"#, resource())
+    format!(r#"{{"resourceSpans":[{{"resource":{},"scopeSpans":[{scope}]}}]}}"#, *RESOURCE)
 }
 
 /// What names this process, with what OpenTelemetry's two variables add or replace.

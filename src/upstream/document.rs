@@ -75,7 +75,7 @@ impl Service<'_> {
         (limits.provider_timeout, limits.endpoint_connection_age) = (TIMEOUT, Duration::ZERO);
         let reply = Allowance { max_size: MAX_SIZE, budget: &budget, budget_size: MAX_SIZE, party: Party::default() };
 
-        let proxy = tunnel::proxy_for(self.url).filter(|_| self.is_outside);
+        let proxy = self.is_outside.then(|| tunnel::proxy_for(self.url)).flatten();
         let transport = Transport::without_credentials(self.roots.cloned(), proxy);
         let upstream = Upstream::new(&[self.url.origin_url()], &transport, None).map_err(|error| error.to_string())?;
         upstream.deliver(&request, None, Bounds { limits: &limits, reply }).await.map_err(|failure| failure.to_string())

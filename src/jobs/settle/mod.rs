@@ -20,6 +20,7 @@ pub use begin::Write;
 pub(super) use follow::{MAX_BAD_POLLS, step};
 pub use follow::{notice_read, notice_success, poll_now};
 pub use intent::{Change, Intent, is_worth_waiting_for, require_not_being_deleted};
+pub use probe::row_of;
 pub use recheck::Recheck;
 pub(super) use reopen::step as recheck_step;
 pub(super) use watch::{end_watch, watch, watch_move, watched_move};

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::intent::{Change, Intent};
+use super::probe::row_of;
 use super::recheck::Recheck;
 use super::watch::{open, watch};
 use crate::arm::clock::Timestamp;
@@ -78,8 +79,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     if Timestamp::now() < recheck.due {
         return Ok(recheck.due.since(Timestamp::now()));
     }
-    let key = recheck.resource.key().to_owned();
-    let generation = gateway.store.read(move |tx| Ok(tx.resource(&key)?)).await?.map(|row| row.generation);
+    let generation = row_of(gateway, &recheck.resource).await?.map(|row| row.generation);
     let site = gateway.providers.site(recheck.resource.folded(GROUP_DEPTH + 1), &recheck.location)?;
     let ask = Ask { gateway, site, on_behalf: &recheck.on_behalf };
     let look = absence::look(ask, &recheck.resource, &recheck.api_version).await;
@@ -131,7 +131,7 @@ impl Recheck {
                 reopen(tx, gateway, &self, &Intent { change: Change::Put, creates: true, ..looking })?
             }
             (_, verdict) => {
-                self.doubt = if let Verdict::InDoubt(doubt) = verdict { Some(doubt) } else { None };
+                self.doubt = verdict.doubt();
                 false
             }
         };
