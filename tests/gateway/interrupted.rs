@@ -187,6 +187,20 @@ async fn roles_do_not_outlive_a_deletion_that_a_lost_put_may_have_hidden() {
 }
 
 #[tokio::test]
+async fn a_groups_deletion_that_fails_beside_a_lost_put_takes_no_role() {
+    let gate = Gate::with(quick_to_settle).await;
+    gate.create(widget("w"), "westus").await;
+    let role = gate.grant(ALICE, READER_ROLE, &widget("w")).await.id();
+    gate.west.once("PUT", Answer::status(504));
+    gate.put(widget("w"), located("westus")).await.assert_status(504);
+    gate.west.on("DELETE", Answer::error(409, "InUse"));
+    gate.west.once("DELETE", Answer::status(503));
+    gate.delete_group(GROUP).await.assert_error(409, "ResourceGroupDeletionBlocked");
+    gate.drain().await;
+    gate.get(&role).await.assert_status(200);
+}
+
+#[tokio::test]
 async fn a_read_that_lags_behind_a_deletion_does_not_bring_the_resource_back() {
     let (gate, id) = (Gate::with(|config| config.set("limits.read_lag", "30s")).await, widget("w"));
     let stale = gate.create(&id, "westus").await.json();

@@ -58,7 +58,7 @@ impl Credentials {
         (0..count).map(|number| self.token(number % CALLERS)).collect()
     }
 
-    fn token(&self, caller: usize) -> Fallible<HeaderValue> {
+    pub fn token(&self, caller: usize) -> Fallible<HeaderValue> {
         let now = UNIX_EPOCH.elapsed()?.as_secs();
         let groups: Vec<_> = (0..8).map(|group| Uuid::from_u64_pair(0x6709, group)).collect();
         let claims = json!({

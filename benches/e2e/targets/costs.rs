@@ -45,8 +45,7 @@ async fn measure(rig: &Rig, size: usize, card: &mut Scorecard) -> Fallible<Vec<(
     gateway.limit_resources(2 * SIZES[1])?;
     gateway.resume(rig).await?;
 
-    let (tokens, gateway) = (rig.credentials.tokens(CALLERS + 2)?, &gateway);
-    let [reader, owner] = [&tokens[CALLERS], &tokens[CALLERS + 1]];
+    let (reader, owner, gateway) = (&rig.credentials.token(CALLERS)?, &rig.credentials.token(CALLERS + 1)?, &gateway);
     let get = |path: &str, token| Fallible::Ok(Call::new(Method::GET, path.try_into()?, Some(token)));
     let list = |rest: &str| format!("{scope}/{rest}?{PLATFORM_VERSION}");
     let send =

@@ -114,6 +114,13 @@ impl Write {
             return Ok(Start::NoticeIsOwed(site));
         }
 
+        let races_put = self.change == Change::Delete && others.iter().any(|(_, other)| other.is_put_on_its_way(now));
+        // If that DELETE went unanswered too, nobody could tell whether the roles are still this resource's. A group's
+        // deletion can wait instead.
+        if races_put && matches!(self.work, Some(Work::Deletion(Cause::GroupDeletion(_)))) && tx.has_attachments(&id)? {
+            return Err(Code::Conflict.because("The outcome of a write to it is not yet known."));
+        }
+
         let intent = Intent {
             resource: id,
             change: self.change,
@@ -127,7 +134,7 @@ impl Write {
             provisioning: false,
             of_move: false,
             moves_to: None,
-            races_put: self.change == Change::Delete && others.iter().any(|(_, other)| other.is_put_on_its_way(now)),
+            races_put,
         };
         row.overlapped = others.iter().any(|(_, other)| !other.is_idle(now));
         row.intents += 1;
