@@ -26,6 +26,7 @@ mod server;
 mod store;
 mod sync;
 mod telemetry;
+mod template;
 mod throttle;
 mod upstream;
 

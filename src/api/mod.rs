@@ -2,6 +2,7 @@
 
 mod authorization;
 mod criteria;
+mod deployments;
 mod groups;
 mod lists;
 mod moves;
@@ -27,7 +28,8 @@ type Answer = Result<Reply, ArmError>;
 
 pub struct Route {
     pub verb: Verb,
-    /// `{...}` stands for one name, except that a leading `{scope}` stands for any scope.
+    /// `{...}` stands for one name, except that a leading `{scope}` stands for any scope, and `{container}` for a
+    /// group or a subscription.
     pub pattern: &'static str,
     who: Who,
     handler: for<'a> fn(&'a Call) -> BoxFuture<'a, Answer>,
@@ -48,6 +50,8 @@ enum Who {
     Initiator,
     /// Those with a role that grants its action: at the path, or wherever the role definition can be assigned.
     Definer,
+    /// Those who may read a deployment's operations, whichever way the path is spelt.
+    OperationsReader,
 }
 
 #[derive(Clone, Copy)]
@@ -83,7 +87,8 @@ impl Route {
         Ok(match self.who {
             Who::Initiator if operations::was_begun_by_caller(call).await? => Need::Token,
             Who::Definer if authorization::definitions::is_callers_to_change(call).await? => Need::Token,
-            Who::Granted | Who::Initiator | Who::Definer => Need::Action,
+            Who::OperationsReader if call.rights().allow(deployments::operations::READ, &call.path) => Need::Token,
+            Who::Granted | Who::Initiator | Who::Definer | Who::OperationsReader => Need::Action,
             Who::Lister => Need::AnyRole(call.path.collection_scope()),
             Who::Member => Need::AnyRole(SUBSCRIPTION_DEPTH),
             Who::Tenant => Need::Token,
@@ -91,10 +96,11 @@ impl Route {
     }
 
     fn fits(&self, path: &ArmPath) -> bool {
-        let (pattern, start) = match (self.pattern.strip_prefix("{scope}"), path.section()) {
-            (Some(rest), Some(section)) => (rest, section.start),
-            (Some(_), None) => return false,
-            (None, _) => (self.pattern, 0),
+        let (pattern, start) = match (self.pattern.strip_prefix("{scope}"), self.pattern.strip_prefix("{container}")) {
+            (Some(rest), _) if path.section().is_some() => (rest, path.scope_depth()),
+            (_, Some(rest)) if path.subscription().is_some() => (rest, path.container_depth()),
+            (None, None) => (self.pattern, 0),
+            _ => return false,
         };
         let mut words = pattern.split('/').skip(1);
         let fits = |word: &str, position| word.starts_with('{') || word.eq_ignore_ascii_case(path.folded(position));
@@ -106,6 +112,9 @@ impl Route {
 impl Found {
     pub async fn answer(self, call: &Call) -> Answer {
         let path = &call.path;
+        if call.verb != Verb::Read && may_carry_template(path) {
+            call.make_confidential();
+        }
         match self {
             Self::Route(route) => {
                 if !matches!(route.who, Who::Initiator) {
@@ -121,18 +130,16 @@ impl Found {
             Self::Nothing if path.subscription().is_none() && path.section().is_none() => {
                 Err(store::subscriptions::missing())
             }
-            Self::Nothing if is_deployment(path) => Err(Code::DeploymentsNotSupported
-                .because("Template deployments are not supported. Create each resource with a request of its own.")),
-            Self::Nothing => {
+            Self::Nothing => Err(deployments::unsupported(path).unwrap_or_else(|| {
                 let message = format!("The resource type '{}' is not known at this scope.", path.resource_type());
-                Err(Code::InvalidResourceType.because(message))
-            }
+                Code::InvalidResourceType.because(message)
+            })),
         }
     }
 }
 
-fn is_deployment(path: &ArmPath) -> bool {
-    let kinds = ["deployments", "deploymentstacks"];
+fn may_carry_template(path: &ArmPath) -> bool {
+    let kinds = ["deployments", "deploymentstacks", "templatespecs", "calculatetemplatehash"];
     path.namespace_key() == Some(RESOURCES)
         && path.section().is_some_and(|section| kinds.contains(&path.folded(section.first_type())))
 }

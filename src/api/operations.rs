@@ -14,7 +14,7 @@ use crate::gateway::call::Call;
 use crate::store::expiring::{Outcome, OwnOperation};
 
 /// Below the contract's ten seconds, since most end within one and a poll costs no provider anything.
-const POLL_AGAIN: HeaderValue = HeaderValue::from_static("1");
+pub const POLL_AGAIN: HeaderValue = HeaderValue::from_static("1");
 
 pub fn accepted(call: &Call, operation: Uuid) -> Answer {
     let subscription = subscription_key(call.view()?.record.subscription.id);
@@ -26,8 +26,7 @@ pub fn accepted(call: &Call, operation: Uuid) -> Answer {
 }
 
 pub async fn poll(call: &Call) -> Answer {
-    let unknown = || Code::OperationNotFound.because(format!("The operation '{}' is not known.", call.path.name()));
-    let (id, operation) = find(call).await?.ok_or_else(unknown)?;
+    let (id, operation) = require(call).await?;
     let Some(Outcome { status, error }) = operation.outcome else { return accepted(call, id) };
     let status = StatusCode::from_u16(status).map_err(ArmError::internal)?;
     Ok(error.map_or_else(|| reply::empty(status), |envelope| reply::failure(status, &envelope)))
@@ -35,6 +34,11 @@ pub async fn poll(call: &Call) -> Answer {
 
 pub async fn was_begun_by_caller(call: &Call) -> Result<bool, ArmError> {
     Ok(find(call).await?.is_some_and(|(_, operation)| operation.callers.contains(&call.caller.id)))
+}
+
+pub async fn require(call: &Call) -> Result<(Uuid, OwnOperation), ArmError> {
+    let unknown = || Code::OperationNotFound.because(format!("The operation '{}' is not known.", call.path.name()));
+    find(call).await?.ok_or_else(unknown)
 }
 
 async fn find(call: &Call) -> Result<Option<(Uuid, OwnOperation)>, ArmError> {

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::{Answer, paging};
 use crate::arm::action::Verb;
+use crate::arm::built_in::{BUILT_IN, BuiltIn};
 use crate::arm::name::fold;
 use crate::arm::path::subscription_key;
 use crate::arm::reply;
@@ -17,57 +18,22 @@ use crate::store::Tx;
 use crate::store::groups::Busy;
 use crate::store::subscriptions::SubscriptionRecord;
 
-/// A namespace that the gateway answers itself.
-struct BuiltIn {
-    namespace: &'static str,
-    /// Any version is accepted. These, newest first, are for clients that look one up.
-    types: &'static [(&'static str, &'static [&'static str])],
-}
-
-const RESOURCE_VERSIONS: &[&str] = &["2025-04-01", "2024-11-01", "2022-09-01", "2021-04-01"];
-const SUBSCRIPTION_VERSIONS: &[&str] = &["2022-12-01", "2021-01-01"];
-
-const BUILT_IN: [BuiltIn; 2] = [
-    BuiltIn {
-        namespace: "Microsoft.Resources",
-        types: &[
-            ("providers", RESOURCE_VERSIONS),
-            ("resourceGroups", RESOURCE_VERSIONS),
-            ("resources", RESOURCE_VERSIONS),
-            ("subscriptions", SUBSCRIPTION_VERSIONS),
-            ("subscriptions/locations", SUBSCRIPTION_VERSIONS),
-            ("subscriptions/resourceGroups", RESOURCE_VERSIONS),
-            ("subscriptions/tagNames", RESOURCE_VERSIONS),
-            ("tags", RESOURCE_VERSIONS),
-            ("tenants", SUBSCRIPTION_VERSIONS),
-        ],
-    },
-    BuiltIn {
-        namespace: "Microsoft.Authorization",
-        types: &[
-            ("locks", &["2020-05-01", "2016-09-01"]),
-            ("roleAssignments", &["2022-04-01"]),
-            ("roleDefinitions", &["2022-05-01-preview", "2022-04-01"]),
-        ],
-    },
-];
-
 pub async fn list(call: &Call) -> Answer {
-    let built_in = BUILT_IN.iter().map(|own| (fold(own.namespace), own.render(record_of(call))));
+    let built_in = BUILT_IN.iter().map(|own| (fold(own.namespace), render_built_in(own, record_of(call))));
     let declared = call.gateway.config.registry.providers();
     let declared = declared.map(|provider| (provider.key.clone(), render(provider, record_of(call))));
     paging::page_of(call, built_in.chain(declared).collect()).await
 }
 
 pub async fn get(call: &Call) -> Answer {
-    Ok(reply::ok(&match BuiltIn::named_by(call) {
-        Some(own) => own.render(record_of(call)),
+    Ok(reply::ok(&match BuiltIn::named(namespace_key(call)) {
+        Some(own) => render_built_in(own, record_of(call)),
         None => render(call.gateway.providers.require(namespace_key(call))?, record_of(call)),
     }))
 }
 
 pub async fn register(call: &Call) -> Answer {
-    if BuiltIn::named_by(call).is_some() {
+    if BuiltIn::named(namespace_key(call)).is_some() {
         return get(call).await;
     }
     change(call, |_, record, provider| {
@@ -78,7 +44,7 @@ pub async fn register(call: &Call) -> Answer {
 }
 
 pub async fn unregister(call: &Call) -> Answer {
-    if let Some(own) = BuiltIn::named_by(call) {
+    if let Some(own) = BuiltIn::named(namespace_key(call)) {
         return Err(Code::Conflict.because(format!("The provider '{}' is always registered.", own.namespace)));
     }
     change(call, |tx, record, provider| {
@@ -128,16 +94,11 @@ fn record_of(call: &Call) -> Option<&SubscriptionRecord> {
     call.subscription.as_ref().map(|view| &view.record)
 }
 
-impl BuiltIn {
-    fn named_by(call: &Call) -> Option<&'static Self> {
-        BUILT_IN.iter().find(|own| own.namespace.eq_ignore_ascii_case(namespace_key(call)))
-    }
-
-    fn render(&self, record: Option<&SubscriptionRecord>) -> Value {
-        let describe = |(name, versions): &(&str, &[&str])| json!({ "resourceType": name, "locations": [], "apiVersions": versions });
-        let types = self.types.iter().map(describe).collect();
-        entry(self.namespace, "RegistrationFree", types, record.map(|record| (record, "Registered")))
-    }
+fn render_built_in(own: &BuiltIn, record: Option<&SubscriptionRecord>) -> Value {
+    let describe =
+        |(name, versions): &(&str, &[&str])| json!({ "resourceType": name, "locations": [], "apiVersions": versions });
+    let types = own.types.iter().map(describe).collect();
+    entry(own.namespace, "RegistrationFree", types, record.map(|record| (record, "Registered")))
 }
 
 fn render(provider: &Provider, record: Option<&SubscriptionRecord>) -> Value {

@@ -1,7 +1,7 @@
 //! Every route that the gateway answers itself.
 
 use super::authorization::{self, assignments, definitions, locks};
-use super::{Route, Who, groups, lists, moves, providers, skus, subscriptions, tags};
+use super::{Route, Who, deployments, groups, lists, moves, providers, skus, subscriptions, tags};
 use crate::arm::action::Verb;
 
 macro_rules! routes {
@@ -86,6 +86,47 @@ routes! {
     }
     "/subscriptions/{subscription}/operationResults/{operation}" {
         Read for Initiator => tags::resource::conclude_and_poll,
+    }
+    "/subscriptions/{subscription}/resourceGroups/{group}/exportTemplate" {
+        Post for Granted => deployments::export::group,
+    }
+    "/providers/Microsoft.Resources/calculateTemplateHash" {
+        Post for Tenant => deployments::hash,
+    }
+    "{container}/providers/Microsoft.Resources/deployments" {
+        Read for Granted => deployments::records::list,
+    }
+    "{container}/providers/Microsoft.Resources/deployments/{name}" {
+        Read for Granted => deployments::records::get,
+        Put for Granted => deployments::submit::put,
+        Delete for Granted => deployments::records::delete,
+    }
+    "{container}/providers/Microsoft.Resources/deployments/{name}/cancel" {
+        Post for Granted => deployments::records::cancel,
+    }
+    "{container}/providers/Microsoft.Resources/deployments/{name}/validate" {
+        Post for Granted => deployments::validate,
+    }
+    "{container}/providers/Microsoft.Resources/deployments/{name}/whatIf" {
+        Post for Granted => deployments::what_if::predict,
+    }
+    "{container}/providers/Microsoft.Resources/deployments/{name}/exportTemplate" {
+        Post for Granted => deployments::records::template,
+    }
+    "{container}/providers/Microsoft.Resources/deployments/{name}/operationStatuses/{operation}" {
+        Read for Initiator => deployments::records::status,
+    }
+    "{container}/providers/Microsoft.Resources/deployments/{name}/operations" {
+        Read for Granted => deployments::operations::list,
+    }
+    "{container}/providers/Microsoft.Resources/deployments/{name}/operations/{operation}" {
+        Read for Granted => deployments::operations::get,
+    }
+    "/subscriptions/{subscription}/resourceGroups/{group}/deployments/{name}/operations" {
+        Read for OperationsReader => deployments::operations::list,
+    }
+    "/subscriptions/{subscription}/resourceGroups/{group}/deployments/{name}/operations/{operation}" {
+        Read for OperationsReader => deployments::operations::get,
     }
     // The first route that fits wins, so these stand before the general ones.
     "/providers/Microsoft.Authorization/roleDefinitions/{role}" {

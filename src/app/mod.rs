@@ -112,6 +112,8 @@ pub fn open_gateway(config: Config, opener: Opener) -> Fallible<Arc<Gateway>> {
         capture: Capture::new(),
         budget: Budget::default(),
         late_comers: Default::default(),
+        deployments: Default::default(),
+        draining: CancellationToken::new(),
         tasks: TaskTracker::new(),
     };
     let public_url = public_url(&config)?;
@@ -140,7 +142,7 @@ async fn serve(
 
     let (config, shared) = (&gateway.config, Arc::clone(&gateway.shared));
     let current: Current = Arc::new(ArcSwap::new(Arc::clone(&gateway)));
-    let (stopping, draining) = (CancellationToken::new(), CancellationToken::new());
+    let (stopping, draining) = (CancellationToken::new(), shared.draining.clone());
     let (reload, reload_requests) = tokio::sync::mpsc::channel(1);
     let public = Listener {
         socket: public,
@@ -162,7 +164,7 @@ async fn serve(
     let reloader = Reloader { source, current: Arc::clone(&current), edge: Arc::clone(&public.edge) };
     tokio::spawn(async move { admin.accept(&Workers::here()).await });
     tokio::spawn(reloader.run_forever(hangup, reload_requests));
-    shared.tasks.spawn(jobs::run(Arc::clone(&current), draining.clone()));
+    shared.tasks.spawn(jobs::run(Arc::clone(&current)));
     tokio::spawn(spans::export_forever(Arc::clone(&current)));
     tokio::spawn(async move { shared.throttler.maintain_forever().await });
 
@@ -191,7 +193,8 @@ async fn drain(gateway: &Gateway, impatience: impl Future<Output = ()>) {
         () = tokio::time::sleep(gateway.config.limits.drain_timeout) => tracing::warn!(tasks = gateway.tasks.len(), "the drain timed out"),
     }
     let log = gateway.log.clone();
-    let flushes = async { tokio::join!(tokio::task::spawn_blocking(move || log.flush()), spans::export(gateway)) };
+    let log = tokio::task::spawn_blocking(move || log.flush());
+    let flushes = async { tokio::join!(log, spans::export(gateway), gateway.store.empty_log()) };
     let _ = tokio::time::timeout(LAST_FLUSH_PATIENCE, flushes).await;
 }
 

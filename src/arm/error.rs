@@ -36,7 +36,10 @@ codes! {
         InvalidFilterInQueryString, TagsNotSupported,
         InvalidScope, InvalidPrincipalId, InvalidRoleAssignmentId, InvalidRoleDefinitionId,
         InvalidActionOrNotAction, RoleAssignmentLimitExceeded, RoleDefinitionLimitExceeded,
-        DeploymentsNotSupported, InvalidConfiguration,
+        DeploymentsNotSupported, InvalidDeployment, InvalidDeploymentFilter, InvalidDeploymentLocation,
+        InvalidNestedDeploymentMode, InvalidTemplate, InvalidTemplateDeployment, InvalidContentLink,
+        DeploymentFailed, DeploymentOutputEvaluationFailed, DeploymentFailedCleanUp, ResourceDeploymentFailure,
+        InvalidConfiguration,
         InvalidResourceMoveRequest, ResourceNotTopLevel, ResourceMoveNotSupported;
     UNAUTHORIZED:
         AuthenticationFailed, AuthenticationFailedMissingToken, InvalidAuthenticationToken,
@@ -48,7 +51,7 @@ codes! {
         NotFound, MissingSubscription, SubscriptionNotFound, ResourceGroupNotFound,
         ResourceNotFound, ParentResourceNotFound, InvalidResourceNamespace, InvalidResourceType,
         RoleAssignmentNotFound, RoleDefinitionDoesNotExist, LockNotFound,
-        OperationNotFound, PredefinedTagNameNotFound;
+        OperationNotFound, PredefinedTagNameNotFound, DeploymentNotFound, DeploymentOperationNotFound;
     METHOD_NOT_ALLOWED:
         MethodNotAllowed;
     REQUEST_TIMEOUT:
@@ -61,7 +64,8 @@ codes! {
         RoleDefinitionWithSameNameExists, RoleDefinitionHasAssignments,
         ResourcesBeingMoved, ResourceMoveConflict, ResourceMoveFailed,
         CannotUnregisterProviderWithResources, DeclaredInConfiguration,
-        TagInUse, TagsNotApplied, AnotherOperationInProgress;
+        TagInUse, TagsNotApplied, AnotherOperationInProgress,
+        DeploymentActive, DeploymentCanceled, DeploymentCannotBeCancelled, DeploymentQuotaExceeded;
     PAYLOAD_TOO_LARGE:
         RequestContentTooLarge;
     URI_TOO_LONG:
@@ -134,6 +138,10 @@ impl ArmError {
     pub fn retry_after(mut self, wait: Duration) -> Self {
         self.0.retry_after = Some(wait);
         self
+    }
+
+    pub fn is_throttled(&self) -> bool {
+        matches!(self.code, Code::SubscriptionRequestsThrottled | Code::TenantRequestsThrottled)
     }
 
     /// A fault of ours. The caller is told no more than that.

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
 
 use super::ArmPath;
 use super::name::fold;
 use super::role::Role;
 
 /// One of the names under which a caller may hold roles.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Principal {
     pub key: String,
     /// Present if its letter case counts, as that of a `sub` does.

@@ -1,6 +1,7 @@
 //! The vocabulary of ARM, with no I/O.
 
 pub mod action;
+pub mod built_in;
 pub mod clock;
 pub mod envelope;
 pub mod error;

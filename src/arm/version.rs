@@ -25,6 +25,11 @@ pub fn required(query: Query<'_>) -> Result<Cow<'_, str>, ArmError> {
     Ok(version)
 }
 
+/// The query of a call that has nothing else in it.
+pub fn query(version: &str) -> String {
+    format!("api-version={version}")
+}
+
 pub fn is_well_formed(version: &str) -> bool {
     let Some((date, suffix)) = version.as_bytes().split_first_chunk::<10>() else {
         return false;

@@ -5,6 +5,7 @@
 pub mod access_keys;
 pub mod auth;
 pub mod credentials;
+pub mod deployments;
 pub mod dev;
 pub mod endpoints;
 pub mod excerpt;
@@ -62,6 +63,7 @@ pub struct Config {
     pub subscriptions: Vec<subscriptions::Declared>,
     pub role_assignments: Vec<subscriptions::Assignment>,
     pub registry: registry::Registry,
+    pub deployments: deployments::Deployments,
     pub dev: dev::Dev,
 }
 
@@ -79,6 +81,7 @@ struct File {
     subscriptions: Vec<subscriptions::SubscriptionEntry>,
     role_assignments: Vec<subscriptions::AssignmentEntry>,
     providers: Vec<registry::ProviderEntry>,
+    deployments: deployments::DeploymentsSection,
     dev: Option<Spanned<dev::DevSection>>,
 }
 
@@ -132,6 +135,7 @@ impl File {
             auth: auth::Auth::check(self.auth, context)?,
             limits: self.limits,
             throttle: self.throttle.check(context)?,
+            deployments: self.deployments.check(context)?,
             dev: dev::Dev::check(self.dev, &subscriptions, context)?,
             server,
             admin,

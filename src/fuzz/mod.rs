@@ -4,13 +4,19 @@
 mod config;
 pub mod filter;
 mod path;
+pub mod template;
 mod token;
 
 /// Panics if a property is broken. Returns whether the input was accepted.
 pub type Target = fn(&[u8]) -> bool;
 
-pub const TARGETS: [(&str, Target); 4] =
-    [("path", path::check), ("filter", filter::check), ("token", token::check), ("config", config::check)];
+pub const TARGETS: [(&str, Target); 5] = [
+    ("path", path::check),
+    ("filter", filter::check),
+    ("token", token::check),
+    ("config", config::check),
+    ("template", template::check),
+];
 
 #[test]
 fn the_properties_hold_for_every_seed() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderValue;
 
-use super::door::Work;
+use super::door::{Nested, Work};
 use super::exchange::Exchange;
 use super::on_behalf::OnBehalf;
 use crate::access::Rights;
@@ -32,6 +32,7 @@ pub struct Call {
     pub body: Bytes,
     /// Present if it came through the door to finish something, for which the caller's roles were judged earlier.
     pub work: Option<Box<Work>>,
+    pub nested: Option<Arc<Nested>>,
 }
 
 impl Call {
@@ -67,7 +68,9 @@ impl Call {
     }
 
     pub fn on_behalf(&self) -> OnBehalf {
-        OnBehalf::new(&self.caller, &self.client.text, &self.correlation_id, self.trace())
+        let mut on_behalf = OnBehalf::new(&self.caller, &self.client.text, &self.correlation_id, self.trace());
+        on_behalf.is_confidential = self.is_confidential();
+        on_behalf
     }
 
     /// For work that writes in the caller's name.
@@ -77,15 +80,18 @@ impl Call {
 
     /// The body without its `Content-Encoding`, for the gateway to read as JSON.
     pub fn readable_body(&self) -> Result<Bytes, ArmError> {
-        let limits = &self.gateway.config.limits;
-        let max_size = limits.max_decompressed();
-        let body = self.allowance(max_size).decode(&self.head.headers, &self.body).map_err(|error| match error {
+        let body = self.decoded_body()?;
+        check_depth(&body, self.gateway.config.limits.max_json_depth.get())?;
+        Ok(body)
+    }
+
+    pub fn decoded_body(&self) -> Result<Bytes, ArmError> {
+        let max_size = self.gateway.config.limits.max_decompressed();
+        self.allowance(max_size).decode(&self.head.headers, &self.body).map_err(|error| match error {
             BodyError::TooLarge => Code::RequestContentTooLarge
                 .because(format!("The request content is over the limit of {max_size} bytes once decompressed.")),
             error => refuse_body(error, max_size),
-        })?;
-        check_depth(&body, limits.max_json_depth.get())?;
-        Ok(body)
+        })
     }
 }
 

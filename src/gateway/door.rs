@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::Method;
 use serde::{Deserialize, Serialize};
@@ -16,11 +17,15 @@ use super::Gateway;
 use super::on_behalf::OnBehalf;
 use super::providers::Site;
 use crate::arm::{ArmError, ArmPath, Location};
+use crate::auth::Caller;
+use crate::store::deployments::Parent;
 use crate::store::groups::Busy;
+use crate::template::{self, secrets::Secrets};
 use crate::upstream::{Failure, Reply};
 
 pub trait Door: Send + Sync {
-    /// The call is judged now, and waits where a caller would get 429.
+    /// The call is judged now. One that finishes work waits where a caller would get 429. One that is made as the
+    /// caller gets the 429, since by the end of the wait it may no longer be wanted.
     fn call(&self, gateway: Arc<Gateway>, call: OwnCall) -> BoxFuture<'static, Answered>;
 
     /// A question changes no resource, so it skips the checks.
@@ -33,14 +38,42 @@ pub trait Door: Send + Sync {
     ) -> BoxFuture<'a, Result<Reply, Failure>>;
 }
 
+#[derive(Clone)]
 pub struct OwnCall {
     pub on_behalf: OnBehalf,
     pub method: Method,
     pub path: ArmPath,
-    pub api_version: String,
-    pub body: Option<Value>,
-    /// What the call helps to finish.
-    pub work: Work,
+    pub query: String,
+    pub body: Bytes,
+    pub acting: Acting,
+}
+
+#[derive(Clone)]
+pub enum Acting {
+    /// Roles were judged when the work began.
+    ToFinish(Work),
+    /// Roles are judged now. The call may be the PUT of a nested deployment.
+    AsCaller(Arc<Caller>, Option<Arc<Nested>>),
+}
+
+/// A nested deployment's request. It is not sent as JSON, which could not say what is secure.
+pub struct Nested {
+    pub request: template::Value,
+    /// What the secure parts of the request were made from.
+    pub secrets: Secrets,
+    pub is_confidential: bool,
+    pub ancestors: Vec<Parent>,
+    /// Where the parent's template came from.
+    pub link: Option<TemplateLink>,
+    /// For an `onErrorDeployment`: the name of the deployment that it repeats.
+    pub repeats: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct TemplateLink {
+    pub uri: String,
+    /// Links that are relative to it get the same one.
+    pub query: Option<String>,
 }
 
 /// Something that a caller was allowed to begin.
@@ -91,6 +124,8 @@ pub struct Answered {
     pub delivery: Delivery,
     /// For a write to a tracked resource, the id of the job that settles it.
     pub intent: Option<String>,
+    /// The endpoint that it went to, unless the gateway answered.
+    pub site: Option<Arc<Site>>,
 }
 
 /// How far a call of the gateway's own has got.

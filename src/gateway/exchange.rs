@@ -47,6 +47,7 @@ pub struct Exchange {
     /// Set if it is counted among the late comers.
     party: OnceLock<Party>,
     pub is_recorded: AtomicBool,
+    is_confidential: AtomicBool,
     notes: Mutex<Notes>,
 }
 
@@ -75,6 +76,8 @@ pub struct Notes {
     /// No page from elsewhere may read what a token issuer answers.
     pub is_for_issuer: bool,
     pub insight: Option<Box<Insight>>,
+    /// Of the gateway's own calls, those that are made as the caller take callers' turns at an endpoint.
+    pub is_as_caller: bool,
     /// These two are for the door.
     pub delivery: Delivery,
     pub intent: Option<String>,
@@ -98,6 +101,7 @@ impl Exchange {
             crowd: Some(gateway.counters.in_flight.fetch_add(1, Relaxed)),
             party: OnceLock::new(),
             is_recorded: AtomicBool::new(false),
+            is_confidential: AtomicBool::new(false),
             notes: Mutex::default(),
             gateway,
             head,
@@ -125,6 +129,7 @@ impl Exchange {
             crowd: None,
             party: OnceLock::new(),
             is_recorded: AtomicBool::new(false),
+            is_confidential: AtomicBool::new(on_behalf.is_confidential),
             notes: Mutex::default(),
             gateway,
             head,
@@ -136,6 +141,15 @@ impl Exchange {
 
     pub fn is_own(&self) -> bool {
         self.crowd.is_none()
+    }
+
+    /// Whether its bodies may hold secure values, and so are kept from the inspector.
+    pub fn is_confidential(&self) -> bool {
+        self.is_confidential.load(Relaxed)
+    }
+
+    pub fn make_confidential(&self) {
+        self.is_confidential.store(true, Relaxed);
     }
 
     /// Past the limit there is a reserve for subscriptions that have little in flight, so that no one of them can shut

@@ -1,6 +1,9 @@
 //! What calls and jobs share: the configuration in force, the call, and the door's interface.
 
+pub mod as_caller;
 pub mod call;
+pub mod cloud;
+pub mod deployments;
 pub mod door;
 pub mod exchange;
 mod kept_lists;
@@ -12,6 +15,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use hyper::body::Incoming;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::arm::grants::Grants;
@@ -62,6 +66,9 @@ pub struct Shared {
     pub budget: Budget,
     /// The requests in flight that came when the gateway was at least half full.
     pub late_comers: Shares,
+    pub deployments: deployments::Turns,
+    /// The process is stopping. Long work ends at the next point from which it can be taken up again.
+    pub draining: CancellationToken,
     /// Connections, detached writes and jobs, which a shutdown waits for.
     pub tasks: TaskTracker,
 }

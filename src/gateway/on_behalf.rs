@@ -27,6 +27,9 @@ pub struct OnBehalf {
     /// The caller's own headers, for every provider.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     passed_on: BTreeMap<String, String>,
+    /// The bodies of its calls may hold secure values.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_confidential: bool,
 }
 
 impl OnBehalf {
@@ -42,6 +45,7 @@ impl OnBehalf {
             traceparent: trace.map(|context| text(&context.header())),
             identity: caller.identity(),
             passed_on: BTreeMap::new(),
+            is_confidential: false,
         }
     }
 
@@ -54,6 +58,10 @@ impl OnBehalf {
     /// For work that writes in the caller's name.
     pub fn writing(mut self, system_data: &HeaderValue, received: &HeaderMap) -> Self {
         Arc::make_mut(&mut self.identity).insert(SYSTEM_DATA.to_string(), text(system_data));
+        self.passing_on(received)
+    }
+
+    pub fn passing_on(mut self, received: &HeaderMap) -> Self {
         for name in [CLIENT_REQUEST_ID, ACCEPT_LANGUAGE] {
             let value = received.get(&name).filter(|value| value.len() <= MAX_KEPT_HEADER);
             self.passed_on.extend(value.map(|value| (name.to_string(), text(value))));

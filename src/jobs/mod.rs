@@ -5,6 +5,7 @@ pub mod absence;
 pub mod ask;
 pub mod declared;
 pub mod delete_group;
+pub mod deploy;
 mod lease;
 pub mod lifecycle;
 pub mod move_resources;
@@ -14,7 +15,6 @@ pub mod remove_assignments;
 mod runner;
 pub mod settle;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -29,17 +29,19 @@ use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath};
 use crate::audit;
 use crate::config::limits::Limits;
-use crate::gateway::Gateway;
+use crate::gateway::{Current, Gateway};
 use crate::store::Store;
+use crate::store::deployments::Run;
 use crate::store::jobs::{Job, JobState, Lease};
 
-pub const KINDS: [&str; 6] = [
+pub const KINDS: [&str; 7] = [
     settle::Intent::KIND,
     settle::Recheck::KIND,
     notify::Notice::KIND,
     delete_group::Deletion::KIND,
     move_resources::Move::KIND,
     remove_assignments::Removal::KIND,
+    Run::KIND,
 ];
 
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
@@ -47,7 +49,8 @@ const MAX_BACKOFF: Duration = Duration::from_secs(60);
 /// When a job's next step is due. A step that finishes its job removes it along with its last change.
 type NextStep = Result<Duration, ArmError>;
 
-async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
+async fn step(current: &Current, job: &Job) -> NextStep {
+    let gateway = &current.load_full();
     match job.kind.as_str() {
         settle::Intent::KIND => settle::step(gateway, job).await,
         settle::Recheck::KIND => settle::recheck_step(gateway, job).await,
@@ -55,6 +58,7 @@ async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         delete_group::Deletion::KIND => delete_group::step(gateway, job).await,
         move_resources::Move::KIND => move_resources::step(gateway, job).await,
         remove_assignments::Removal::KIND => remove_assignments::step(gateway, job).await,
+        Run::KIND => deploy::step(current, job).await,
         kind => Err(ArmError::internal(format_args!("this version does not know jobs of the kind '{kind}'"))),
     }
 }

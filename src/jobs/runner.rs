@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
 
 use super::{backoff, step, while_leased};
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
-use crate::gateway::{Current, Gateway};
-use crate::store::jobs::Job;
+use crate::gateway::Current;
+use crate::store::deployments::Run;
+use crate::store::jobs::{Job, JobState};
 
 const MAX_RUNNING: usize = 512;
 
@@ -22,12 +22,12 @@ const MIN_PAUSE: Duration = Duration::from_millis(5);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Once `draining`, it ends with the steps that are under way, and leaves the rest to other replicas.
-pub async fn run(current: Current, draining: CancellationToken) {
-    let mut running = JoinSet::new();
+pub async fn run(current: Current) {
+    let (mut running, draining) = (JoinSet::new(), current.load().draining.clone());
     let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
     let store = current.load().store.clone();
     while !draining.is_cancelled() {
-        let pause = start_due_jobs(current.load_full(), &mut running).await.unwrap_or(POLL_INTERVAL);
+        let pause = start_due_jobs(&current, &mut running).await.unwrap_or(POLL_INTERVAL);
         tokio::time::sleep(MIN_PAUSE).await;
         tokio::select! {
             () = tokio::time::sleep(pause.min(POLL_INTERVAL)) => {}
@@ -45,21 +45,29 @@ pub async fn run(current: Current, draining: CancellationToken) {
 }
 
 /// Returns how long it is until the next job is due.
-async fn start_due_jobs(gateway: Arc<Gateway>, running: &mut JoinSet<()>) -> Result<Duration, ArmError> {
+async fn start_due_jobs(current: &Current, running: &mut JoinSet<()>) -> Result<Duration, ArmError> {
+    let gateway = current.load_full();
     while running.try_join_next().is_some() {}
     let room = MAX_RUNNING - running.len();
     let next_due = gateway.store.read(|tx| Ok(tx.next_due()?)).await?.filter(|_| room > 0);
     let pause = next_due.map_or(POLL_INTERVAL, |due| due.since(Timestamp::now()));
     if pause.is_zero() {
         for job in gateway.store.write(move |tx| Ok(tx.claim_jobs(room)?)).await? {
-            running.spawn(run_step(Arc::clone(&gateway), job));
+            let (is_deployment, step) = (job.kind == Run::KIND, run_step(Arc::clone(current), job));
+            // One step is a whole deployment, which waits for other jobs and so must not take their room.
+            if is_deployment {
+                gateway.tasks.spawn(step);
+            } else {
+                running.spawn(step);
+            }
         }
     }
     Ok(pause)
 }
 
-async fn run_step(gateway: Arc<Gateway>, job: Job) {
-    let (wait, failures) = match while_leased(&gateway.store, &job.lease, step(&gateway, &job)).await {
+async fn run_step(current: Current, job: Job) {
+    let store = current.load().store.clone();
+    let (wait, failures) = match while_leased(&store, &job.lease, step(&current, &job)).await {
         Ok(wait) => (wait, 0),
         Err(error) => {
             let failures = job.failures + 1;
@@ -76,5 +84,5 @@ async fn run_step(gateway: Arc<Gateway>, job: Job) {
         }
     };
     // If this fails, the lease runs out and the step is repeated.
-    let _ = gateway.store.write_in(job.lease.reach, move |tx| Ok(tx.release(&job.lease, wait, failures)?)).await;
+    let _ = store.write_in(job.lease.reach, move |tx| Ok(tx.release(&job.lease, wait, failures)?)).await;
 }

@@ -64,7 +64,8 @@ pub async fn authenticate(Parsed { received, verb, path }: Parsed) -> Result<Aut
         Some(_) => None,
         None => Box::pin(gateway.store.tenant(caller.tenant)).await?,
     };
-    let call = Call { caller, subscription: subscription?, root_grants, exchange, path, verb, body, work: None };
+    let call =
+        Call { caller, subscription: subscription?, root_grants, exchange, path, verb, body, work: None, nested: None };
     Ok(Authenticated { call: Box::new(call), body: unread })
 }
 

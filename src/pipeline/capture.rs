@@ -30,7 +30,7 @@ pub fn keep(exchange: &Exchange, notes: &Notes, status: StatusCode, outcome: Opt
         json!({ "class": class, "own": [balance.own, rate.burst], "shared": shared })
     });
     // What passes without a caller is a sign-in.
-    let shows_body = caller.is_some();
+    let shows_body = caller.is_some() && !exchange.is_confidential();
     let detail = json!({
         "caller": caller,
         "clientIp": exchange.client.ip,

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures_util::future::BoxFuture;
 
 use super::admit::{Admitted, admit};
@@ -12,16 +11,17 @@ use super::charge_caller::Metered;
 use super::charge_everyone::charge_everyone;
 use super::dispatch::dispatch;
 use super::record;
+use crate::arm::ArmError;
 use crate::arm::action::Verb;
-use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
-use crate::gateway::call::Call;
-use crate::gateway::door::{Answered, Delivery, Door, OwnCall, Question, Work};
+use crate::gateway::call::{Call, refuse_body};
+use crate::gateway::door::{Acting, Answered, Delivery, Door, OwnCall, Question, Work};
 use crate::gateway::exchange::Exchange;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
 use crate::proxy;
 use crate::store::Currency;
+use crate::upstream::body::BodyError;
 use crate::upstream::{Failure, Reply};
 
 pub struct InnerEntry;
@@ -29,7 +29,8 @@ pub struct InnerEntry;
 impl Door for InnerEntry {
     fn call(&self, gateway: Arc<Gateway>, call: OwnCall) -> BoxFuture<'static, Answered> {
         Box::pin(async move {
-            let unsent = |error| Answered { outcome: Err(error), delivery: Delivery::NotSent, intent: None };
+            let unsent =
+                |error| Answered { outcome: Err(error), delivery: Delivery::NotSent, intent: None, site: None };
             enter(&gateway, &call).await.unwrap_or_else(unsent)
         })
     }
@@ -46,12 +47,15 @@ impl Door for InnerEntry {
 }
 
 async fn enter(gateway: &Arc<Gateway>, own: &OwnCall) -> Result<Answered, ArmError> {
-    let target = own.path.with_version(&own.api_version).parse::<http::Uri>().map_err(ArmError::internal)?;
+    let target = format!("{}?{}", own.path.escaped(), own.query).parse::<http::Uri>().map_err(ArmError::internal)?;
     loop {
         let exchange = Arc::new(Exchange::own(Arc::clone(gateway), &own.on_behalf, own.method.clone(), target.clone()));
         match judge(&exchange, own).await {
             // After the wait it is judged afresh.
-            Err(error) if matches!(error.code, Code::SubscriptionRequestsThrottled | Code::TenantRequestsThrottled) => {
+            Err(error) if error.is_throttled() => {
+                if let Acting::AsCaller(..) = own.acting {
+                    return Err(error);
+                }
                 tokio::time::sleep(error.retry_after.unwrap_or_default().mul_f32(1.0 + fastrand::f32())).await;
             }
             // As with a caller who hangs up, a job that is dropped cancels no write.
@@ -61,27 +65,36 @@ async fn enter(gateway: &Arc<Gateway>, own: &OwnCall) -> Result<Answered, ArmErr
 }
 
 async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmError> {
-    let (store, caller) = (&exchange.gateway.store, Arc::new(own.on_behalf.caller()));
+    let (caller, work, nested) = match &own.acting {
+        Acting::ToFinish(work) => (Arc::new(own.on_behalf.caller()), Some(Box::new(work.clone())), None),
+        Acting::AsCaller(caller, nested) => (Arc::clone(caller), None, nested.clone()),
+    };
+    let (store, max_size) = (&exchange.gateway.store, exchange.gateway.config.limits.max_request);
     exchange.notes().caller = Some(Arc::clone(&caller));
+    exchange.notes().is_as_caller = work.is_none();
+    if work.is_none() && own.body.len() > max_size {
+        return Err(refuse_body(BodyError::TooLarge, max_size));
+    }
     store.refresh(Currency::Latest, exchange.started).await?;
-    let subscription = match own.path.subscription() {
-        Some(id) => store.subscription(id).await?,
-        None => None,
+    let (subscription, root_grants) = match own.path.subscription() {
+        Some(id) => (store.subscription(id).await?, None),
+        None => (None, store.tenant(caller.tenant).await?),
     };
     let call = Call {
         exchange: Arc::clone(exchange),
         path: own.path.clone(),
         verb: Verb::of(&own.method)?,
-        body: own.body.as_ref().map(|body| Bytes::from(body.to_string())).unwrap_or_default(),
-        work: Some(Box::new(own.work.clone())),
+        body: own.body.clone(),
+        work,
+        nested,
         caller,
         subscription,
-        root_grants: None,
+        root_grants,
     };
     let request = Metered::free_of_charge(Authenticated { call: Box::new(call), body: None });
     let request = authorise(request).await?;
     // The caller's own request has just paid for this one.
-    let is_paid_for = matches!(own.work, Work::Tags { .. });
+    let is_paid_for = matches!(own.acting, Acting::ToFinish(Work::Tags { .. }));
     admit(if is_paid_for { request } else { charge_everyone(request).await? }).await
 }
 
@@ -89,5 +102,5 @@ async fn answer(exchange: Arc<Exchange>, judged: Result<Admitted, ArmError>) -> 
     let outcome = async { dispatch(judged?).await }.await;
     record::own_outcome(&exchange, &outcome);
     let mut notes = exchange.notes();
-    Answered { outcome, delivery: notes.delivery, intent: notes.intent.take() }
+    Answered { outcome, delivery: notes.delivery, intent: notes.intent.take(), site: notes.site.take() }
 }

@@ -10,10 +10,8 @@ use crate::arm::action::Verb;
 use crate::arm::name::hex;
 use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath};
+use crate::gateway::cloud;
 use crate::upstream::Reply;
-
-/// `az` fills the gaps of a cloud that has a public cloud's name with that cloud's hosts.
-const CLOUD_NAME: &str = "armgate";
 
 pub struct Metadata;
 
@@ -29,28 +27,7 @@ impl OpenRoutes for Metadata {
 
 /// One object for every `api-version`.
 fn endpoints(OpenCall { exchange, .. }: &OpenCall) -> Result<Reply, ArmError> {
-    let (auth, origin) = (&exchange.gateway.config.auth, exchange.origin());
-    // A caller who came by an alias may be unable to reach the public origin.
-    let for_caller = |url: &str| match url.strip_prefix(exchange.gateway.public_origin()) {
-        Some(path) if path.is_empty() || path.starts_with('/') => [origin, path].concat(),
-        _ => url.to_owned(),
-    };
-    let mut cloud = json!({
-        "name": CLOUD_NAME,
-        "resourceManager": format!("{origin}/"),
-        "authentication": {
-            "loginEndpoint": for_caller(auth.login_url()),
-            "audiences": auth.audiences,
-            "tenant": "common",
-            "identityProvider": "AAD",
-        },
-        "suffixes": {},
-    });
-    if let Some(graph) = &auth.graph_url {
-        // Clients append to it.
-        cloud["microsoftGraphResourceId"] = format!("{}/", for_caller(graph.as_str().trim_end_matches('/'))).into();
-    }
-    Ok(reply::ok(&cloud))
+    Ok(reply::ok(&cloud::describe(&exchange.gateway, exchange.origin())))
 }
 
 /// The certificates that the gateway shows to providers, or is about to.

@@ -21,10 +21,11 @@ pub fn keep(exchange: &Exchange, site: &Site, sent: Instant, request: &Outbound<
 
     let mut headers = (request.headers)();
     headers.extend(site.provider.transport.token.as_ref().map(|_| (AUTHORIZATION, HeaderValue::from_static(""))));
+    let shows_body = !exchange.is_confidential();
     let detail = json!({
         "endpoint": site.urls.iter().map(|url| url.origin_text()).collect::<Vec<_>>(),
-        "request": view.message(&headers, &request.body, true),
-        "reply": outcome.as_ref().ok().map(|reply| view.message(reply.headers(), reply.body(), true)),
+        "request": view.message(&headers, &request.body, shows_body),
+        "reply": outcome.as_ref().ok().map(|reply| view.message(reply.headers(), reply.body(), shows_body)),
         "error": outcome.as_ref().err().map(|failure| view.error(&failure.explain(&site.label()))),
     });
     capture.keep(summary, &detail);

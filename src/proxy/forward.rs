@@ -68,7 +68,8 @@ pub async fn ask(
 
 async fn deliver(exchange: &Exchange, party: Party, site: &Site, request: &Outbound<'_>) -> Result<Reply, Failure> {
     let captured_from = exchange.gateway.config.admin.capture.then(Instant::now);
-    let outcome = match exchange.is_own() {
+    let finishes_work = exchange.is_own() && !exchange.notes().is_as_caller;
+    let outcome = match finishes_work {
         false => site.upstream.send(request, exchange.gateway.bounds(party)).await,
         true => Box::pin(deliver_own(exchange, site, request)).await,
     };

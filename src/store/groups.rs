@@ -107,6 +107,7 @@ impl Tx<'_> {
     pub fn remove_group(&mut self, id: &ArmPath) -> Result<(), StoreError> {
         self.changes.push(Change::Group(id.key().to_owned()));
         self.detach_all(id)?;
+        self.remove_deployments_beneath(id.key())?;
         self.execute("DELETE FROM resource_groups WHERE key = ?1", params![id.key()])
     }
 }

@@ -128,6 +128,12 @@ impl Tx<'_> {
         self.query(select, params![keys.after, keys.before, S::KIND, failures])?.iter().map(Job::read).collect()
     }
 
+    pub fn count_jobs_beneath<S: JobState>(&mut self, scope: &str) -> Result<usize, StoreError> {
+        let keys = Beneath::scope(scope);
+        let select = "SELECT COUNT(*) FROM jobs WHERE subject > ?1 AND subject < ?2 AND kind = ?3";
+        self.count(select, params![keys.after, keys.before, S::KIND])
+    }
+
     pub fn backlog(&mut self) -> Result<Vec<Backlog>, StoreError> {
         let rows = self.query("SELECT kind, COUNT(*), COUNT(NULLIF(failures, 0)) FROM jobs GROUP BY kind", &[])?;
         let read = |row: &Row| {

@@ -7,6 +7,7 @@ pub mod authorization;
 mod cache;
 mod change;
 mod copy;
+pub mod deployments;
 pub mod directory;
 pub mod doubts;
 pub mod expiring;
@@ -220,6 +221,14 @@ impl Store {
     /// The same for every gateway on this store, and across restarts.
     pub fn seal(&self) -> &Seal {
         &self.seal
+    }
+
+    /// Leaves no copy of a deleted row in SQLite's log.
+    pub async fn empty_log(&self) -> Result<(), ArmError> {
+        if self.is_shared() {
+            return Ok(());
+        }
+        self.read(|tx| Ok(tx.outside_transaction("PRAGMA wal_checkpoint(TRUNCATE)")?)).await
     }
 
     /// Completes when a job has become due sooner than was known.

@@ -6,7 +6,8 @@ use base64::prelude::BASE64_STANDARD;
 use super::sql::{Reach, Sql, StoreError, params};
 
 /// Step `n` takes the format from version `n` to `n + 1`. A released step never changes.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/0001_initial.sql")];
+const MIGRATIONS: &[&str] =
+    &[include_str!("migrations/0001_initial.sql"), include_str!("migrations/0002_deployments.sql")];
 
 pub struct Table {
     pub name: &'static str,
@@ -27,6 +28,8 @@ pub const TABLES: &[Table] = &[
     Table { name: "custom_roles", key: &["tenant", "id"], rest: &["doc"] },
     Table { name: "jobs", key: &["id"], rest: &["kind", "subject", "due_at", "fence", "failures", "doc"] },
     Table { name: "expiring", key: &["key"], rest: &["expires_at", "doc"] },
+    Table { name: "deployments", key: &["key"], rest: &["scope", "position", "doc"] },
+    Table { name: "deployment_parts", key: &["key", "part"], rest: &["doc"] },
 ];
 
 /// Brings the store up to this program's format in one transaction, or leaves it untouched. Returns

@@ -115,6 +115,11 @@ impl<'a> Tx<'a> {
         Ok(())
     }
 
+    /// Only for a read, which has none open.
+    pub(super) fn outside_transaction(&mut self, sql: &str) -> Result<(), StoreError> {
+        self.sql.execute(sql, &[])
+    }
+
     /// Keeps or undoes what was done, and returns what that has made stale. An error spoils the whole
     /// transaction.
     pub(super) fn finish(mut self, keep: bool) -> Result<Vec<Change>, StoreError> {

@@ -27,9 +27,11 @@ impl Sqlite {
 
     fn configure(connection: Connection) -> Result<Self, StoreError> {
         connection.busy_timeout(Duration::from_secs(10))?;
-        connection.set_prepared_statement_cache_capacity(96);
+        connection.set_prepared_statement_cache_capacity(128);
         // FULL syncs the log at every commit, which is what survives a power cut.
         connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY")?;
+        // Or a deployment's sealed parameters would stay in free pages, beside the key that opens them.
+        connection.execute_batch("PRAGMA secure_delete = ON")?;
         let mut sqlite = Self { connection, data_version: 0 };
         sqlite.foreign_changes()?;
         Ok(sqlite)

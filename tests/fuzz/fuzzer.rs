@@ -9,6 +9,8 @@ mod arm;
 mod config;
 #[path = "../../src/fuzz/mod.rs"]
 mod fuzz;
+#[path = "../../src/template/mod.rs"]
+mod template;
 
 use std::sync::LazyLock;
 

@@ -36,12 +36,13 @@ fn named_after<'a>(prefix: &str, code: &'a str) -> BTreeSet<&'a str> {
     code.split(prefix).skip(1).flat_map(names).collect()
 }
 
-/// `conform` is a tool that plays the gateway's part, and `dev` has a `Call` of its own.
+/// `conform` is a tool that plays the gateway's part. `dev` and `template` each have a `Call` of their own.
 #[test]
 fn no_write_reaches_a_provider_except_through_the_checks() {
     let sources = sources();
     let files_where = |holds: &dyn Fn(&str) -> bool| -> Vec<&str> {
-        let in_gateway = sources.iter().filter(|(name, _)| !name.starts_with("conform/") && !name.starts_with("dev/"));
+        let in_gateway =
+            sources.iter().filter(|(name, _)| !["conform/", "dev/", "template/"].iter().any(|it| name.starts_with(it)));
         in_gateway.filter(|(_, code)| holds(code)).map(|(name, _)| name.as_str()).collect()
     };
     let naming = |word: &'static str| files_where(&|code| words(code).any(|other| other == word));
@@ -61,7 +62,10 @@ fn no_write_reaches_a_provider_except_through_the_checks() {
     assert!(forward.contains("method: call.head.method.clone()") && forward.contains("PUT, target(&subscription_key("));
 
     // ...and a `Call` is made only at the two entries, and reaches `proxy` only once it is admitted.
-    let makes_call = |code: &str| ["= Call {", "(Call {"].iter().any(|literal| code.contains(literal));
+    let makes_call = |code: &str| {
+        let compact: String = code.split_whitespace().collect();
+        ["=Call{", "(Call{"].iter().any(|literal| compact.contains(literal))
+    };
     assert_eq!(files_where(&makes_call), ["pipeline/authenticate.rs", "pipeline/door.rs"]);
     let hands_over = |code: &str| ["handle", "poll"].iter().any(|entry| named_after("proxy::", code).contains(entry));
     assert_eq!(files_where(&hands_over), ["pipeline/dispatch.rs"]);

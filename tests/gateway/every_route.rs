@@ -37,6 +37,19 @@ const OWN_ROUTES: &[(&str, &str, NoRole)] = &[
     ("/subscriptions/{subscription}/resourceGroups/{group}/resources", "Read", Refused),
     ("/subscriptions/{subscription}/resourceGroups/{group}/moveResources", "Post", Refused),
     ("/subscriptions/{subscription}/resourceGroups/{group}/validateMoveResources", "Post", Refused),
+    ("/subscriptions/{subscription}/resourceGroups/{group}/exportTemplate", "Post", Refused),
+    ("/providers/Microsoft.Resources/calculateTemplateHash", "Post", Discovery),
+    ("{container}/providers/Microsoft.Resources/deployments", "Read", Refused),
+    ("{container}/providers/Microsoft.Resources/deployments/{name}", "Read Put Delete", Refused),
+    ("{container}/providers/Microsoft.Resources/deployments/{name}/cancel", "Post", Refused),
+    ("{container}/providers/Microsoft.Resources/deployments/{name}/validate", "Post", Refused),
+    ("{container}/providers/Microsoft.Resources/deployments/{name}/whatIf", "Post", Refused),
+    ("{container}/providers/Microsoft.Resources/deployments/{name}/exportTemplate", "Post", Refused),
+    ("{container}/providers/Microsoft.Resources/deployments/{name}/operationStatuses/{operation}", "Read", Refused),
+    ("{container}/providers/Microsoft.Resources/deployments/{name}/operations", "Read", Refused),
+    ("{container}/providers/Microsoft.Resources/deployments/{name}/operations/{operation}", "Read", Refused),
+    ("/subscriptions/{subscription}/resourceGroups/{group}/deployments/{name}/operations", "Read", Refused),
+    ("/subscriptions/{subscription}/resourceGroups/{group}/deployments/{name}/operations/{operation}", "Read", Refused),
     ("{scope}/providers/Microsoft.Resources/tags/default", "Read Put Patch Delete", Refused),
     ("{scope}/providers/Microsoft.Authorization/permissions", "Read", Refused),
     ("{scope}/providers/Microsoft.Authorization/roleDefinitions", "Read", Refused),
@@ -95,7 +108,8 @@ async fn no_route_serves_a_caller_without_a_token_of_another_tenant_or_without_a
             let tenant = if path.starts_with(SUBSCRIPTION) { FOREIGN_TENANT } else { name_of(UNKNOWN_SUBSCRIPTION) };
             call().token(Token::owner().tenant(tenant)).await.assert_status(401);
 
-            let reply = call().token(Token::of(ALICE)).await;
+            let template = if path.ends_with("Hash") { template(json!([])).to_string() } else { String::new() };
+            let reply = call().body(template).token(Token::of(ALICE)).await;
             let is_open = OWN_ROUTES.iter().any(|route| route.2 == Discovery && paths_of(route.0).contains(path));
             let is_discovery = no_role == Discovery || (is_open && matches!(method, "GET" | "HEAD"));
             assert!(!is_discovery || !reply.text().contains("/subscriptions/"), "{reply:?}");
@@ -105,27 +119,18 @@ async fn no_route_serves_a_caller_without_a_token_of_another_tenant_or_without_a
     assert_eq!(gate.forwarded(), forwarded);
 }
 
-#[tokio::test]
-async fn template_deployments_are_refused_as_unsupported_whatever_their_body() {
-    let gate = Gate::start().await;
-    for scope in [SUBSCRIPTION, GROUP] {
-        for (method, rest) in [("PUT", "/d"), ("POST", "/d/validate"), ("POST", "/d/whatIf"), ("GET", "")] {
-            let call = gate.call(method, format!("{scope}/providers/Microsoft.Resources/deployments{rest}"));
-            let refusal = call.body("{properties: {template: {}}}").await.assert_error(400, "DeploymentsNotSupported");
-            assert!(refusal.error_message().contains("not supported"));
-        }
-    }
-}
-
 fn paths_of(pattern: &str) -> BTreeSet<String> {
     let fill = |segment| match segment {
         "{subscription}" => name_of(SUBSCRIPTION),
         "{group}" => name_of(GROUP),
         "{namespace}" => "Contoso.Widgets",
-        "{scope}" => segment,
+        "{scope}" | "{container}" => segment,
         _ if segment.starts_with('{') => READER_ROLE,
         _ => segment,
     };
     let path = pattern.split('/').map(fill).collect::<Vec<_>>().join("/");
-    ["", SUBSCRIPTION, GROUP, &widget("w")].iter().map(|scope| path.replace("{scope}", scope)).collect()
+    let within = |scope: &&str| {
+        [SUBSCRIPTION, GROUP].map(|container| path.replace("{scope}", scope).replace("{container}", container))
+    };
+    ["", SUBSCRIPTION, GROUP, &widget("w")].iter().flat_map(within).collect()
 }

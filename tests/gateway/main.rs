@@ -21,6 +21,7 @@ mod connections;
 mod conventions;
 mod crash;
 mod credentials;
+mod deployments;
 mod dev;
 mod dev_fakes;
 mod dev_issuer;

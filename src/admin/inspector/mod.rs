@@ -1,5 +1,6 @@
 //! The inspector: a page, and the read-only routes beneath `/admin/inspect` that feed it.
 
+mod deployments;
 mod estate;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -37,6 +38,7 @@ pub fn file(path: &str) -> Option<Reply> {
         "/inspector/detail.js" => (SCRIPT, include_str!("page/detail.js")),
         "/inspector/providers.js" => (SCRIPT, include_str!("page/providers.js")),
         "/inspector/estate.js" => (SCRIPT, include_str!("page/estate.js")),
+        "/inspector/deployments.js" => (SCRIPT, include_str!("page/deployments.js")),
         "/inspector/jobs.js" => (SCRIPT, include_str!("page/jobs.js")),
         _ => return None,
     };
@@ -70,6 +72,8 @@ pub async fn answer(gateway: &Gateway, segments: &[&str], query: Query<'_>) -> R
             providers.flat_map(|provider| &provider.sites).map(|site| describe(gateway, site)).collect()
         }
         ["children"] => estate::children(gateway, query.single("of")?.as_deref().unwrap_or("/"), after).await?,
+        ["deployments"] => deployments::newest(gateway).await?,
+        ["deployment"] => deployments::timeline(gateway, &query.single("id")?.unwrap_or_default()).await?,
         ["doubts"] => estate::doubts(gateway).await?,
         ["jobs"] => estate::jobs(gateway).await?,
         _ => return Err(Code::NotFound.because("The inspector has no such route.")),

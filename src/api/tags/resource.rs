@@ -18,9 +18,9 @@ use crate::arm::not_found::NotFound;
 use crate::arm::operation::retry_after;
 use crate::arm::reply;
 use crate::arm::tags::{self, Tags, Written};
-use crate::arm::{ArmError, ArmPath, Code};
+use crate::arm::{ArmError, ArmPath, Code, version};
 use crate::gateway::call::Call;
-use crate::gateway::door::{Answered, OwnCall, Work};
+use crate::gateway::door::{Acting, Answered, OwnCall, Work};
 use crate::jobs::ask::Ask;
 use crate::jobs::{absence, settle};
 use crate::store::Tx;
@@ -57,9 +57,9 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
         on_behalf: call.writing_on_behalf(),
         method: Method::PATCH,
         path: row.id.clone(),
-        api_version,
-        body: Some(json!({ "tags": edit.write_over(held.unwrap_or_default(), &wanted) })),
-        work: Work::Tags { location: row.location.clone(), send_by: turn.lapses_at() },
+        query: version::query(&api_version),
+        body: json!({ "tags": edit.write_over(held.unwrap_or_default(), &wanted) }).to_string().into(),
+        acting: Acting::ToFinish(Work::Tags { location: row.location.clone(), send_by: turn.lapses_at() }),
     };
     let Answered { outcome, intent, .. } = gateway.call(patch).await;
     let (reply, job) = (outcome?, intent.unwrap_or_default());

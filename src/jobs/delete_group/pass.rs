@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::Method;
 
@@ -11,9 +12,9 @@ use super::state::Deletion;
 use crate::arm::clock::Timestamp;
 use crate::arm::not_found::NotFound;
 use crate::arm::operation::{is_transient, retry_after};
-use crate::arm::{ArmError, Code};
+use crate::arm::{ArmError, Code, version};
 use crate::gateway::Gateway;
-use crate::gateway::door::{Delivery, OwnCall, Work};
+use crate::gateway::door::{Acting, Delivery, OwnCall, Work};
 use crate::jobs::ask::Ask;
 use crate::jobs::{absence, settle};
 use crate::store::resources::Resource;
@@ -114,9 +115,9 @@ async fn send(ask: Ask<'_>, deletion: &Deletion, row: &Resource, api_version: St
         on_behalf: deletion.on_behalf.clone(),
         method: Method::DELETE,
         path: row.id.clone(),
-        api_version,
-        body: None,
-        work: Work::Deletion(deletion.cause),
+        query: version::query(&api_version),
+        body: Bytes::new(),
+        acting: Acting::ToFinish(Work::Deletion(deletion.cause)),
     };
     let answered = ask.gateway.call(call).await;
     if answered.delivery == Delivery::Crowded { Err(Setback::Crowded) } else { Ok(answered.outcome?) }

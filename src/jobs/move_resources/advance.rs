@@ -15,9 +15,9 @@ use crate::arm::clock::Timestamp;
 use crate::arm::name::fold;
 use crate::arm::not_found::NotFound;
 use crate::arm::operation::{Progress, is_transient, retry_after};
-use crate::arm::{ArmError, ArmPath};
+use crate::arm::{ArmError, ArmPath, version};
 use crate::gateway::Gateway;
-use crate::gateway::door::{Answered, Delivery, MoveAt, OwnCall, Work};
+use crate::gateway::door::{Acting, Answered, Delivery, MoveAt, OwnCall, Work};
 use crate::jobs::ask::Ask;
 use crate::jobs::operation::Operation;
 use crate::jobs::settle::MAX_BAD_POLLS;
@@ -103,16 +103,16 @@ impl Step<'_> {
         Ok(OwnCall {
             on_behalf: on_behalf.clone(),
             method: Method::POST,
-            api_version: absence::version_for_write(ask, sample, &self.batch.api_version).await?,
-            body: Some(json!({ "targetResourceGroup": target, "resources": self.batch.top_level_ids() })),
-            work: Work::Move(Box::new(MoveAt {
+            query: version::query(&absence::version_for_write(ask, sample, &self.batch.api_version).await?),
+            body: json!({ "targetResourceGroup": target, "resources": self.batch.top_level_ids() }).to_string().into(),
+            acting: Acting::ToFinish(Work::Move(Box::new(MoveAt {
                 operation: *operation,
                 namespace_key: ask.site.provider.key.clone(),
                 location: ask.site.location.clone(),
                 resources: self.batch.unmoved.clone(),
                 target: target.clone(),
                 removable_locks: removable_locks.clone(),
-            })),
+            }))),
             path,
         })
     }

@@ -5,6 +5,7 @@ use super::*;
 pub const AUTHORIZATION: &str = "/providers/Microsoft.Authorization";
 pub const OWNER_ROLE: &str = "8e3af657-a8ff-443c-a75c-2fe8c4bcb635";
 pub const READER_ROLE: &str = "acdd72a7-3385-48ef-bd42-f606fba81ae7";
+pub const CONTRIBUTOR_ROLE: &str = "b24988ac-6180-42a0-ab88-20f7382dd24c";
 
 pub fn new_guid() -> String {
     uuid::Uuid::new_v4().to_string()

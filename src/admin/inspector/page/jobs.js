@@ -9,6 +9,7 @@ const KINDS = {
   notify: "Sending a subscription notice",
   purge: "Deleting what is inside",
   move: "Moving resources",
+  deploy: "Deploying a template",
   vacate: "Waiting for a deletion",
 };
 

@@ -1,13 +1,14 @@
 // Switches between the views, and refreshes them once a second.
 
 import { Refusal, useToken } from "./api.js";
+import * as deployments from "./deployments.js";
 import { byId, enter } from "./dom.js";
 import * as resources from "./estate.js";
 import * as jobs from "./jobs.js";
 import * as providers from "./providers.js";
 import * as requests from "./requests.js";
 
-const VIEWS = { requests, providers, resources, jobs };
+const VIEWS = { requests, providers, resources, jobs, deployments };
 let needsToken = false;
 let timer = 0;
 let refreshing = Promise.resolve();
@@ -38,7 +39,7 @@ async function refresh() {
     // These two run whatever is shown: the plots need every second, and the feed every event.
     const gateway = await requests.refresh();
     requests.offerProviders(await providers.refresh());
-    if (["resources", "jobs"].includes(currentView())) await VIEWS[currentView()].refresh();
+    if (["resources", "jobs", "deployments"].includes(currentView())) await VIEWS[currentView()].refresh();
     showConnection("live", gateway.origin);
     needsToken = false;
   } catch (error) {
@@ -56,8 +57,9 @@ function refreshSoon() {
 }
 
 function navigate() {
-  const correlationId = new URLSearchParams(`id=${location.hash.split("/")[1] ?? ""}`).get("id");
-  if (correlationId) requests.search(correlationId);
+  const [id, path] = [1, 2].map((place) => new URLSearchParams(`id=${location.hash.split("/")[place] ?? ""}`).get("id"));
+  if (id && currentView() === "deployments") deployments.choose(id);
+  else if (id) requests.search(id, path);
   showView();
   refreshSoon();
 }

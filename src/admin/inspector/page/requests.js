@@ -50,9 +50,9 @@ export function offerProviders(names) {
   reconcile(byId("by-provider"), ["", ...names], (name) => name, (name) => new Option(name || "Any provider", name));
 }
 
-/** @param {string} text */
-export function search(text) {
-  byId("by-text").value = text;
+/** @param {string} text @param {string} [path] lists the calls about this id, in place of the request that caused them */
+export function search(text, path) {
+  byId("by-text").value = path ? `${text} ${path}` : text;
   byId("by-status").value = byId("by-provider").value = "";
 }
 
@@ -80,8 +80,12 @@ function matches({ head, calls }) {
 }
 
 function draw() {
+  // A correlation id and a path single out some of a deployment's many calls.
+  const [id, path] = byId("by-text").value.trim().toLowerCase().split(/ (?=\/)/);
+  const isAbout = (event) => event.id <= pausedAt && event.correlationId.toLowerCase() === id && readable(event.target).toLowerCase().split("?")[0] === path;
+  const singled = events.filter(isAbout).map((head) => ({ head, calls: [] }));
   const all = families();
-  const shown = all.filter(matches).slice(-MAX_ROWS).reverse();
+  const shown = (singled.length ? singled : all.filter(matches)).slice(-MAX_ROWS).reverse();
   reconcile(byId("rows"), shown, ({ head }) => `${gateway.run} ${head.id}`, row);
   shown.forEach(({ head, calls }, place) => {
     const cell = byId("rows").children[place].querySelector(".where");

@@ -1,0 +1,97 @@
+//! Template deployments, in a group or a subscription. `jobs::deploy` runs them.
+
+mod bicep;
+mod delta;
+pub mod export;
+mod exported;
+mod links;
+mod lookup;
+mod on_error;
+pub mod operations;
+mod planner;
+mod preflight;
+pub mod records;
+mod render;
+pub mod submit;
+mod tree;
+pub mod what_if;
+
+use http::StatusCode;
+use serde_json::json;
+use uuid::Uuid;
+
+use super::Answer;
+use crate::arm::envelope::invalid_content;
+use crate::arm::path::RESOURCES;
+use crate::arm::{ArmError, ArmPath, Code, reply};
+use crate::gateway::call::Call;
+use crate::store::deployments::State;
+use crate::template::{self, Action, Budget, Document};
+use tree::Tree;
+
+const TYPE: &str = "Microsoft.Resources/deployments";
+
+pub async fn validate(call: &Call) -> Answer {
+    let tree = Tree::of(call).await?;
+    let (mut record, id) = (tree.record(call, Uuid::nil()), tree.id.clone());
+    (record.state, record.ended) = (State::Succeeded, Some(record.started));
+    let describe = move || {
+        let deployed = tree.resources().filter(|(_, _, resource)| resource.action == Action::Deploy);
+        let ids: Vec<_> = deployed.map(|(_, _, resource)| json!({ "id": resource.path })).collect();
+        let mut result = json!({ "validatedResources": ids });
+        if !tree.diagnostics.is_empty() {
+            result["diagnostics"] = tree.diagnostics.clone().into();
+        }
+        render::deployment(&record, &[&render::details(&tree).to_string(), &result.to_string()], usize::MAX)
+    };
+    Ok(reply::json_bytes(StatusCode::OK, off_thread(call, &id, describe).await??.into()))
+}
+
+pub async fn hash(call: &Call) -> Answer {
+    let body = template_text(call)?;
+    let describe = move || {
+        let template = template::json::parse(&body).map_err(invalid_content)?;
+        let document = Document::parse(&template, &Budget::default()).map_err(|error| error.refusal(None))?;
+        Ok(reply::ok(&json!({ "minifiedTemplate": document.shown.to_json(), "templateHash": document.hash() })))
+    };
+    off_thread(call, &call.path, describe).await?
+}
+
+/// The refusal for a path that names something about deployments that the gateway does not have.
+pub fn unsupported(path: &ArmPath) -> Option<ArmError> {
+    let section = path.section().filter(|_| path.namespace_key() == Some(RESOURCES))?;
+    let message = match path.folded(section.first_type()) {
+        "deployments" if path.subscription().is_none() || section.start != path.container_depth() => {
+            "Deployments are supported in a resource group and in a subscription, but not in a management group, a \
+             tenant or a resource."
+        }
+        "deploymentstacks" => "Deployment stacks are not supported. Use a deployment.",
+        "templatespecs" => "Template specs are not supported. Send the template itself, or a templateLink with a uri.",
+        _ => return None,
+    };
+    Some(Code::DeploymentsNotSupported.because(message))
+}
+
+/// The id of the deployment that a path is about, whether or not it has the provider in it.
+fn id_of(path: &ArmPath) -> Result<ArmPath, ArmError> {
+    let scope = path.container_depth();
+    let name = path.segment(if path.folded(scope) == "providers" { scope + 3 } else { scope + 1 });
+    let group = path.group().map(|group| format!("/resourceGroups/{group}")).unwrap_or_default();
+    ArmPath::from_id(&format!(
+        "/subscriptions/{}{group}/providers/{TYPE}/{name}",
+        path.subscription().unwrap_or_default()
+    ))
+}
+
+/// The body as text. The parser of loose JSON bounds its depth, which comments and quotes would confuse a count of.
+fn template_text(call: &Call) -> Result<String, ArmError> {
+    String::from_utf8(call.decoded_body()?.into()).map_err(|_| invalid_content("it is not UTF-8"))
+}
+
+async fn off_thread<T: Send + 'static>(
+    call: &Call,
+    id: &ArmPath,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, ArmError> {
+    call.gateway.deployments.evaluate(id.subscription().unwrap_or(call.caller.tenant), work).await
+}

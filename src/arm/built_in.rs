@@ -1,0 +1,43 @@
+//! The namespaces that the gateway answers itself.
+
+pub struct BuiltIn {
+    pub namespace: &'static str,
+    /// Any version is accepted. These, newest first, are for clients that look one up.
+    pub types: &'static [(&'static str, &'static [&'static str])],
+}
+
+const RESOURCE_VERSIONS: &[&str] = &["2025-04-01", "2024-11-01", "2022-09-01", "2021-04-01"];
+const SUBSCRIPTION_VERSIONS: &[&str] = &["2022-12-01", "2021-01-01"];
+
+pub static BUILT_IN: [BuiltIn; 2] = [
+    BuiltIn {
+        namespace: "Microsoft.Resources",
+        types: &[
+            ("deployments", RESOURCE_VERSIONS),
+            ("deployments/operations", RESOURCE_VERSIONS),
+            ("providers", RESOURCE_VERSIONS),
+            ("resourceGroups", RESOURCE_VERSIONS),
+            ("resources", RESOURCE_VERSIONS),
+            ("subscriptions", SUBSCRIPTION_VERSIONS),
+            ("subscriptions/locations", SUBSCRIPTION_VERSIONS),
+            ("subscriptions/resourceGroups", RESOURCE_VERSIONS),
+            ("subscriptions/tagNames", RESOURCE_VERSIONS),
+            ("tags", RESOURCE_VERSIONS),
+            ("tenants", SUBSCRIPTION_VERSIONS),
+        ],
+    },
+    BuiltIn {
+        namespace: "Microsoft.Authorization",
+        types: &[
+            ("locks", &["2020-05-01", "2016-09-01"]),
+            ("roleAssignments", &["2022-04-01"]),
+            ("roleDefinitions", &["2022-05-01-preview", "2022-04-01"]),
+        ],
+    },
+];
+
+impl BuiltIn {
+    pub fn named(namespace: &str) -> Option<&'static Self> {
+        BUILT_IN.iter().find(|own| own.namespace.eq_ignore_ascii_case(namespace))
+    }
+}

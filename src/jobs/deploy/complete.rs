@@ -1,0 +1,105 @@
+//! Complete mode: deleting the resources of the group that the template does not name.
+
+use std::collections::HashSet;
+
+use futures_util::{StreamExt, stream};
+use http::Method;
+
+use super::resources::{Outcomes, outcome_of};
+use super::{Deploying, Stop};
+use crate::arm::name::digest;
+use crate::arm::path::GROUP_DEPTH;
+use crate::arm::{ArmError, ArmPath, Code, version};
+use crate::gateway::Gateway;
+use crate::store::Store;
+use crate::store::deployments::OperationKind;
+use crate::store::resources::{Presence, Resource};
+
+/// Segments in the id of a resource that has no parent.
+const TOP_DEPTH: usize = GROUP_DEPTH + 4;
+const ROWS_AT_ONCE: usize = 1_000;
+const SIDE_BY_SIDE: usize = 256;
+
+/// The resources that complete mode leaves alone: each that is named, and the parent of each.
+pub struct Named(HashSet<String>);
+
+impl Named {
+    pub fn of<'a>(ids: impl IntoIterator<Item = &'a ArmPath>) -> Self {
+        Self(ids.into_iter().map(|id| id.key_to(TOP_DEPTH).to_owned()).collect())
+    }
+
+    /// A child goes only with its parent.
+    pub fn leave_out(&self, row: &Resource) -> bool {
+        row.id.depth() == TOP_DEPTH && !self.0.contains(row.id.key())
+    }
+}
+
+/// The resources that the index lists in a group, less those that `wanted` refuses. At most about `most`.
+pub async fn listed_in(
+    store: &Store,
+    group: &ArmPath,
+    most: usize,
+    wanted: impl Fn(&Resource) -> bool,
+) -> Result<Vec<Resource>, ArmError> {
+    let (mut found, mut after) = (Vec::new(), String::new());
+    while found.len() < most {
+        let scope = group.key().to_owned();
+        let rows = store.read(move |tx| Ok(tx.resources(&scope, &after, ROWS_AT_ONCE)?)).await?;
+        let Some(last) = rows.last() else { break };
+        after = last.id.key().to_owned();
+        found.extend(rows.into_iter().filter(|row| row.presence == Presence::Listed && wanted(row)));
+    }
+    Ok(found)
+}
+
+/// That of its last PUT, unless it has been retired.
+pub fn version_of(gateway: &Gateway, row: &Resource) -> String {
+    let provider = gateway.providers.get(row.id.namespace_key().unwrap_or_default());
+    provider
+        .and_then(|provider| provider.versions_to_try(&row.api_version).next())
+        .unwrap_or(&row.api_version)
+        .to_owned()
+}
+
+impl Deploying {
+    /// Resources depend on each other in ways that only their providers know, so it tries again while any goes.
+    pub(super) async fn delete_others(&self, named: &Named) -> Result<(), Stop> {
+        // What somebody has made since the deployment began is nothing that its author could have left out.
+        let is_unwanted = |row: &Resource| named.leave_out(row) && row.created <= self.record.started;
+        let mut deleted = HashSet::new();
+        loop {
+            let remains = |row: &Resource| is_unwanted(row) && !deleted.contains(row.id.key());
+            let rows = listed_in(&self.store, &self.plan.input().scope, usize::MAX, remains).await?;
+            let (mut outcomes, before) = (Outcomes::default(), deleted.len());
+            let mut deletions = stream::iter(rows).map(|row| self.delete(row)).buffer_unordered(SIDE_BY_SIDE);
+            while let Some((id, outcome)) = deletions.next().await {
+                deleted.extend(outcomes.note(self, outcome).then(|| id.key().to_owned()));
+            }
+            let message =
+                "The template's resources were deployed, but others could not be deleted. The details say why.";
+            match outcomes.conclude(Code::DeploymentFailedCleanUp, message) {
+                Err(Stop::Failed(_)) if deleted.len() > before => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn delete(&self, row: Resource) -> (ArmPath, Result<(), Stop>) {
+        // Above the numbers of the template's resources, and below that of its outputs.
+        let number = digest(&[row.id.key()]).as_u64_pair().0 >> 2 | 1 << 62;
+        let (mut operation, api_version) =
+            (self.operation(number, OperationKind::Delete, Some(&row.id)), version_of(&self.gateway(), &row));
+        let outcome = async {
+            let mut asked_wait = None;
+            if operation.wait.is_none() {
+                let request = self.kept.caller.call(Method::DELETE, &row.id, version::query(&api_version));
+                let accepted = self.send(&request, Some(&mut operation), true).await?;
+                asked_wait = self.note_acceptance(&mut operation, &row.id, accepted).await?;
+            }
+            self.follow(&mut operation, &row.id, &api_version, asked_wait).await
+        };
+        let outcome = outcome.await;
+        let recorded = self.conclude(&mut operation, outcome).await;
+        (row.id, recorded.and_then(|()| outcome_of(operation)))
+    }
+}
