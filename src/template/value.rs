@@ -210,7 +210,7 @@ impl Value {
             Kind::Bool(truth) => format!("the boolean {truth}"),
             Kind::Int(number) => format!("the integer {number}"),
             Kind::Float(number) => format!("the decimal number {number}"),
-            Kind::Text(text) => format!("the string '{}'", shortened(text, 120)),
+            Kind::Text(text) => format!("the string '{}'", shortened(text, 300)),
             _ => self.type_name().to_owned(),
         }
     }

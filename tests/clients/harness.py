@@ -121,6 +121,9 @@ class Az:
 
     def __init__(self, gateway: Gateway, principal: str = "owner") -> None:
         self.variables = gateway.exports_for(principal)
+        # az would download Bicep. conda-forge's needs these to find its runtime.
+        self.variables |= {name: value for name, value in os.environ.items() if name.startswith(("CONDA_", "DOTNET_"))}
+        self.variables["AZURE_BICEP_USE_BINARY_FROM_PATH"] = "true"
         if principal != "owner":
             # A profile holds one login for a subscription, so each further principal gets its own.
             shared, own = Path(self.variables["AZURE_CONFIG_DIR"]), gateway.folder / f"az-{principal}"

@@ -123,11 +123,3 @@ def test_a_throttled_command_waits_and_succeeds(throttled):
     # It reads the provider's versions, then the resource.
     assert az(f"resource show --ids {widget}")["name"] == "w"
     throttled.wait_for_log(429, widget)
-
-
-def test_a_template_deployment_is_refused_as_unsupported(az, group, tmp_path):
-    template = tmp_path / "template.json"
-    template.write_text('{"$schema": "deploymentTemplate.json#", "contentVersion": "1.0.0.0", "resources": []}')
-    refusal = az.refusal(f"deployment group create -g {group.name} --template-file {template}")
-    assert "DeploymentsNotSupported" in refusal
-    assert "not supported" in refusal

@@ -173,6 +173,50 @@ types = [{ name = "things", kind = "tracked", fake = { asynchronous = "status", 
         expect(page.locator("#detail summary", has_text="job").nth(1)).to_contain_text("GET global")
 
 
+def test_a_deployment_is_a_live_timeline_with_each_failures_cause_and_calls(browser, fresh):
+    def declared(kind, name, *earlier, location="westus"):
+        resource = {"type": f"Contoso.Widgets/{kind}", "apiVersion": VERSION, "name": name, "location": location}
+        return resource | {"dependsOn": earlier}
+
+    def request(*resources):
+        return {
+            "properties": {
+                "mode": "Incremental",
+                "template": {"$schema": "", "contentVersion": "1", "resources": resources},
+            }
+        }
+
+    module = {
+        "type": "Microsoft.Resources/deployments",
+        "apiVersion": VERSION,
+        "name": "network",
+        "dependsOn": ["store"],
+    }
+    body = request(
+        declared("byStatus", "store"),
+        declared("widgets", "cache"),
+        module | request(declared("byLocation", "gateway")),
+        declared("widgets", "web", "network", location="nowhere"),
+        declared("widgets", "monitor", "web"),
+    )
+    with inspector(browser, fresh) as page:
+        page.get_by_role("link", name="Deployments").click()
+        expect(page.locator("#deployments")).to_contain_text("No deployments yet")
+        fresh.create(Group("demo").id)
+        assert fresh.call("PUT", f"{Group('demo').id}/providers/Microsoft.Resources/deployments/main", body).ok
+        expect(page.locator("#timeline h2")).to_contain_text("Running")
+        photograph(page, "deployment-running")
+        expect(page.locator(".operation", has_text="web")).to_contain_text("LocationNotAvailableForResourceType")
+        expect(page.locator("#timeline")).to_contain_text("1 more resource never began")
+        photograph(page, "deployment")
+        page.get_by_role("link", name="Open").click()
+        expect(page.locator("#timeline h2")).to_contain_text("network Succeeded")
+        page.locator(".operation", has_text="gateway").get_by_role("link", name="Calls").click()
+        page.locator("#rows button", has_text="PUT").click()
+        expect(page.locator("#detail")).to_contain_text("byLocation/gateway")
+        photograph(page, "deployment-calls")
+
+
 def test_a_resource_in_doubt_is_shown_with_its_reason(browser, tmp_path):
     broken = """
 [[providers]]

@@ -94,6 +94,16 @@ impl Process {
         Ok(Duration::from_secs_f64(ticks / rustix::param::clock_ticks_per_second() as f64))
     }
 
+    /// To files and to sockets.
+    pub fn bytes_written(&self) -> Fallible<f64> {
+        let counts = self.proc_file("io")?;
+        Ok(counts
+            .lines()
+            .find_map(|line| line.strip_prefix("wchar: "))
+            .ok_or("there is no count of writes")?
+            .parse()?)
+    }
+
     /// Resident bytes.
     pub fn memory(&self) -> Fallible<f64> {
         self.status_bytes("VmRSS:")

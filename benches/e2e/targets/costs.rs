@@ -89,7 +89,7 @@ async fn measure(rig: &Rig, size: usize, card: &mut Scorecard) -> Fallible<Vec<(
     Ok(costs)
 }
 
-async fn cpu(gateway: &Gateway, work: impl AsyncFn(usize) -> Fallible) -> Fallible<f64> {
+pub async fn cpu(gateway: &Gateway, work: impl AsyncFn(usize) -> Fallible) -> Fallible<f64> {
     let (began, before, mut count) = (Instant::now(), gateway.process.cpu()?, 0);
     while began.elapsed() < MIN_SAMPLE {
         work(count).await?;

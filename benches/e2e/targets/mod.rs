@@ -5,6 +5,7 @@
 
 mod comparison;
 mod costs;
+mod deployments;
 mod peers;
 mod scale;
 mod writes;
@@ -57,6 +58,8 @@ enum Section {
     Scale,
     /// Lists, filters, quotas and grants at 10,000 and 100,000 resources
     Costs,
+    /// Validating and deploying large templates
+    Deployments,
 }
 
 /// A server that takes turns with others.
@@ -85,6 +88,7 @@ pub async fn run(rig: &Rig, options: &Options, out: &Path) -> Fallible {
             Section::Latency => comparison::latency(rig, options, &mut card).await,
             Section::Writes => writes::run(rig, options, &mut card).await,
             Section::Scale => scale::run(rig, options, &mut card).await,
+            Section::Deployments => deployments::run(rig, options, &mut card).await,
             Section::Costs => costs::run(rig, &mut card).await,
         };
         card.conclude(&name_of(section), outcome);

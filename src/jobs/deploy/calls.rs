@@ -19,7 +19,7 @@ use crate::upstream::Reply;
 /// How long one resource may take.
 pub const PATIENCE: Duration = Duration::from_secs(2 * 3600);
 /// After faults in a row. That is about 40 seconds.
-pub const MAX_RETRIES: usize = 8;
+const MAX_RETRIES: usize = 8;
 /// Where the provider is up, and asks for time.
 const MAX_WAITS: usize = 20;
 

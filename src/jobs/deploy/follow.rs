@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use http::header::LOCATION;
 use http::{Method, StatusCode};
+use tokio::time::Instant;
 
-use super::calls::{Accepted, MAX_RETRIES, PATIENCE, backoff, status_and_wait};
+use super::calls::{Accepted, PATIENCE, backoff, status_and_wait};
 use super::failure::Failure;
 use super::{Deploying, Stop};
 use crate::arm::clock::Timestamp;
@@ -13,15 +14,20 @@ use crate::arm::envelope::Envelope;
 use crate::arm::header::REQUEST_ID;
 use crate::arm::operation::{Poll, Progress, is_transient, retry_after};
 use crate::arm::{ArmError, ArmPath, Code, version};
+use crate::config::limits::Limits;
 use crate::gateway::door::Answered;
 use crate::gateway::providers::Site;
 use crate::jobs::operation::Operation as Link;
+use crate::jobs::settle::row_of;
 use crate::store::deployments::{Operation, OperationKind, Wait};
+use crate::store::resources::Presence;
 use crate::upstream::Reply;
 use crate::upstream::link::split_target;
 
 /// A `Location` that gives the same error so often is telling how its operation ended.
 const REPEATS_OF_FAILURE: usize = 3;
+/// A way of looking is given up after so many faults in a row, once they have lasted for the settle window.
+const MIN_FAULTS: usize = 4;
 
 impl Deploying {
     /// Notes the reply to a PUT or a DELETE in its operation. Returns how long the provider asks to be left alone.
@@ -72,9 +78,9 @@ impl Deploying {
         operation: &mut Operation,
         path: &ArmPath,
         api_version: &str,
-        mut asked_wait: Option<Duration>,
+        asked_wait: Option<Duration>,
     ) -> Result<(), Stop> {
-        let (is_deletion, mut faults) = (operation.kind == OperationKind::Delete, 0);
+        let mut looks = Looks { asked_wait, ..Looks::default() };
         while let Some(wait) = operation.wait.clone() {
             let elapsed = Timestamp::now().since(operation.started);
             if elapsed > PATIENCE {
@@ -82,76 +88,129 @@ impl Deploying {
                     Code::GatewayTimeout.because("The provider has not finished within two hours. It may still do so.");
                 return Err(Stop::Failed(Failure::of(&late)));
             }
-            let usual = if faults > 0 {
-                backoff(faults - 1)
-            } else {
-                (elapsed / 8).clamp(Duration::from_millis(100), Duration::from_secs(15))
-            };
-            self.sleep(asked_wait.unwrap_or(usual)).await?;
-
-            let link = if let Wait::Link(_, target) = &wait { split_target(target) } else { None };
-            let request = match &link {
-                Some((link, query)) => self.kept.caller.call(Method::GET, link, query.0.to_owned()),
-                None => self.kept.caller.call(Method::GET, path, version::query(api_version)),
-            };
-            let Answered { outcome, site, .. } = self.call(&request, None).await?;
-            let status;
-            (status, asked_wait) = status_and_wait(&outcome);
-            match self.judge(&wait, &outcome, is_deletion, faults) {
-                Some(Progress::Succeeded) => operation.wait = None,
-                Some(Progress::Failed) => return Err(self.rejected(outcome).await.after_acceptance()),
-                Some(Progress::Running) => {
-                    faults = 0;
-                    if let (Wait::Link(poll, target), Ok(reply), Some(site)) = (wait, &outcome, site)
-                        && let Some(next) = (Link { poll, target }).continued_by(&self.gateway(), &site, reply)
-                    {
-                        operation.wait = Some(Wait::Link(next.poll, next.target));
-                        self.record(operation).await?;
-                    }
-                }
-                None if status == StatusCode::TOO_MANY_REQUESTS => {}
+            self.sleep(looks.pause(elapsed)).await?;
+            if let Wait::Link(poll, target) = wait {
+                self.poll(operation, Link { poll, target }, &mut looks).await?;
                 // A link that has stopped working says nothing of its operation. The resource may.
-                None if faults >= MAX_RETRIES && link.is_some() => {
-                    (operation.wait, faults) = (Some(Wait::ProvisioningState), 0)
+                if !looks.at_link.have_lasted(&self.gateway().config.limits) {
+                    continue;
                 }
-                // An outage is no failure either, and is waited out.
-                None if faults >= MAX_RETRIES && !is_transient(status) => return Err(self.rejected(outcome).await),
-                None if link.is_none() && outcome.is_err() && status == StatusCode::FORBIDDEN => {
-                    return Err(self.rejected(outcome).await);
-                }
-                None => faults += 1,
+            }
+            match operation.kind {
+                OperationKind::Delete => self.look_in_index(operation, path).await?,
+                _ => self.look_at_resource(operation, path, api_version, &mut looks).await?,
             }
         }
         Ok(())
     }
 
-    /// Nothing if the look itself may have failed.
-    fn judge(
-        &self,
-        wait: &Wait,
-        outcome: &Result<Reply, ArmError>,
-        is_deletion: bool,
-        faults: usize,
-    ) -> Option<Progress> {
-        match (wait, outcome) {
-            (Wait::Link(poll, _), Ok(reply)) => {
-                let body = self.gateway().readable_body(reply);
-                let keeps_failing = faults + 1 >= REPEATS_OF_FAILURE && poll.may_mean_failure(reply.status(), &body);
-                poll.read(reply.status(), &body).or(keeps_failing.then_some(Progress::Failed))
+    async fn poll(&self, operation: &mut Operation, link: Link, looks: &mut Looks) -> Result<(), Stop> {
+        let Some((path, query)) = split_target(&link.target) else {
+            operation.wait = Some(Wait::ProvisioningState);
+            return Ok(());
+        };
+        let Answered { outcome, site, .. } =
+            self.call(&self.kept.caller.call(Method::GET, &path, query.0.to_owned()), None).await?;
+        let progress = outcome.as_ref().ok().and_then(|reply| {
+            let body = self.gateway().readable_body(reply);
+            let keeps_failing =
+                looks.at_link.count + 1 >= REPEATS_OF_FAILURE && link.poll.may_mean_failure(reply.status(), &body);
+            link.poll.read(reply.status(), &body).or(keeps_failing.then_some(Progress::Failed))
+        });
+        looks.asked_wait = looks.at_link.note(&outcome, progress);
+        match (progress, outcome, site) {
+            (Some(Progress::Succeeded), ..) => operation.wait = None,
+            (Some(Progress::Failed), outcome, _) => return Err(self.rejected(outcome).await.after_acceptance()),
+            (Some(Progress::Running), Ok(reply), Some(site)) => {
+                if let Some(next) = link.continued_by(&self.gateway(), &site, &reply) {
+                    operation.wait = Some(Wait::Link(next.poll, next.target));
+                    self.record(operation).await?;
+                }
             }
-            (Wait::ProvisioningState, Ok(reply)) if reply.status().is_success() => Some(match self.state_in(reply) {
-                _ if reply.status() == StatusCode::ACCEPTED => Progress::Running,
-                Progress::Succeeded if is_deletion => Progress::Running,
-                progress => progress,
-            }),
-            // The index has the proof that a provider's 404 is not.
-            (Wait::ProvisioningState, Ok(reply)) if is_deletion && reply.status() == StatusCode::NOT_FOUND => {
-                Some(Progress::Running)
-            }
-            (Wait::ProvisioningState, Err(error)) if is_deletion && error.code == Code::ResourceNotFound => {
-                Some(Progress::Succeeded)
-            }
-            _ => None,
+            _ => {}
         }
+        Ok(())
+    }
+
+    async fn look_at_resource(
+        &self,
+        operation: &mut Operation,
+        path: &ArmPath,
+        api_version: &str,
+        looks: &mut Looks,
+    ) -> Result<(), Stop> {
+        let progress_of = |reply: &Reply| match reply.status() {
+            StatusCode::ACCEPTED => Some(Progress::Running),
+            status => status.is_success().then(|| self.state_in(reply)),
+        };
+        let outcome =
+            self.call(&self.kept.caller.call(Method::GET, path, version::query(api_version)), None).await?.outcome;
+        let (progress, (status, _)) = (outcome.as_ref().ok().and_then(progress_of), status_and_wait(&outcome));
+        looks.asked_wait = looks.at_resource.note(&outcome, progress);
+        let is_forbidden = outcome.is_err() && status == StatusCode::FORBIDDEN;
+        // An outage is no failure, and is waited out.
+        let is_hopeless = !is_transient(status) && looks.at_resource.have_lasted(&self.gateway().config.limits);
+        match progress {
+            Some(Progress::Succeeded) => operation.wait = None,
+            Some(Progress::Failed) => return Err(self.rejected(outcome).await.after_acceptance()),
+            None if is_forbidden || is_hopeless => return Err(self.rejected(outcome).await),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The job that settles a DELETE gets the proof that one 404 is not.
+    async fn look_in_index(&self, operation: &mut Operation, path: &ArmPath) -> Result<(), Stop> {
+        match row_of(&self.gateway(), path).await?.filter(|row| row.presence == Presence::Listed) {
+            None => operation.wait = None,
+            Some(row) if row.intents == 0 => {
+                let kept = Code::Conflict.because("The provider accepted the DELETE, but still holds the resource.");
+                return Err(Stop::Failed(Failure::of(&kept)));
+            }
+            Some(_) => {}
+        }
+        Ok(())
+    }
+}
+
+/// How the last looks at an operation went.
+#[derive(Default)]
+struct Looks {
+    at_link: Faults,
+    at_resource: Faults,
+    asked_wait: Option<Duration>,
+}
+
+/// Looks in a row that told nothing.
+#[derive(Default)]
+struct Faults {
+    count: usize,
+    since: Option<Instant>,
+}
+
+impl Looks {
+    fn pause(&mut self, elapsed: Duration) -> Duration {
+        self.asked_wait.take().unwrap_or_else(|| match self.at_link.count.max(self.at_resource.count) {
+            0 => (elapsed / 8).clamp(Duration::from_millis(100), Duration::from_secs(15)),
+            faults => backoff(faults - 1),
+        })
+    }
+}
+
+impl Faults {
+    /// Returns how long the answer asks to be left alone.
+    fn note(&mut self, outcome: &Result<Reply, ArmError>, progress: Option<Progress>) -> Option<Duration> {
+        let (status, asked_wait) = status_and_wait(outcome);
+        if progress.is_some() {
+            *self = Self::default();
+        } else if status != StatusCode::TOO_MANY_REQUESTS {
+            self.count += 1;
+            self.since.get_or_insert_with(Instant::now);
+        }
+        asked_wait
+    }
+
+    fn have_lasted(&self, limits: &Limits) -> bool {
+        self.count >= MIN_FAULTS && self.since.is_some_and(|since| since.elapsed() >= limits.settle_window())
     }
 }

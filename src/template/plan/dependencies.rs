@@ -83,10 +83,8 @@ fn declared(bindings: &Bindings, targets: &Targets, position: usize, budget: &Bu
                 // A name that several resources share means the others.
                 all.extend(named.iter().filter(|&&other| other != position || named.len() == 1));
             }
-            Err(error)
-                if resource.action == Action::Skip
-                    && bindings.document.has_symbols
-                    && error.cause() == Cause::Value => {}
+            // As in Azure, a resource that is skipped may name what is not there.
+            Err(error) if resource.action == Action::Skip && error.cause() == Cause::Value => {}
             Err(error) => return Err(error.within(index)),
         }
     }

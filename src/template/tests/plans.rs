@@ -157,6 +157,9 @@ fn a_broken_template_is_refused_with_its_cause() {
     assert_refused(json!({ "variables": { "unused": "[div(1, 0)]" } }), "variables.unused");
     assert_refused(json!({ "variables": { "a": "[variables('b')]", "b": "[variables('a')]" } }), "circle: 'a', 'b'");
     assert!(plan_of(json!({ "resources": [plain("a"), resource("a", json!({ "condition": false }))] })).is_ok());
+    assert!(
+        plan_of(json!({ "resources": [resource("a", json!({ "condition": false, "dependsOn": ["b"] }))] })).is_ok()
+    );
     let at_subscription = plan(
         &template(json!({ "variables": { "v": "[resourceGroup()]" } })),
         Value::NULL,

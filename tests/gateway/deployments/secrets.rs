@@ -155,7 +155,6 @@ async fn what_if_hides_the_old_value_of_a_secure_property_too() {
 #[tokio::test]
 async fn the_inspector_captures_no_body_of_a_deployment_that_has_them() {
     let dev = Dev::start().await;
-    dev.create(DEV_GROUP, "westus").await;
     let deploy = async |name: &str, kind: &str, value: &str| {
         let resource = declared(name, json!({ "properties": { "innocent": "[parameters('p')]" } }));
         let template = with(template(json!([resource])), json!({ "parameters": { "p": { "type": kind } } }));

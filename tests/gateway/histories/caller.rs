@@ -1,4 +1,4 @@
-//! A caller who creates, updates, deletes, moves, locks and grants at random.
+//! A caller who creates, updates, deletes, moves, locks, grants and deploys at random.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -42,7 +42,7 @@ impl Caller {
             let longest_pause = if self.random.bool() { 100 } else { 1600 };
             tokio::time::sleep(Duration::from_millis(self.random.u64(..longest_pause))).await;
             // There must be something to work on.
-            let roll = if turn < 3 { 0 } else { self.random.u8(..100) };
+            let roll = if turn < 3 { 0 } else { self.random.u8(..110) };
             self.act(roll).await;
         }
     }
@@ -87,8 +87,45 @@ impl Caller {
                 let Some(attached) = self.made_earlier(|id| id.contains(kind)) else { return };
                 self.send("DELETE", attached, None).await;
             }
-            _ => self.send("GET", known, None).await,
+            95..100 => self.send("GET", known, None).await,
+            100..108 => self.deploy(group, region).await,
+            _ => {
+                let Some(deployment) = self.made_earlier(|id| id.contains("/deployments/")) else { return };
+                self.send("POST", format!("{deployment}/cancel"), None).await;
+            }
         }
+    }
+
+    /// A chain of up to three resources, at times within a module.
+    async fn deploy(&mut self, group: &str, region: &str) {
+        let first = self.random.u8(..2);
+        let names = [format!("w{first}"), format!("w{first}/parts/p"), format!("w{}", 1 - first)];
+        let resources: Vec<_> =
+            names.iter().take(self.random.usize(1..=3)).map(|name| format!("{group}/widgets/{name}")).collect();
+        let declare = |(place, id): (usize, &String)| {
+            let held_in = self.history.record().estate.lives.iter().rfind(|it| it.id == *id).map(|it| it.region);
+            let earlier = place.checked_sub(1).map(|earlier| self.history.path(&resources[earlier]));
+            json!({
+                "type": if id.ends_with("/p") { "Contoso.Widgets/widgets/parts" } else { "Contoso.Widgets/widgets" },
+                "name": names[place].replace("/parts", ""),
+                "apiVersion": self.api_version,
+                "location": held_in.unwrap_or(region),
+                "dependsOn": Vec::from_iter(earlier),
+            })
+        };
+        let (mut content, name) = (template(resources.iter().enumerate().map(declare).collect()), self.random.u32(..));
+        if self.random.u8(..3) == 0 {
+            content = template(json!([module(&format!("m{name}"), content, json!({}))]));
+        }
+        let is_complete = self.random.u8(..3) == 0;
+        let body = request_with(content, json!({ "mode": if is_complete { "Complete" } else { "Incremental" } }));
+        self.send_with(
+            "PUT",
+            format!("{group}/deployments/d{name}"),
+            Some(body),
+            Some(Template { resources, is_complete }),
+        )
+        .await;
     }
 
     /// One of the ids that a PUT was acknowledged for, or that a move has filled.
@@ -100,14 +137,20 @@ impl Caller {
     }
 
     async fn send(&mut self, method: &'static str, id: String, body: Option<Value>) {
+        self.send_with(method, id, body, None).await;
+    }
+
+    async fn send_with(&mut self, method: &'static str, id: String, body: Option<Value>, template: Option<Template>) {
         let Some(client) = self.connect().await else { return };
         let call = client.call(method, format!("{}?api-version={}", self.history.path(&id), self.api_version));
         let number = {
             let (mut record, sent) = (self.history.record(), self.history.now());
             let shown = body.as_ref().map(|body| body.to_string().replace(&self.history.path(""), ""));
+            let shown =
+                template.as_ref().map(|it| format!("{:?}, complete: {}", it.resources, it.is_complete)).or(shown);
             let line = format!("#{} {method} {id} {:.150}", record.acts.len(), shown.unwrap_or_default());
             record.lines.push((sent, line));
-            record.acts.push(Act { method, id, sent, answered: None });
+            record.acts.push(Act { method, id, sent, answered: None, template });
             record.acts.len() - 1
         };
         let call = body.into_iter().fold(call, Call::json).header("x-ms-correlation-request-id", number.to_string());

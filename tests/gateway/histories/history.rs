@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
-use super::estate::{Estate, Time};
+use super::estate::{Estate, Time, is_within};
 use crate::support::*;
 
 pub const REGIONS: [&str; 2] = ["westus", "eastus"];
@@ -25,7 +25,8 @@ pub struct History {
 #[derive(Default)]
 pub struct Record {
     pub acts: Vec<Act>,
-    pub deletes: Vec<Delete>,
+    pub deletes: Vec<Arrival>,
+    pub puts: Vec<Arrival>,
     pub estate: Estate,
     pub lines: Vec<(Time, String)>,
 }
@@ -38,6 +39,15 @@ pub struct Act {
     pub sent: Time,
     /// Absent if there was no reply.
     pub answered: Option<Answered>,
+    /// Present for the PUT of a deployment.
+    pub template: Option<Template>,
+}
+
+#[derive(Clone)]
+pub struct Template {
+    /// Each depends on the one before.
+    pub resources: Vec<String>,
+    pub is_complete: bool,
 }
 
 pub struct Answered {
@@ -47,8 +57,8 @@ pub struct Answered {
     pub link: Option<String>,
 }
 
-/// A DELETE that reached the provider.
-pub struct Delete {
+/// A request that reached the provider.
+pub struct Arrival {
     pub id: String,
     pub arrived: Time,
     pub act: usize,
@@ -69,6 +79,7 @@ impl History {
 
     pub fn path(&self, id: &str) -> String {
         let id = id.replace("/widgets/", "/providers/contoso.widgets/widgets/");
+        let id = id.replace("/deployments/", &format!("{DEPLOYMENTS}/"));
         format!("{}/resourcegroups/{}", self.subscription(), id.replace("/@", &format!("{AUTHORIZATION}/")))
     }
 
@@ -85,12 +96,24 @@ impl History {
 pub fn short_id(path: &str) -> String {
     let path = path.to_lowercase();
     let id = path.split_once("/resourcegroups/").map_or(path.splitn(4, '/').last().unwrap(), |(_, id)| id);
-    id.replace("/providers/contoso.widgets", "").replace("/providers/microsoft.authorization/", "/@")
+    id.replace("/providers/contoso.widgets", "")
+        .replace("/providers/microsoft.resources", "")
+        .replace("/providers/microsoft.authorization/", "/@")
 }
 
 impl Act {
     pub fn acknowledged(&self) -> Option<Time> {
         self.answered.as_ref().filter(|answered| answered.status < 300).map(|answered| answered.at)
+    }
+
+    /// Whether it is such a request, or a deployment that may make one.
+    pub fn may_send(&self, method: &str, id: &str) -> bool {
+        let Some(template) = &self.template else { return self.method == method && self.id == id };
+        let is_named = template.resources.iter().any(|named| is_within(named, id));
+        match method {
+            "PUT" => template.resources.iter().any(|named| named == id),
+            _ => template.is_complete && !is_named && id[..2] == self.id[..2] && id.matches('/').count() == 2,
+        }
     }
 
     /// Whether the gateway itself said that it would not do it.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::OPERATION_WINDOW;
 use super::estate::{Life, Time, is_within};
 use super::history::*;
+use super::provider::MAX_READ_LAG;
 use crate::support::*;
 
 /// The longest that a running gateway is taken to need from judging a call to delivering it.
@@ -21,6 +22,8 @@ pub struct Shown {
     attachments: BTreeSet<String>,
     /// By act: whether a group's deletion succeeded.
     deletions: BTreeMap<usize, bool>,
+    /// Each with its `provisioningState`.
+    deployments: BTreeMap<String, String>,
 }
 
 pub struct Judge<'a> {
@@ -49,7 +52,14 @@ impl Shown {
         let (groups, resources) = (list("/resourceGroups").await, list("/resources").await);
         let locks = list(&format!("{AUTHORIZATION}/locks")).await;
         let roles = list(&format!("{AUTHORIZATION}/roleAssignments")).await;
+        let mut deployments = BTreeMap::new();
+        for (group, _) in &groups {
+            let listed = list(&format!("/resourceGroups/{group}{DEPLOYMENTS}")).await;
+            deployments
+                .extend(listed.into_iter().map(|(id, item)| (id, text(&item["properties"]["provisioningState"]))));
+        }
         Self {
+            deployments,
             resources: resources.into_iter().map(|(id, item)| (id, text(&item["location"]))).collect(),
             groups: groups.into_iter().map(|(id, item)| (id, text(&item["properties"]["provisioningState"]))).collect(),
             attachments: locks.into_iter().chain(roles).map(|(id, _)| id).collect(),
@@ -66,7 +76,7 @@ fn scope_of(attached: &str) -> &str {
     attached.split_once("/@").unwrap().0
 }
 
-impl Judge<'_> {
+impl<'a> Judge<'a> {
     /// One line for each breach.
     pub fn breaches(&self) -> Vec<String> {
         let deletes = self.record.deletes.iter().filter_map(|delete| {
@@ -74,7 +84,10 @@ impl Judge<'_> {
             Some(format!("the DELETE of {} for #{} at {:.3?} {fault}", delete.id, delete.act, delete.arrived))
         });
         let acts = self.record.acts.iter().enumerate().filter(|(_, act)| act.method == "PUT");
-        let puts = acts.filter_map(|(number, act)| Some(format!("{} of #{number} {}", act.id, self.fate_of(act)?)));
+        let puts = acts.filter_map(|(number, act)| {
+            let fault = if act.template.is_some() { self.fate_of_deployment(number, act) } else { self.fate_of(act) };
+            Some(format!("{} of #{number} {}", act.id, fault?))
+        });
         self.index_against_provider().into_iter().chain(deletes).chain(puts).collect()
     }
 
@@ -87,7 +100,7 @@ impl Judge<'_> {
         differences.chain(busy.map(|(id, state)| format!("the group {id} is still {state}"))).collect()
     }
 
-    fn fault_of(&self, delete: &Delete) -> Option<&'static str> {
+    fn fault_of(&self, delete: &Arrival) -> Option<&'static str> {
         let act = &self.record.acts[delete.act];
         let is_callers_own = act.method == "DELETE" && act.id == delete.id;
         // A gateway that is paused between judging a call and sending it cannot help what happens meanwhile.
@@ -99,9 +112,13 @@ impl Judge<'_> {
         if self.is_locked(&delete.id, judged_after..delete.arrived) {
             return Some("is for something locked");
         }
+        let top = delete.id.trim_end_matches("/parts/p");
+        if act.template.is_some() && act.may_send("DELETE", top) && !act.was_refused() {
+            return self.fault_of_complete_mode(delete, top);
+        }
         if act.method != "DELETE" || act.was_refused() || !is_within(&delete.id, &act.id) {
             let is_of_its_group = |other: &Act| is_group_deletion(other) && is_within(&delete.id, &other.id);
-            let undoes_late_write = act.id == delete.id
+            let undoes_late_write = (act.id == delete.id || act.may_send("PUT", &delete.id))
                 && self.record.acts.iter().any(|other| is_of_its_group(other) && other.sent < delete.arrived);
             return (!undoes_late_write).then_some("was not asked for");
         }
@@ -118,6 +135,49 @@ impl Judge<'_> {
             life.spans(delete.arrived) && acknowledged.is_some_and(|at| at < judged_after)
         };
         lives_of(delete.id.as_str()).any(is_newer).then_some("is for something that was made after the deletion")
+    }
+
+    /// `top` is the resource that the template leaves out: the one that is deleted, or its parent.
+    fn fault_of_complete_mode(&self, delete: &Arrival, top: &str) -> Option<&'static str> {
+        let (act, lives) = (&self.record.acts[delete.act], &self.record.estate.lives);
+        let was_sent = |id: &String| {
+            self.record.puts.iter().any(|put| put.act == delete.act && put.id == *id && put.arrived < delete.arrived)
+        };
+        let may_have_made = |other: &Act| other.may_send("PUT", top) || other.id.ends_with("/moveresources");
+        let is_earlier = |other: &&Act| act.acknowledged().is_none_or(|at| other.sent < at);
+        if !act.template.as_ref()?.resources.iter().all(was_sent) {
+            Some("came before the template's resources")
+        } else if !self.record.acts.iter().filter(is_earlier).any(may_have_made) {
+            Some("is for something that was made after the deployment began")
+        } else {
+            let is_kept = |life: &Life| life.id == top && life.spans(act.sent) && life.spans(delete.arrived);
+            (top != delete.id && lives.iter().any(is_kept))
+                .then_some("is for the child of a parent that was never deleted")
+        }
+    }
+
+    fn fate_of_deployment(&self, number: usize, act: &Act) -> Option<&'static str> {
+        let resources = &act.template.as_ref()?.resources;
+        let first_sent =
+            |id: &String| self.record.puts.iter().find(|put| put.act == number && put.id == *id).map(|put| put.arrived);
+        let was_made = |id: &String, until: Time| {
+            let is_meanwhile =
+                |life: &Life, sent| life.began <= until && life.ended.is_none_or(|ended| ended + MAX_READ_LAG >= sent);
+            first_sent(id).is_some_and(|sent| {
+                sent < until && self.record.estate.lives.iter().any(|it| it.id == *id && is_meanwhile(it, sent))
+            })
+        };
+        if resources.windows(2).any(|pair| first_sent(&pair[1]).is_some_and(|sent| !was_made(&pair[0], sent))) {
+            return Some("sent a resource before the one that it depends on was made");
+        }
+        match self.shown.deployments.get(&act.id).map(String::as_str) {
+            None => (act.acknowledged().is_some() && self.has_lasted(&act.id[..1], act, Time::MAX))
+                .then_some("was acknowledged, and is missing"),
+            Some("Succeeded") => (!resources.iter().all(|id| was_made(id, Time::MAX)))
+                .then_some("succeeded without one of its resources"),
+            Some("Failed" | "Canceled") => None,
+            Some(_) => Some("never ended"),
+        }
     }
 
     /// Whether a lock certainly bound it for all of this time.
@@ -168,15 +228,16 @@ impl Judge<'_> {
     /// Whether a later DELETE of the scope, whose caller never learnt the outcome, raced a PUT that could have made it
     /// anew.
     fn is_undecidable(&self, scope: &str, grant: &Act) -> bool {
-        let of_scope = |method| self.record.acts.iter().filter(move |act| act.method == method && act.id == scope);
-        let known_at =
-            |act: &Act| act.answered.as_ref().filter(|it| it.status < 500 && it.status != 202).map(|it| it.at);
+        let of_scope = |method| self.record.acts.iter().filter(move |act| act.may_send(method, scope));
+        // A deployment's reply says nothing of when its calls are made, or of how they end.
+        let answer_to = |act: &'a Act| act.answered.as_ref().filter(|_| act.template.is_none() || act.was_refused());
+        let known_at = |act: &'a Act| answer_to(act).filter(|it| it.status < 500 && it.status != 202).map(|it| it.at);
         let mut unknown = of_scope("DELETE").filter(|delete| known_at(delete).is_none());
         scope.contains('/')
             && unknown.any(|delete| {
-                let answered = delete.answered.as_ref().map_or(Time::MAX, |answered| answered.at);
-                let is_open = |put: &Act| put.sent < answered && known_at(put).is_none_or(|at| at > delete.sent);
-                let is_unseen = |put: &Act| {
+                let answered = answer_to(delete).map_or(Time::MAX, |answered| answered.at);
+                let is_open = |put: &'a Act| put.sent < answered && known_at(put).is_none_or(|at| at > delete.sent);
+                let is_unseen = |put: &'a Act| {
                     known_at(put).is_none() && put.sent.checked_sub(answered).is_some_and(|gap| gap < OPERATION_WINDOW)
                 };
                 answered > grant.sent && of_scope("PUT").any(|put| is_open(put) || is_unseen(put))

@@ -65,7 +65,9 @@ async fn nothing_is_lost_or_deleted_wrongly() {
     }
     println!("{totals:#?}");
     assert_eq!(failed, [0; 0], "the histories of these seeds failed");
-    for kind in ["PUT resource", "DELETE resource", "POST move", "DELETE group", "PUT lock", "PUT role"] {
+    for kind in
+        ["PUT resource", "DELETE resource", "POST move", "DELETE group", "PUT lock", "PUT role", "PUT deployment"]
+    {
         assert!(totals.contains_key(&format!("{kind}, acknowledged")), "no {kind} was acknowledged");
     }
 }
@@ -197,7 +199,14 @@ impl Round {
             add("calls".to_owned(), record.acts.len());
             add("calls to providers".to_owned(), record.lines.iter().filter(|(_, it)| it.contains(" for #")).count());
             for act in record.acts.iter().filter(|act| act.acknowledged().is_some()) {
-                let kinds = [("@lock", "lock"), ("@role", "role"), ("/move", "move"), ("/", "resource"), ("", "group")];
+                let kinds = [
+                    ("@lock", "lock"),
+                    ("@role", "role"),
+                    ("/move", "move"),
+                    ("/deploy", "deployment"),
+                    ("/", "resource"),
+                    ("", "group"),
+                ];
                 let (_, kind) = kinds.into_iter().find(|(mark, _)| act.id.contains(mark)).unwrap();
                 add(format!("{} {kind}, acknowledged", act.method), 1);
             }

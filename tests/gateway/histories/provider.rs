@@ -9,7 +9,7 @@ use super::estate::{Estate, Life, Time, is_within};
 use super::history::*;
 use crate::support::*;
 
-const MAX_READ_LAG_MS: u64 = 800;
+pub const MAX_READ_LAG: Duration = Duration::from_millis(800);
 /// For a late write, and for an operation of which reads show nothing.
 const MAX_DELAY_MS: u64 = 1500;
 
@@ -59,7 +59,11 @@ impl Provider {
         let mut random = Rng::with_seed(history.seed ^ 0x5eed);
         Self {
             is_calm: false,
-            read_lag: Duration::from_millis(if random.bool() { random.u64(..MAX_READ_LAG_MS) } else { 0 }),
+            read_lag: Duration::from_millis(if random.bool() {
+                random.u64(..MAX_READ_LAG.as_millis() as u64)
+            } else {
+                0
+            }),
             gives_bare_404s: random.u8(..8) == 0,
             is_vague: random.bool(),
             retires_version_at: (random.u8(..4) == 0).then(|| Duration::from_millis(random.u64(2000..9000))),
@@ -76,8 +80,10 @@ impl Provider {
         let (mut record, now, id) = (history.record(), history.now(), short_id(&seen.path));
         let act = seen.header("x-ms-correlation-request-id").parse().unwrap();
         self.catch_up(&mut record.estate, now);
-        if seen.method == "DELETE" {
-            record.deletes.push(Delete { id: id.clone(), arrived: now, act });
+        match seen.method.as_str() {
+            "DELETE" => record.deletes.push(Arrival { id: id.clone(), arrived: now, act }),
+            "PUT" => record.puts.push(Arrival { id: id.clone(), arrived: now, act }),
+            _ => {}
         }
         let version = seen.query.trim_start_matches("api-version=");
         let (answer, remark) = if let Some(page) = self.ingress_page(place, now) {

@@ -66,6 +66,7 @@ async fn fill_with_settled_rows(gate: &Gate) -> Vec<(&'static str, String)> {
     let blocked = gate.delete(group("blocked")).await;
     let link = blocked.header("location").to_owned();
     gate.follow(blocked).await.assert_status(409);
+    assert_succeeded(&gate.deploy(&deployment("ended"), request(template(json!([])))).await);
     vec![("page", first_page.next_link().unwrap()), ("blocked", link)]
 }
 
@@ -107,6 +108,7 @@ async fn start_jobs(gate: &Gate) -> Vec<(&'static str, String)> {
     let change = json!({ "registered": ["Fabrikam.Gadgets"] });
     gate.admin.put(format!("/admin{MADE_BY_ADMIN}"), change).await.assert_status(200);
 
+    links.push(("deployment", start_deployment(gate).await));
     gate.west.on("DELETE /p", Answer::status(200).hang());
     gate.delete(widget("parent")).await.assert_status(200);
     gate.east.on("DELETE /w", Answer::status(200).hang());
@@ -117,6 +119,28 @@ async fn start_jobs(gate: &Gate) -> Vec<(&'static str, String)> {
         mock.received(call).await;
     }
     links
+}
+
+/// It has a secure parameter, a module that has ended, and one whose resource is being polled.
+async fn start_deployment(gate: &Gate) -> String {
+    let in_east = |name, more| declared(name, with(located("eastus"), more));
+    let last = json!({ "dependsOn": ["first", "second"], "properties": { "key": "[parameters('key')]" } });
+    let resources = json!([
+        module("first", template(json!([])), json!({})),
+        with(
+            module("second", template(json!([in_east("deployed", json!({}))])), json!({})),
+            json!({ "dependsOn": ["first"] })
+        ),
+        in_east("last", last),
+    ]);
+    let content = with(template(resources), json!({ "parameters": { "key": { "type": "securestring" } } }));
+    gate.east.once("PUT /deployed", accepted("location", "deployed"));
+    let put = gate
+        .put(deployment("running"), request_with(content, json!({ "parameters": { "key": { "value": "sealed" } } })))
+        .await;
+    let polled = "SELECT COUNT(*) FROM deployment_parts WHERE doc LIKE '%results/deployed%'";
+    eventually("its link is stored", async || gate.setup.sql(polled) > 0).await;
+    put.header("azure-asyncoperation").to_owned()
 }
 
 pub fn assert_has_every_kind(setup: &Setup) {
@@ -133,10 +157,11 @@ pub fn assert_has_every_kind(setup: &Setup) {
 }
 
 /// The providers have finished all that they had begun.
-pub fn prepare(setup: &Setup) {
+pub fn prepare(setup: &Setup, links: &Links) {
     let Mocks { west, east, .. } = &setup.mocks;
-    let names = ["Größe", "created", "provisioning", "unanswered"].map(widget);
-    for id in names.into_iter().chain(["deleting", "target", "doubted"].map(|name| within(name, "w"))) {
+    let names = ["Größe", "created", "provisioning", "unanswered", "deployed"].map(widget);
+    let names = names.into_iter().filter(|id| !id.ends_with("deployed") || links.contains_key("deployment"));
+    for id in names.chain(["deleting", "target", "doubted"].map(|name| within(name, "w"))) {
         east.insert(&id, json!({ "location": "eastus", "properties": { "provisioningState": "Succeeded" } }));
     }
     east.insert(&widget("retagged"), json!({ "location": "eastus", "tags": { "env": "new" } }));
@@ -149,6 +174,17 @@ pub fn prepare(setup: &Setup) {
 pub async fn assert_whole(gate: &Gate, links: &Links) {
     gate.drain().await;
     assert_jobs_have_finished(gate, links).await;
+
+    // The first format has none.
+    if let Some(link) = links.get("deployment") {
+        assert_eq!(gate.get(link).await.json()["status"], "Succeeded");
+        assert_eq!(gate.east.matching("PUT /last")[0].json()["properties"]["key"], "sealed");
+    }
+    assert_succeeded(&gate.deploy(&deployment("new"), request(template(json!([])))).await);
+    assert_eq!(
+        gate.get(format!("{GROUP}{DEPLOYMENTS}")).await.names().len(),
+        if links.contains_key("deployment") { 5 } else { 1 }
+    );
 
     let made = gate.admin.get(format!("/admin{MADE_BY_ADMIN}")).await.assert_status(200).json();
     assert_eq!((&made["name"], &made["max_resources"]), (&json!("Team A"), &json!(7)));

@@ -52,6 +52,6 @@ async fn assert_opens(dump: &Dump, postgres: Option<&Postgres>) {
     let setup = setup(postgres);
     dump.restore(&setup, postgres);
     contents::assert_has_every_kind(&setup);
-    contents::prepare(&setup);
+    contents::prepare(&setup, &dump.links);
     contents::assert_whole(&setup.start_empty().await, &dump.links).await;
 }
