@@ -56,7 +56,7 @@ function draw(deployment) {
   const rest = Math.max(deployment.resources - begun, 0);
   if (drawn !== `${id} ${started}`) {
     drawn = `${id} ${started}`;
-    const about = el("p.quiet.target", `${id} · ${mode} · `, link("Show its calls", "requests", correlationId));
+    const about = el("p.quiet", el("span.target", id), el("br"), `${mode} · `, link("Show its calls", "requests", correlationId));
     fill(byId("timeline"), el("h2"), about, el("ol.operations"), el("p.quiet"), el("div"));
   }
   const [title, , list, waiting, fault] = byId("timeline").children;
