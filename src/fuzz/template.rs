@@ -31,6 +31,7 @@ pub fn plan(template: &Value, parameters: Value, scope: &str, budget: &Budget) -
     let scope = ArmPath::from_id(scope).unwrap();
     let group = scope.group().map(|name| json!({ "id": GROUP, "name": name, "location": "westus" }));
     let input = Input {
+        secure_strings: Default::default(),
         facts: json!({ "resourceGroup": group, "subscription": { "subscriptionId": scope.subscription() } }).into(),
         name: "main".to_owned(),
         location: None,

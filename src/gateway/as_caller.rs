@@ -37,6 +37,10 @@ impl AsCaller {
         Self { on_behalf, caller: Arc::clone(&call.caller) }
     }
 
+    pub fn caller(&self) -> &Caller {
+        &self.caller
+    }
+
     pub fn on_behalf(&self) -> &OnBehalf {
         &self.on_behalf
     }

@@ -1,6 +1,7 @@
 //! What the deployments on one replica share, so that no template takes all of anything.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
@@ -9,16 +10,23 @@ use uuid::Uuid;
 use crate::arm::ArmError;
 use crate::config::deployments::Deployments;
 use crate::mutex::lock;
+use crate::template::Budget;
 
 /// Each may use a core, and as much memory as its budget allows.
 const MAX_EVALUATIONS: usize = 2;
 /// Requests of one subscription that hold a plan.
 const MAX_PLANS: usize = 8;
+/// The same for those that also wait for providers: what-if and export.
+const MAX_READERS: usize = 4;
+/// A deployment and its nested ones may spend this many evaluations' budgets while they run.
+const BUDGETS_PER_RUN: usize = 16;
 
 pub struct Turns {
     evaluations: Arc<Semaphore>,
     evaluations_by_subscription: InUse<Semaphore>,
     plans: InUse<Semaphore>,
+    readers: InUse<Semaphore>,
+    work_left: InUse<AtomicUsize>,
     /// By subscription, and by the run of a deployment that is not nested.
     calls: InUse<Semaphore>,
     endings: InUse<Notify>,
@@ -49,12 +57,28 @@ impl InUse<Semaphore> {
     }
 }
 
+/// What a running deployment and its nested ones may still spend on evaluation.
+#[derive(Clone)]
+pub struct Work(Arc<AtomicUsize>);
+
+impl Work {
+    pub fn spend<T>(&self, evaluate: impl FnOnce(&Budget) -> T) -> T {
+        let granted = self.0.load(Relaxed).min(Budget::default().left());
+        let budget = Budget::of(granted);
+        let result = evaluate(&budget);
+        self.0.fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(granted - budget.left()))).ok();
+        result
+    }
+}
+
 impl Default for Turns {
     fn default() -> Self {
         Self {
             evaluations: Arc::new(Semaphore::new(MAX_EVALUATIONS)),
             evaluations_by_subscription: InUse::new(),
             plans: InUse::new(),
+            readers: InUse::new(),
+            work_left: InUse::new(),
             calls: InUse::new(),
             endings: InUse::new(),
         }
@@ -79,6 +103,15 @@ impl Turns {
 
     pub async fn to_plan(&self, subscription: Uuid) -> Result<OwnedSemaphorePermit, ArmError> {
         self.plans.take(subscription, MAX_PLANS).await
+    }
+
+    pub async fn to_read(&self, subscription: Uuid) -> Result<OwnedSemaphorePermit, ArmError> {
+        self.readers.take(subscription, MAX_READERS).await
+    }
+
+    /// `run` is that of the outermost deployment.
+    pub fn work_of(&self, run: Uuid) -> Work {
+        Work(self.work_left.get(run, || (BUDGETS_PER_RUN * Budget::default().left()).into()))
     }
 
     /// `run` is that of the outermost deployment.

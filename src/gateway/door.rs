@@ -59,8 +59,10 @@ pub enum Acting {
 /// A nested deployment's request. It is not sent as JSON, which could not say what is secure.
 pub struct Nested {
     pub request: template::Value,
-    /// What the secure parts of the request were made from.
+    /// All that its parent knows of, since a provider may quote just one part of a secure value.
     pub secrets: Secrets,
+    /// Those of them that must not become part of an id.
+    pub secure_strings: Secrets,
     pub is_confidential: bool,
     pub ancestors: Vec<Parent>,
     /// Where the parent's template came from.

@@ -61,12 +61,14 @@ pub enum Part {
     /// Properties that are known at the end.
     Result,
     Operation(u64),
-    /// Sealed: all that the job needs. It is erased at the end, as are the two below.
+    /// Sealed: all that the job needs. It is erased at the end, as are those below.
     Input,
     /// How the nested deployment of an operation ended.
     NestedEnding(u64),
     /// How many resources it has with all its nested deployments so far.
     Size,
+    /// Sealed: the outputs of a deployment in complete mode, which may come from resources that it then deletes.
+    Outputs,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -138,6 +140,7 @@ impl Part {
             Self::Operation(number) => format!("operations/{number:016X}"),
             Self::Input => "running/input".to_owned(),
             Self::NestedEnding(number) => format!("running/nested/{number:016X}"),
+            Self::Outputs => "running/outputs".to_owned(),
             Self::Size => "running/size".to_owned(),
         }
     }

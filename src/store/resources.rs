@@ -33,6 +33,9 @@ pub struct Resource {
     pub api_version: String,
     pub created: Timestamp,
     pub changed: Timestamp,
+    /// When a move brought it into its group, if one did.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub moved_in: Option<Timestamp>,
     /// Rises with every change, so that a late observation can be recognised.
     pub generation: u64,
     /// Writes whose outcome is not yet settled. The row stays for as long as there is one.
@@ -93,6 +96,7 @@ impl Resource {
             api_version,
             created: now,
             changed: now,
+            moved_in: None,
             generation: 0,
             intents: 0,
             overlapped: false,

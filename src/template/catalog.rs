@@ -15,7 +15,11 @@ pub trait Catalog: Send + Sync {
 pub fn resource_type(catalog: &dyn Catalog, namespace: &str, name: &str) -> Option<Value> {
     let is_named =
         |entry: &&Value| entry.get("resourceType").and_then(Value::as_text).is_some_and(|own| same_name(own, name));
-    catalog.provider(namespace)?.get("resourceTypes")?.parts().find(is_named).cloned()
+    let declared = || catalog.provider(namespace)?.get("resourceTypes")?.parts().find(is_named).cloned();
+    // What lies beneath a declared type is served as that is.
+    declared().or_else(|| {
+        Some(resource_type(catalog, namespace, name.split_once('/')?.0)?.with("resourceType", Some(name.into())))
+    })
 }
 
 pub fn providers(catalog: &dyn Catalog, arguments: &Arguments<'_>) -> Given {

@@ -176,7 +176,9 @@ fn read_nested(properties: &Value, dialect: Dialect) -> Result<Node, Error> {
     const OPTIONS: &str = "expressionEvaluationOptions";
     let is_inner = properties.given(OPTIONS).map_or(Ok(false), read_scope).map_err(|error| error.within(OPTIONS))?;
     let read = |name: &str, value: &Value| match same_name(name, "template") {
-        true if !is_inner && !dialect.has_symbols => Node::read(value, Reading::OuterScope),
+        true if !is_inner && !dialect.has_symbols && value.as_object().is_some() => {
+            Node::read(value, Reading::OuterScope)
+        }
         true if value.as_object().is_some() => Ok(Node::Literal(value.clone())),
         _ => Node::read(value, Reading::Loops),
     };

@@ -9,9 +9,9 @@ use super::declaration::{Declaration, Dialect};
 use super::error::{Cause, Error, listed};
 use super::keys::{self, Keys};
 use super::node::{Member, Node, Reading};
-use super::secrets;
 use super::types::{Base, Types};
 use super::value::Value;
+use super::written_secrets;
 use crate::arm::name::{digest, fold};
 
 const KEYS: [&str; 12] = [
@@ -106,8 +106,8 @@ impl Document {
             resources: keys.required("resources", |all| Declaration::all_of(all, &["resources".into()], dialect))?,
             outputs: outputs.unwrap_or_default(),
             has_symbols: dialect.has_symbols,
-            shown: secrets::template_without(source),
-            may_involve_secrets: secrets::may_involve_secrets(source),
+            shown: written_secrets::template_without(source),
+            may_involve_secrets: written_secrets::may_involve_secrets(source),
             source: source.clone(),
             definitions,
         })

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::secrets::marked;
+use super::secrets::{Secrets, marked};
 use super::value::Value;
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
@@ -30,6 +30,8 @@ pub struct Input {
     /// The values that were given, by name.
     #[serde(with = "marked")]
     pub parameters: Value,
+    /// The `securestring` parameters of the templates around it.
+    pub secure_strings: Secrets,
     /// The results of `resourceGroup()`, `subscription()`, `tenant()`, `deployer()` and `environment()`, by name.
     pub facts: Value,
     /// For `newGuid()`.

@@ -79,7 +79,7 @@ impl Lookups<'_> {
         }
         let values = gather(outcomes)?;
         let arguments = Arguments { function: &call.name, values: &values, budget: evaluator.budget };
-        arguments.text(0)?;
+        evaluator.budget.spend(arguments.text(0)?.len() / 8)?;
         match &*call.key {
             "reference" => {
                 let version = arguments.optional(1, Arguments::text)?.filter(|version| !version.is_empty());
@@ -132,7 +132,8 @@ impl Lookups<'_> {
         let unusable = |fault: &str| {
             Cause::Template.because(format!("The resource is named by {}, which {fault}", target.shown()))
         };
-        if let Some(named) = targets.with_symbol(text).or_else(|| targets.with_name(text)) {
+        let by_relative_id = || targets.with_relative_id(text).filter(|named| named.len() == 1);
+        if let Some(named) = targets.with_symbol(text).or_else(|| targets.with_name(text)).or_else(by_relative_id) {
             let mut on = named.iter().copied().filter(|&position| self.is_on(position));
             let is_loop = targets.with_symbol(text).is_some() && !text.ends_with(']');
             return match (on.next().or(named.first().copied()), on.next()) {
@@ -160,7 +161,12 @@ impl Lookups<'_> {
         let declared = declared.iter().copied().min_by_key(|&position| targets.resources[position].action as u8);
         match (declared, version) {
             (Some(declared), None) => self.named(declared, None),
-            (None, None) => Err(unusable("is not in the template. Give its API version as the second argument")),
+            (None, None) => {
+                let error = unusable("is not in the template. Give its API version as the second argument");
+                let is_skipped = text.rsplit_once("/providers/").and_then(|(_, own)| targets.with_relative_id(own));
+                let is_skipped = is_skipped.is_some_and(|named| named.iter().any(|&position| !self.is_on(position)));
+                Err(if is_skipped { error.with_cause(Cause::Value) } else { error })
+            }
             (_, Some(version)) => {
                 self.found.borrow_mut().addressed.extend(declared);
                 let resource = declared.filter(|&position| targets.resources[position].action == Action::Deploy);

@@ -26,6 +26,7 @@ mod targets;
 mod tests;
 mod types;
 pub mod value;
+mod written_secrets;
 
 pub use budget::{Budget, MAX_SIZE};
 pub use catalog::Catalog;
@@ -33,7 +34,7 @@ pub use document::Document;
 pub use error::{Cause, Error};
 pub use input::{Input, Mode};
 pub use lookups::{Answers, Need};
-pub use node::escaped;
+pub use node::{escaped, escaped_name};
 pub use plan::{Evaluated, Part, Plan, shown_entry};
 pub use syntax::is_expression;
 pub use targets::{Action, Resource};

@@ -38,6 +38,12 @@ pub enum Reading {
     OuterScope,
 }
 
+/// Whether a member is a list of loops, and not data that happens to be called `copy`.
+fn is_loops(name: &str, value: &Value) -> bool {
+    let is_loop = |item: &Value| ["count", "input"].iter().any(|key| item.get(key).is_some());
+    same_name(name, "copy") && value.as_array().is_some_and(|items| items.is_empty() || items.iter().any(is_loop))
+}
+
 impl Node {
     pub fn parse(value: &Value) -> Result<Self, Error> {
         Self::read(value, Reading::Expressions)
@@ -54,7 +60,11 @@ impl Node {
                 let expression = Expression::parse(text)?;
                 return Ok(if is_nested { Self::Escaped(expression) } else { Self::Expression(expression) });
             }
-            Kind::Text(text) if !is_nested && unescape(text).len() < text.len() => {
+            // With outer scope, `[[f()]` leaves an expression to the nested template. Other text stays escaped for it.
+            Kind::Text(text)
+                if unescape(text).len() < text.len()
+                    && (!is_nested || Expression::parse(&unescape(text).into()).is_ok()) =>
+            {
                 return Ok(Self::Literal(Value::from(unescape(text)).marked_if(value.is_secure())));
             }
             Kind::Array(_) => Self::Array(keys::each(value, |item| super::with_stack(|| Self::read(item, reading)))?),
@@ -167,7 +177,7 @@ impl Member {
         for (name, value) in keys::members(object)? {
             let step = Step::Member(name.clone());
             let within = |error: Error| error.within(step.clone());
-            if reading != Reading::Expressions && same_name(name, "copy") && value.as_array().is_some() {
+            if reading != Reading::Expressions && is_loops(name, value) {
                 let loops = keys::each(value, |item| Self::of_loop(item, reading)).map_err(within)?;
                 let placed = |(index, member): (usize, Self)| Self { path: vec![step.clone(), index.into()], ..member };
                 members.extend(loops.into_iter().enumerate().map(placed));
@@ -212,13 +222,18 @@ fn unfit(expected: &str, found: &Value) -> Error {
     Cause::Value.because(format!("The value must be {expected}, but is {}", found.shown()))
 }
 
+/// How the name of a member with this value must be written in a template to stay as it is.
+pub fn escaped_name(name: &Arc<str>, value: &Value) -> Arc<str> {
+    let written = if is_loops(name, value) { Some(format!("['{name}']")) } else { escape(name) };
+    written.map_or_else(|| name.clone(), Arc::from)
+}
+
 /// How `value` must be written in a template to stay as it is.
 pub fn escaped(value: &Value) -> Value {
     let written = match value.kind() {
         Kind::Text(text) => escape(text).map_or_else(|| value.clone(), Value::from),
         Kind::Object(object) => {
-            let name = |name: &Arc<str>| escape(name).map_or_else(|| name.clone(), Arc::from);
-            object.items.iter().map(|(own, value)| (name(own), escaped(value))).collect::<Members>().into()
+            object.items.iter().map(|(name, own)| (escaped_name(name, own), escaped(own))).collect::<Members>().into()
         }
         _ => value.map_parts(escaped),
     };

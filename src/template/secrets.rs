@@ -1,100 +1,134 @@
 //! Keeping secure values out of everything that is shown or stored in the clear.
 
-use std::collections::BTreeSet;
-use std::ops::Bound;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::error::{Cause, Error};
-use super::syntax::is_expression;
-use super::types::Types;
-use super::value::{Kind, Value, same_name};
+use super::value::{Kind, Members, Value};
 
 pub const HIDDEN: &str = "*****";
 /// A shorter secret is hidden only where it stands as a word, or no message could be read.
 const SHORT: usize = 4;
+/// A longer secret is kept as overlapping pieces of this many bytes. So a search takes time in proportion to the text
+/// alone, and also finds a secret that was cut short.
+const PIECE: usize = 12;
+/// Past this, which is about 6 MB of secrets, every text counts as one.
+const MAX_PIECES: usize = 1 << 20;
 
-/// The texts of secure values, to be found again in what a provider says.
+/// The texts of secure values, to be found again in what a provider says, whatever their letter case.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Secrets(BTreeSet<String>);
+pub struct Secrets {
+    pieces: foldhash::HashSet<u128>,
+    /// A bit for each length that a piece has.
+    lengths: u16,
+}
 
 impl Secrets {
-    pub fn add(&mut self, value: &Value) {
-        match value.kind() {
-            _ if !value.holds_secure() => {}
-            Kind::Text(text) if !text.is_empty() => {
-                // A provider may quote the JSON that it was sent.
-                let json = value.to_json();
-                self.0.extend([text.to_string(), json[1..json.len() - 1].to_owned()]);
+    pub fn of<'a>(values: impl IntoIterator<Item = &'a Value>) -> Self {
+        let mut secrets = Self::default();
+        secrets.add(values);
+        secrets
+    }
+
+    /// Adds their secure parts. A part that they share is read once.
+    pub fn add<'a>(&mut self, values: impl IntoIterator<Item = &'a Value>) {
+        let (mut pending, mut seen) = (Vec::from_iter(values), foldhash::HashSet::default());
+        while let Some(value) = pending.pop().filter(|_| !self.is_full()) {
+            match value.kind() {
+                _ if !value.holds_secure() || value.address().is_some_and(|address| !seen.insert(address)) => {}
+                Kind::Text(text) => {
+                    // A provider may quote the JSON that it was sent.
+                    let json = value.to_json();
+                    self.add_text(text);
+                    self.add_text(&json[1..json.len() - 1]);
+                }
+                Kind::Int(_) | Kind::Float(_) => self.add_text(&value.to_json()),
+                _ => pending.extend(value.parts()),
             }
-            Kind::Int(_) | Kind::Float(_) => self.0.extend([value.to_json()]),
-            _ => value.parts().for_each(|part| self.add(part)),
+        }
+    }
+
+    fn add_text(&mut self, text: &str) {
+        let length = text.len().min(PIECE);
+        if length > 0 {
+            let windows = text.as_bytes().windows(length);
+            self.pieces.extend(windows.clone().step_by(PIECE / 2).chain(windows.rev().take(1)).map(packed));
+            self.lengths |= 1 << length;
         }
     }
 
-    pub fn add_all(&mut self, more: &Self) {
-        self.0.extend(more.0.iter().cloned());
+    /// In pieces, of 16 bytes each.
+    pub fn size(&self) -> usize {
+        self.pieces.len()
     }
 
-    /// Those that the secure parts of `value` were put together from. A provider may quote just one of them.
-    pub fn within(&self, value: &Value) -> Self {
-        let mut wholes = Self::default();
-        wholes.add(value);
-        let ends = wholes.0.iter().flat_map(|whole| whole.char_indices().map(|(start, _)| &whole[start..]));
-        let found: BTreeSet<&str> = ends.filter_map(|end| Some(&end[..self.longest_at(end)?])).collect();
-        Self(found.into_iter().map(str::to_owned).collect())
+    fn is_full(&self) -> bool {
+        self.pieces.len() > MAX_PIECES
     }
 
-    /// The length of the longest secret that `text` starts with.
-    fn longest_at(&self, mut text: &str) -> Option<usize> {
-        loop {
-            let nearest = self.0.range::<str, _>((Bound::Unbounded, Bound::Included(text))).next_back()?;
-            match nearest.char_indices().zip(text.chars()).find(|((_, own), other)| own != other) {
-                Some(((shared, _), _)) => text = &text[..shared],
-                None => return Some(nearest.len()),
-            }
-        }
+    /// Where pieces are in `text`, by their starts.
+    fn find_in<'a>(&'a self, text: &'a str) -> impl Iterator<Item = Range<usize>> + 'a {
+        let is_found = move |range: &Range<usize>| {
+            let is_word = || {
+                let (before, after) = (text.get(..range.start), text.get(range.end..));
+                before.is_some_and(|before| !before.ends_with(char::is_alphanumeric))
+                    && after.is_some_and(|after| !after.starts_with(char::is_alphanumeric))
+            };
+            self.lengths & 1 << range.len() != 0
+                && text.as_bytes().get(range.clone()).is_some_and(|piece| self.pieces.contains(&packed(piece)))
+                && (range.len() >= SHORT || is_word())
+        };
+        let starts = 0..if self.pieces.is_empty() { 0 } else { text.len() };
+        let found =
+            starts.filter_map(move |start| (1..=PIECE).rev().map(|length| start..start + length).find(is_found));
+        self.is_full().then_some(0..text.len()).into_iter().chain(found)
+    }
+
+    fn are_in(&self, text: &str) -> bool {
+        self.find_in(text).next().is_some()
     }
 
     pub fn scrub_text(&self, text: &str) -> String {
-        if self.0.is_empty() {
-            return text.to_owned();
-        }
-        let (mut scrubbed, mut hidden_to) = (String::new(), 0);
-        for (start, letter) in text.char_indices() {
-            let is_word = |length: usize| {
-                !text[..start].ends_with(char::is_alphanumeric)
-                    && !text[start + length..].starts_with(char::is_alphanumeric)
-            };
-            match self.longest_at(&text[start..]).filter(|&length| length >= SHORT || is_word(length)) {
-                Some(length) => {
-                    scrubbed.push_str(if start >= hidden_to { HIDDEN } else { "" });
-                    hidden_to = hidden_to.max(start + length);
-                }
-                None if start >= hidden_to => scrubbed.push(letter),
-                None => {}
+        let (mut scrubbed, mut done) = (Vec::new(), 0);
+        for found in self.find_in(text) {
+            if found.start >= done {
+                scrubbed.extend(text.as_bytes()[done..found.start].iter().chain(HIDDEN.as_bytes()));
             }
+            done = done.max(found.end);
         }
-        scrubbed
+        scrubbed.extend(&text.as_bytes()[done..]);
+        String::from_utf8_lossy(&scrubbed).into_owned()
     }
 
     /// Hides what is marked as secure, and the secrets in all other text.
     pub fn scrub(&self, value: &Value) -> Value {
         match value.kind() {
             _ if value.is_secure() => HIDDEN.into(),
-            _ if self.0.is_empty() && !value.holds_secure() => value.clone(),
+            _ if self.pieces.is_empty() && !value.holds_secure() => value.clone(),
             Kind::Text(text) => self.scrub_text(text).into(),
-            Kind::Int(_) | Kind::Float(_) if value.size() >= SHORT && self.0.contains(&value.to_json()) => {
-                HIDDEN.into()
+            Kind::Int(_) | Kind::Float(_) if value.size() >= SHORT && self.are_in(&value.to_json()) => HIDDEN.into(),
+            Kind::Object(object) => {
+                let members = object.items.iter().map(|(name, own)| (self.scrub_text(name).into(), self.scrub(own)));
+                members.collect::<Members>().into()
             }
             _ => value.map_parts(|part| self.scrub(part)),
+        }
+    }
+
+    /// Marks the texts that have a secret in them, for a provider that gives back what it was sent.
+    pub fn mark(&self, value: &Value) -> Value {
+        match value.kind() {
+            _ if self.pieces.is_empty() => value.clone(),
+            Kind::Text(text) => value.clone().marked_if(self.are_in(text)),
+            _ => value.map_parts(|part| self.mark(part)),
         }
     }
 
     /// An id is in every log and list. A name that was only computed from a secret, such as its hash, may be in one.
     pub(super) fn keep_out_of_id(&self, part: &Value) -> Result<(), Error> {
         match part.as_text().filter(|_| part.is_secure()) {
-            Some(text) if self.scrub_text(text) != text => {
+            Some(text) if self.are_in(text) => {
                 Err(Cause::Template
                     .because("A secure string cannot be part of a resource's id, which is shown and logged"))
             }
@@ -103,81 +137,13 @@ impl Secrets {
     }
 }
 
+fn packed(piece: &[u8]) -> u128 {
+    piece.iter().fold(1, |packed, byte| packed << 8 | u128::from(byte.to_ascii_lowercase()))
+}
+
 /// `value` with what is marked as secure hidden.
 pub fn redacted(value: &Value) -> Value {
     Secrets::default().scrub(value)
-}
-
-/// Whether deploying it could involve a secure value: it has a secure type, a list function or a link.
-pub fn may_involve_secrets(template: &Value) -> bool {
-    match template.kind() {
-        Kind::Text(text) if is_expression(text) => {
-            let mut calls =
-                text.split('(').rev().skip(1).map(|before| before.trim_end().rsplit(|c: char| !c.is_alphanumeric()));
-            calls.any(|mut words| {
-                words.next().and_then(|name| name.get(..4)).is_some_and(|start| same_name(start, "list"))
-            })
-        }
-        Kind::Text(text) => same_name(text, "securestring") || same_name(text, "secureobject"),
-        _ => template.get("templateLink").is_some() || template.parts().any(may_involve_secrets),
-    }
-}
-
-/// A template without the secure values that are written in it: defaults, allowed values, and what it passes to the
-/// secure parameters of nested templates.
-pub fn template_without(template: &Value) -> Value {
-    fn strip(template: &Value) -> Value {
-        let mut stripped = template.clone();
-        for name in secure_parameters(template) {
-            stripped = change(&stripped, &["parameters", name], &|declared| {
-                let default = declared.get("defaultValue").filter(|default| !holds_literal(default)).cloned();
-                declared.with("allowedValues", None).with("defaultValue", default)
-            });
-        }
-        in_resources(&stripped)
-    }
-    fn in_resources(holder: &Value) -> Value {
-        change(holder, &["resources"], &|resources| resources.map_parts(|resource| in_resources(&in_nested(resource))))
-    }
-    fn in_nested(resource: &Value) -> Value {
-        let Some(inner) = resource.get("properties").and_then(|properties| properties.get("template")) else {
-            return resource.clone();
-        };
-        let hide =
-            |value: &Value| if value.as_text().is_some_and(is_expression) { value.clone() } else { HIDDEN.into() };
-        let passed = secure_parameters(inner).fold(resource.clone(), |resource, name| {
-            change(&resource, &["properties", "parameters", name, "value"], &|value| match holds_literal(value) {
-                true if value.depth() > 0 => value.map_parts(hide),
-                true => hide(value),
-                false => value.clone(),
-            })
-        });
-        change(&passed, &["properties", "template"], &strip)
-    }
-    redacted(&strip(template))
-}
-
-fn secure_parameters(template: &Value) -> impl Iterator<Item = &str> {
-    static NONE: Value = Value::NULL;
-    let types = Types(template.get("definitions").unwrap_or(&NONE));
-    let parameters = template.get("parameters").and_then(Value::as_object).into_iter().flatten().take(256);
-    parameters.filter(move |(_, declared)| types.may_hold_secure(declared)).map(|(name, _)| &**name)
-}
-
-/// Whether a secret could be written in it. `""` and `"[newGuid()]"` hold none.
-fn holds_literal(value: &Value) -> bool {
-    match value.kind() {
-        Kind::Text(text) if is_expression(text) => text.contains('\''),
-        Kind::Text(text) => !text.is_empty(),
-        Kind::Int(_) | Kind::Float(_) => true,
-        _ => value.parts().any(holds_literal),
-    }
-}
-
-/// `whole` with `edit` applied to its member at `path`, if it has one.
-fn change(whole: &Value, path: &[&str], edit: &dyn Fn(&Value) -> Value) -> Value {
-    let Some((name, rest)) = path.split_first() else { return edit(whole) };
-    whole.get(name).map_or_else(|| whole.clone(), |part| whole.with(name, Some(change(part, rest, edit))))
 }
 
 /// For `#[serde(with)]`: a value, and the positions of its secure parts in the order in which they are written.

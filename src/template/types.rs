@@ -97,7 +97,10 @@ impl<'a> Types<'a> {
                 rest.split('/').try_fold(self.0, |whole, step| {
                     let step = percent_encoding::percent_decode_str(step).decode_utf8_lossy();
                     let step = step.replace("~1", "/").replace("~0", "~");
-                    whole.get(&step).or_else(|| whole.as_array()?.get(step.parse::<usize>().ok()?))
+                    whole
+                        .as_object()
+                        .and_then(|members| members.get(&*step))
+                        .or_else(|| whole.as_array()?.get(step.parse::<usize>().ok()?))
                 })
             });
             chain.push(target.filter(|target| target.as_object().is_some()).ok_or_else(|| {
@@ -169,20 +172,23 @@ impl<'a> Checker<'a> {
             let base = self.types.base(declared);
             let value = if base.is_some_and(Base::is_secure) { self.budget.secure(value)? } else { value.clone() };
             base.map_or(Ok(()), |base| base.fits(&value))?;
-            chain.into_iter().try_fold(value, |value, link| {
-                self.check_bounds(link, &value)?;
+            // Parts first, so that those that are secure are marked before an error can quote them.
+            let value = chain.iter().try_fold(value, |value, link| {
                 let checked = match value.kind() {
                     Kind::Array(array) => self.check_elements(link, &array.items)?,
                     Kind::Object(_) => self.check_members(link, &value)?,
                     _ => None,
                 };
                 checked.map_or(Ok(value.clone()), |checked| self.budget.admit(checked.marked_if(value.is_secure())))
-            })
+            })?;
+            chain.into_iter().try_for_each(|link| self.check_bounds(link, &value)).map(|()| value)
         })
     }
 
     fn check_bounds(&self, declared: &Value, value: &Value) -> Result<(), Error> {
-        if let Some(allowed) = declared.get("allowedValues").filter(|allowed| allowed.as_array().is_some()) {
+        if let Some(allowed) =
+            declared.get("allowedValues").filter(|allowed| allowed.as_array().is_some_and(|all| !all.is_empty()))
+        {
             let is_allowed = |value: &Value| allowed.parts().any(|one| one == value);
             let candidates = value.as_array().filter(|_| !is_allowed(value)).unwrap_or(std::slice::from_ref(value));
             self.budget.read(allowed.size().saturating_mul(candidates.len() + 1))?;

@@ -145,9 +145,14 @@ impl Value {
         }
     }
 
-    /// The same for every copy of one object, for as long as any of them lives.
+    /// The same for every copy of one text, array or object, for as long as any of them lives.
     pub fn address(&self) -> Option<usize> {
-        if let Kind::Object(object) = &self.kind { Some(Arc::as_ptr(object).addr()) } else { None }
+        match &self.kind {
+            Kind::Text(text) => Some(Arc::as_ptr(text).addr()),
+            Kind::Array(array) => Some(Arc::as_ptr(array).addr()),
+            Kind::Object(object) => Some(Arc::as_ptr(object).addr()),
+            _ => None,
+        }
     }
 
     /// The object with one member set, or with `None` taken out. Its name may differ in case.

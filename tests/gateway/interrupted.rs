@@ -212,3 +212,20 @@ async fn a_read_that_lags_behind_a_deletion_does_not_bring_the_resource_back() {
     eventually("it has been looked at twice", async || gate.west.matching("GET /w").len() >= reads + 2).await;
     gate.grant(ALICE, READER_ROLE, &id).await.assert_error(404, "ResourceNotFound");
 }
+
+#[tokio::test]
+async fn a_delete_that_got_a_404_takes_no_role_although_a_put_beside_it_was_lost() {
+    let (gate, hold) = (Gate::with(quick_to_settle).await, Hold::default());
+    gate.create(widget("w"), "westus").await;
+    let role = gate.grant(ALICE, READER_ROLE, &widget("w")).await.id();
+    gate.west.once("PUT", Answer::status(504).held(&hold));
+    gate.west.once("DELETE", Answer::error(404, "InvalidResourceType"));
+    let delete = async {
+        eventually("the PUT has arrived", async || gate.west.matching("PUT").len() == 2).await;
+        gate.delete(widget("w")).await.assert_status(404);
+        hold.release();
+    };
+    tokio::join!(gate.put(widget("w"), located("westus")).into_future(), delete).0.assert_status(504);
+    gate.drain().await;
+    gate.get(&role).await.assert_status(200);
+}

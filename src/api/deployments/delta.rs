@@ -1,6 +1,10 @@
 //! How a resource as a template wants it differs from the resource as it is.
 
-use crate::template::secrets::Secrets;
+use std::collections::HashMap;
+
+use indexmap::IndexMap;
+
+use crate::arm::name::fold;
 use crate::template::value::{Members, same_name};
 use crate::template::{Value, is_expression};
 
@@ -11,26 +15,58 @@ const NAMING: [&str; 4] = ["id", "name", "type", "apiVersion"];
 /// `before` with a mark wherever `after` is secure, since an old password is a secret too. With `hides_unknown`, also
 /// wherever `after` is an expression that is not evaluated yet.
 pub fn marked_like(before: &Value, after: &Value, hides_unknown: bool) -> Value {
-    if after.is_secure() || (hides_unknown && after.as_text().is_some_and(is_expression)) {
-        return before.secured();
-    }
-    match (before.as_object(), before.as_array(), after.as_array()) {
-        (Some(members), ..) if after.as_object().is_some() => {
-            let mark = |name: &str, own: &Value| {
-                after.get(name).map_or_else(|| own.clone(), |new| marked_like(own, new, hides_unknown))
-            };
-            members.iter().map(|(name, own)| (name.clone(), mark(name, own))).collect::<Members>().into()
+    let mut marks = Marks::default();
+    marks.add(after, hides_unknown);
+    marks.apply(before)
+}
+
+/// Where a value is secure. An array's elements count as one, since they may change places.
+#[derive(Default)]
+struct Marks {
+    is_secure: bool,
+    /// By folded name.
+    members: HashMap<String, Self>,
+    elements: Option<Box<Self>>,
+}
+
+impl Marks {
+    /// Returns whether anything in `value` is secure.
+    fn add(&mut self, value: &Value, hides_unknown: bool) -> bool {
+        let is_secure = value.is_secure() || (hides_unknown && value.as_text().is_some_and(is_expression));
+        self.is_secure |= is_secure;
+        for (name, member) in value.as_object().into_iter().flatten() {
+            let mut marks = self.members.remove(&fold(name)).unwrap_or_default();
+            self.members.extend(marks.add(member, hides_unknown).then(|| (fold(name), marks)));
         }
-        // Elements may have changed places.
-        (_, Some(_), Some(new)) => before
-            .map_parts(|own| new.iter().take(32).fold(own.clone(), |own, new| marked_like(&own, new, hides_unknown))),
-        _ if after.holds_secure() => before.secured(),
-        _ => before.clone(),
+        for element in value.as_array().into_iter().flatten() {
+            let mut marks = self.elements.take().unwrap_or_default();
+            self.elements = marks.add(element, hides_unknown).then_some(marks);
+        }
+        self.has_any()
+    }
+
+    fn has_any(&self) -> bool {
+        self.is_secure || !self.members.is_empty() || self.elements.is_some()
+    }
+
+    fn apply(&self, value: &Value) -> Value {
+        match (value.as_object(), &self.elements) {
+            _ if !self.has_any() => value.clone(),
+            _ if self.is_secure => value.secured(),
+            (Some(members), _) if !self.members.is_empty() => {
+                let mark = |name: &str, own: &Value| {
+                    self.members.get(&fold(name)).map_or_else(|| own.clone(), |marks| marks.apply(own))
+                };
+                members.iter().map(|(name, own)| (name.clone(), mark(name, own))).collect::<Members>().into()
+            }
+            (_, Some(marks)) if value.as_array().is_some() => value.map_parts(|own| marks.apply(own)),
+            _ => value.secured(),
+        }
     }
 }
 
-/// The entries of a change's `delta`, with no secure value in them.
-pub fn between(before: &Value, after: &Value, secrets: &Secrets) -> Vec<Value> {
+/// The entries of a change's `delta`, whose values have been through `scrub`.
+pub fn between(before: &Value, after: &Value, scrub: &dyn Fn(&Value) -> Value) -> Vec<Value> {
     let comparable = |resource: &Value| {
         let location =
             resource.get("location").and_then(Value::as_text).map(|own| own.replace(' ', "").to_lowercase().into());
@@ -39,22 +75,25 @@ pub fn between(before: &Value, after: &Value, secrets: &Secrets) -> Vec<Value> {
         NAMING.iter().fold(resource, |resource, name| resource.with(name, None))
     };
     let mut entries = Vec::new();
-    Comparison { secrets }.members("", &comparable(before), &comparable(after), &mut entries);
+    Comparison { scrub }.members("", &comparable(before), &comparable(after), &mut entries);
     entries
 }
 
 struct Comparison<'a> {
-    secrets: &'a Secrets,
+    scrub: &'a dyn Fn(&Value) -> Value,
 }
 
 impl Comparison<'_> {
     fn members(&self, prefix: &str, before: &Value, after: &Value, entries: &mut Vec<Value>) {
-        let names =
-            |object: &Value| object.as_object().into_iter().flat_map(Members::keys).cloned().collect::<Vec<_>>();
-        let removed = names(before).into_iter().filter(|name| after.get(name).is_none());
-        for name in names(after).into_iter().chain(removed) {
-            if !NEVER_A_CHANGE.iter().any(|own| same_name(own, &name)) {
-                self.values(&format!("{prefix}{name}"), before.given(&name), after.given(&name), entries);
+        let mut sides = IndexMap::<String, (&str, [Option<&Value>; 2])>::new();
+        for (side, object) in [(1, after), (0, before)] {
+            for (name, value) in object.as_object().into_iter().flatten() {
+                sides.entry(fold(name)).or_insert((name, [None; 2])).1[side] = Some(value).filter(|it| !it.is_null());
+            }
+        }
+        for (name, [old, new]) in sides.into_values() {
+            if !NEVER_A_CHANGE.iter().any(|own| same_name(own, name)) {
+                self.values(&format!("{prefix}{name}"), old, new, entries);
             }
         }
     }
@@ -108,8 +147,11 @@ impl Comparison<'_> {
             (_, None) => "Delete",
             _ => "Modify",
         };
-        let show = |side: Option<&Value>| side.map(|value| self.secrets.scrub(value));
-        entry(path, kind).with("before", show(before)).with("after", show(after))
+        let show = |side: Option<&Value>| side.map(self.scrub);
+        entry(path, kind)
+            .with("path", Some((self.scrub)(&path.into())))
+            .with("before", show(before))
+            .with("after", show(after))
     }
 }
 

@@ -30,7 +30,7 @@ pub async fn group(call: &Call) -> Answer {
         Some(_) => return Err(invalid_content("'outputFormat' must be Json or Bicep")),
     };
     call.gateway.store.group(group.key()).await?.ok_or_else(|| groups::not_found(&group))?;
-    let _turn = call.gateway.deployments.to_plan(group.subscription().unwrap_or_default()).await?;
+    let _turn = call.gateway.deployments.to_read(group.subscription().unwrap_or_default()).await?;
     let wanted = choose(call, &group, envelope.required("resources")?).await?;
 
     let caller = &AsCaller::of(call, false);

@@ -8,7 +8,7 @@ use crate::arm::ArmPath;
 use crate::arm::name::fold;
 use crate::arm::path::GROUP_DEPTH;
 use crate::template::value::Members;
-use crate::template::{Value, escaped};
+use crate::template::{Value, escaped, escaped_name};
 
 const SCHEMA: &str = "https://schema.management.azure.com/schemas/2019-04-01/deploymentTemplate.json#";
 /// The members of a resource that a PUT can set.
@@ -160,19 +160,11 @@ impl Export {
     fn written(&self, value: &Value) -> Value {
         match (self.named_by(value), value.as_object()) {
             (Some(position), _) => self.id_expression(position),
-            (None, Some(members)) => {
-                let member = |(name, own): (&std::sync::Arc<str>, &Value)| {
-                    // Written plainly, such a member would be read as a list of loops.
-                    let is_like_loops = name.eq_ignore_ascii_case("copy") && own.as_array().is_some();
-                    let key = if is_like_loops {
-                        format!("[{}]", quoted(name)).into()
-                    } else {
-                        escaped(&name.clone().into())
-                    };
-                    (key.as_text().unwrap_or_default().into(), self.written(own))
-                };
-                members.iter().map(member).collect::<Members>().into()
-            }
+            (None, Some(members)) => members
+                .iter()
+                .map(|(name, own)| (escaped_name(name, own), self.written(own)))
+                .collect::<Members>()
+                .into(),
             (None, None) if value.depth() > 0 => value.map_parts(|part| self.written(part)),
             (None, None) => escaped(value),
         }

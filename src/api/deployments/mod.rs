@@ -33,6 +33,7 @@ const TYPE: &str = "Microsoft.Resources/deployments";
 
 pub async fn validate(call: &Call) -> Answer {
     let tree = Tree::of(call).await?;
+    on_error::find(call, &tree).await?;
     let (mut record, id) = (tree.record(call, Uuid::nil()), tree.id.clone());
     (record.state, record.ended) = (State::Succeeded, Some(record.started));
     let describe = move || {

@@ -16,6 +16,7 @@ use crate::gateway::door::TemplateLink;
 use crate::jobs::deploy::catalog::Registered;
 use crate::store::subscriptions;
 use crate::template::request::{self, Request, Source};
+use crate::template::secrets::Secrets;
 use crate::template::{self, Budget, Document, Input, Mode, Plan, Value};
 
 const MAX_NAME: usize = 64;
@@ -49,6 +50,8 @@ pub struct Target<'a> {
     pub base: Option<&'a TemplateLink>,
     /// For an `onErrorDeployment`: the name of the deployment that it repeats.
     pub repeats: Option<&'a str>,
+    /// Its parent's.
+    pub secure_strings: Option<&'a Secrets>,
 }
 
 /// One request's nested templates share one budget, and each is fetched and parsed once.
@@ -87,6 +90,7 @@ impl<'a> Planner<'a> {
             mode: request.mode,
             template_uri: link.as_ref().map(|link| link.uri.clone()),
             facts: self.facts(target.id).await?.with("resourceGroup", target.group),
+            secure_strings: target.secure_strings.cloned().unwrap_or_default(),
             seed: Uuid::new_v4(),
             started: self.call.arrived,
             template: template.clone(),

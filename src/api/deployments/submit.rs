@@ -32,6 +32,8 @@ const MAX_RUNNING: usize = 256;
 const MAX_RUNNING_WITH_NESTED: usize = 2_048;
 /// Of a deployment with all that are nested in it.
 const MAX_RESOURCES: usize = 20_000;
+/// So much of a nested deployment's template and parameters counts as one more.
+const BYTES_PER_RESOURCE: usize = 32 << 10;
 
 /// A deployment in the form in which it is stored.
 struct Submission {
@@ -132,10 +134,11 @@ impl Submission {
         }
         let outermost = self.job.ancestors[0].deployment.key();
         let so_far = tx.deployment_part(outermost, Part::Size)?.and_then(|size| size.parse::<usize>().ok());
-        let size = so_far.unwrap_or(0) + self.record.resources;
+        let size = so_far.unwrap_or(0) + self.record.resources + self.sealed.len() / BYTES_PER_RESOURCE;
         if size > MAX_RESOURCES {
             return Err(Code::InvalidTemplate.because(format!(
-                "A deployment's nested deployments can have at most {MAX_RESOURCES} resources in all."
+                "A deployment's nested deployments can have at most {MAX_RESOURCES} resources in all. Each \
+                 32 KiB of their templates and parameters counts as one."
             )));
         }
         Ok(tx.put_deployment_part(outermost, Part::Size, &size.to_string())?)

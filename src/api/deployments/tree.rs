@@ -28,7 +28,8 @@ pub struct Tree {
     pub diagnostics: Vec<serde_json::Value>,
     /// Whether every nested deployment could be planned.
     pub is_whole: bool,
-    _turn: OwnedSemaphorePermit,
+    /// A nested deployment needs none: its parent holds a turn to call, which others may be waiting for.
+    pub turn: Option<OwnedSemaphorePermit>,
 }
 
 pub struct Branch {
@@ -45,14 +46,18 @@ impl Tree {
         if id.group().is_some() && group.is_none() {
             return Err(groups::not_found(&id));
         }
-        let turn = call.gateway.deployments.to_plan(id.subscription().unwrap_or_default()).await?;
         let nested = call.nested.as_deref();
+        let turn = match nested {
+            Some(_) => None,
+            None => Some(call.gateway.deployments.to_plan(id.subscription().unwrap_or_default()).await?),
+        };
         let text: Arc<str> = if nested.is_some() { "".into() } else { template_text(call)?.into() };
         let request = read_request(call, &text).await?;
         let target = Target {
             depth: nested.map_or(0, |nested| nested.ancestors.len()),
             base: nested.and_then(|nested| nested.link.as_ref()),
             repeats: nested.and_then(|nested| nested.repeats.as_deref()),
+            secure_strings: nested.map(|nested| &nested.secure_strings),
             id: &id,
             group,
         };
@@ -60,13 +65,12 @@ impl Tree {
             Ok(own) => Branch { planned: Arc::new(own), parent: None },
             Err(refusal) => return Err(explain(call, refusal, text).await),
         };
-        let mut tree =
-            Self { id, request, deployments: vec![own], diagnostics: Vec::new(), is_whole: true, _turn: turn };
+        let mut tree = Self { id, request, deployments: vec![own], diagnostics: Vec::new(), is_whole: true, turn };
         if nested.is_none()
             && let Err(refusal) = tree.expand(call, &mut planner).await
         {
             let refused = explain(call, refusal, text).await;
-            let (secrets, code) = (tree.secrets(), refused.code);
+            let (secrets, code) = (tree.secrets(call).await?, refused.code);
             return Err(code
                 .because(secrets.scrub_text(&refused.message))
                 .with_status(refused.status)
@@ -86,10 +90,9 @@ impl Tree {
         })
     }
 
-    pub fn secrets(&self) -> Secrets {
-        let mut secrets = Secrets::default();
-        self.deployments.iter().for_each(|branch| secrets.add_all(&branch.planned.plan.secrets()));
-        secrets
+    pub async fn secrets(&self, call: &Call) -> Result<Secrets, ArmError> {
+        let all: Vec<_> = self.deployments.iter().map(|branch| Arc::clone(&branch.planned)).collect();
+        off_thread(call, &self.id, move || Secrets::of(all.iter().flat_map(|planned| planned.plan.given()))).await
     }
 
     pub fn record(&self, call: &Call, run: Uuid) -> Deployment {
@@ -174,7 +177,14 @@ impl Tree {
         }
         let depth =
             std::iter::successors(Some(parent), |&own| self.deployments[own].parent.map(|(outer, _)| outer)).count();
-        let target = Target { id, group, depth, base: planned.link.as_ref(), repeats: None };
+        let target = Target {
+            id,
+            group,
+            depth,
+            base: planned.link.as_ref(),
+            repeats: None,
+            secure_strings: Some(planned.plan.secure_strings()),
+        };
         planner.plan(&request, target).await.map(Ok).map_err(in_template)
     }
 

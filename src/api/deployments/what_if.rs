@@ -34,11 +34,14 @@ struct Prediction {
 }
 
 pub async fn predict(call: &Call) -> Answer {
-    let tree = Tree::of(call).await?;
+    let _turn = call.gateway.deployments.to_read(call.path.subscription().unwrap_or_default()).await?;
+    let mut tree = Tree::of(call).await?;
+    // A slow provider must not hold up the subscription's deployments.
+    tree.turn = None;
     let is_confidential = tree.deployments.iter().any(|branch| branch.planned.plan.is_confidential());
     let shows_bodies = tree.request.result_format == ResultFormat::FullResourcePayloads;
     let (prediction, caller) = (
-        Prediction { shows_bodies, is_confidential, secrets: tree.secrets().into() },
+        Prediction { shows_bodies, is_confidential, secrets: tree.secrets(call).await?.into() },
         AsCaller::of(call, is_confidential),
     );
 
@@ -100,21 +103,19 @@ impl Prediction {
     }
 
     fn compare(&self, id: &ArmPath, api_version: &str, before: Option<Value>, after: &Value) -> Value {
-        let mut secrets = Arc::clone(&self.secrets);
-        if after.holds_secure() {
-            Arc::make_mut(&mut secrets).add(after);
-        }
-        let show =
-            |body: &Value| Some(with_names(&secrets.scrub(body), id).with("apiVersion", Some(api_version.into())));
+        let built = Secrets::of([after]);
+        let scrub = |value: &Value| self.secrets.scrub(&built.scrub(value));
+        let show = |body: &Value| Some(with_names(&scrub(body), id).with("apiVersion", Some(api_version.into())));
         let Some(before) = before else { return change(id, "Create").with("after", show(after)) };
         let before = delta::marked_like(&before, after, self.is_confidential);
-        let delta = delta::between(&before, after, &secrets);
+        let delta = delta::between(&before, after, &scrub);
         let change = change(id, if delta.is_empty() { "NoChange" } else { "Modify" });
         change.with("before", show(&before)).with("after", show(after)).with("delta", Some(delta.into()))
     }
 }
 
-/// The resources of the deployment's group that the template does not deploy, as far as the caller may read them.
+/// The resources of the deployment's group that the template does not deploy, as far as the caller may read
+/// them or would delete them.
 async fn others(
     call: &Call,
     tree: &Tree,
@@ -129,8 +130,10 @@ async fn others(
         tree.resources().filter(|(_, _, own)| own.action != Action::Skip).filter_map(|(_, _, own)| own.path.as_ref()),
     );
     let is_complete = tree.request.mode == Mode::Complete;
+    let may = |verb: Verb, row: &resources::Resource| call.rights().allow(&verb.action_on(&row.id), &row.id);
     let is_shown = |row: &resources::Resource| {
-        !deployed.contains(row.id.key()) && call.rights().allow(&Verb::Read.action_on(&row.id), &row.id)
+        !deployed.contains(row.id.key())
+            && (may(Verb::Read, row) || (is_complete && named.leave_out(row) && may(Verb::Delete, row)))
     };
     let describe = |row: &resources::Resource| {
         let change = match is_complete && named.leave_out(row) {
@@ -142,7 +145,7 @@ async fn others(
             ),
         };
         let summary = Value::from(json!({ "location": row.location, "tags": row.summary.tags }));
-        change.with("before", shows_bodies.then(|| with_names(&summary, &row.id)))
+        change.with("before", (shows_bodies && may(Verb::Read, row)).then(|| with_names(&summary, &row.id)))
     };
     // No deletion may go unmentioned.
     let most = if is_complete { usize::MAX } else { MAX_IGNORED };

@@ -13,7 +13,8 @@ use super::{Deploying, Stop};
 use crate::arm::envelope::without_bom;
 use crate::arm::{ArmPath, Code, version};
 use crate::mutex::lock;
-use crate::template::{Answers, Budget, Evaluated, Need, Part, Value};
+use crate::template::secrets::Secrets;
+use crate::template::{Answers, Evaluated, Need, Part, Value};
 
 /// An answer may decide what else is needed, so many times.
 const MAX_ROUNDS: usize = 32;
@@ -60,20 +61,16 @@ impl Deploying {
         if let Part::Resource(position) = part
             && let Some(body) = self.plan.known_body(position)
         {
-            self.note_secrets(body);
-            return Ok(body.clone());
+            return self.note_secrets(body.clone()).await;
         }
         let (mut answers, mut bytes) = (Answers::default(), 0);
         for _ in 0..MAX_ROUNDS {
-            let (plan, evaluated);
-            plan = Arc::clone(&self.plan);
+            let (plan, work, evaluated);
+            (plan, work) = (Arc::clone(&self.plan), self.work.clone());
             (evaluated, answers) =
-                self.off_thread(move || (plan.evaluate(part, &answers, &Budget::default()), answers)).await?;
+                self.off_thread(move || (work.spend(|budget| plan.evaluate(part, &answers, budget)), answers)).await?;
             let needs: HashSet<Need> = match evaluated {
-                Ok(Evaluated::Known(value)) => {
-                    self.note_secrets(&value);
-                    return Ok(value);
-                }
+                Ok(Evaluated::Known(value)) => return self.note_secrets(value).await,
                 Ok(Evaluated::Waits(needs)) => needs.into_iter().collect(),
                 Err(error) => return Err(self.invalid(error).await),
             };
@@ -105,9 +102,8 @@ impl Deploying {
                 Some(position) => self.outputs_of_nested(position, need).await?,
                 None => self.ask_provider(need, is_deployed).await?,
             };
-        self.note_secrets(&answer);
         self.answers.bytes.fetch_add(answer.size(), Relaxed);
-        Ok(answer)
+        self.note_secrets(answer).await
     }
 
     async fn ask_provider(&self, need: &Need, exists: bool) -> Result<Value, Stop> {
@@ -120,17 +116,16 @@ impl Deploying {
         let path = ArmPath::from_id(&id).map_err(|error| Stop::Failed(Failure::of(&error)))?;
         let mut request = self.kept.caller.call(method, &path, version::query(&need.api_version));
         if let Some(body) = body {
-            self.note_secrets(body);
-            request.body = body.to_json().into();
+            request.body = self.note_secrets(body.clone()).await?.to_json().into();
         }
         let (reply, gateway, is_secure) =
             (self.send(&request, None, exists).await?.reply, self.gateway(), need.action.is_some());
-        let read = move || {
+        let read = move |secrets: &mut Secrets| {
             let answer: Value = serde_json::from_slice(without_bom(&gateway.readable_body(&reply))).ok()?;
-            Some(if is_secure { answer.secured() } else { answer })
+            Some(if is_secure { answer.secured() } else { secrets.mark(&answer) })
         };
         let unreadable = || Code::ProviderError.because(format!("The answer to {} {id} is not JSON.", request.method));
-        self.off_thread(read).await?.ok_or_else(|| Stop::Failed(Failure::of(&unreadable())))
+        self.with_secrets(read).await?.ok_or_else(|| Stop::Failed(Failure::of(&unreadable())))
     }
 }
 

@@ -5,8 +5,11 @@ use std::collections::HashSet;
 use futures_util::{StreamExt, stream};
 use http::Method;
 
+use super::failure::Failure;
 use super::resources::{Outcomes, outcome_of};
 use super::{Deploying, Stop};
+use crate::access::Rights;
+use crate::arm::action::Verb;
 use crate::arm::name::digest;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code, version};
@@ -64,13 +67,18 @@ pub fn version_of(gateway: &Gateway, row: &Resource) -> String {
 impl Deploying {
     /// Resources depend on each other in ways that only their providers know, so it tries again while any goes.
     pub(super) async fn delete_others(&self, named: &Named) -> Result<(), Stop> {
-        // What somebody has made since the deployment began is nothing that its author could have left out.
-        let is_unwanted = |row: &Resource| named.leave_out(row) && row.created <= self.record.started;
+        // What somebody has made or moved here since the deployment began is nothing that its author left out.
+        let is_unwanted =
+            |row: &Resource| named.leave_out(row) && row.moved_in.unwrap_or(row.created) <= self.record.started;
         let mut deleted = HashSet::new();
         loop {
             let remains = |row: &Resource| is_unwanted(row) && !deleted.contains(row.id.key());
-            let rows = listed_in(&self.store, &self.plan.input().scope, usize::MAX, remains).await?;
+            let mut rows = listed_in(&self.store, &self.plan.input().scope, usize::MAX, remains).await?;
             let (mut outcomes, before) = (Outcomes::default(), deleted.len());
+            if self.drop_unknown_to_caller(&mut rows).await? {
+                let message = "The group has resources that the caller may neither read nor delete.";
+                outcomes.note(self, Err(Stop::Failed(Failure::of(&Code::AuthorizationFailed.because(message)))));
+            }
             let mut deletions = stream::iter(rows).map(|row| self.delete(row)).buffer_unordered(SIDE_BY_SIDE);
             while let Some((id, outcome)) = deletions.next().await {
                 deleted.extend(outcomes.note(self, outcome).then(|| id.key().to_owned()));
@@ -82,6 +90,17 @@ impl Deploying {
                 outcome => return outcome,
             }
         }
+    }
+
+    /// An operation for such a row would tell the caller its name. Returns whether there was one.
+    async fn drop_unknown_to_caller(&self, rows: &mut Vec<Resource>) -> Result<bool, ArmError> {
+        let (gateway, view, before) = (self.gateway(), self.store.subscription(self.subscription()).await?, rows.len());
+        let sources = [Some(&gateway.grants), view.as_ref().map(|view| &view.grants)];
+        let rights = Rights { caller: self.kept.caller.caller(), sources };
+        rows.retain(|row| {
+            [Verb::Read, Verb::Delete].iter().any(|verb| rights.allow(&verb.action_on(&row.id), &row.id))
+        });
+        Ok(rows.len() < before)
     }
 
     async fn delete(&self, row: Resource) -> (ArmPath, Result<(), Stop>) {

@@ -60,7 +60,10 @@ impl Deploying {
 
     async fn deploy_all(&self) -> Result<Report, Stop> {
         self.deploy_resources().await?;
-        let mut report = Report { outputs: self.evaluate_outputs().await?, ..Report::default() };
+        let mut report = match self.record.mode {
+            Mode::Incremental => self.evaluate_outputs().await?,
+            Mode::Complete => self.evaluate_outputs_once().await?,
+        };
         for (position, resource) in self.plan.resources().iter().enumerate() {
             match resource.action {
                 _ if resource.is_deployment() => {
@@ -81,7 +84,18 @@ impl Deploying {
         Ok(report)
     }
 
-    async fn evaluate_outputs(&self) -> Result<Value, Stop> {
+    async fn evaluate_outputs_once(&self) -> Result<Report, Stop> {
+        let (job, part) = (Arc::clone(&self.job), deployments::Part::Outputs);
+        if let Some(sealed) = self.store.read(move |tx| Ok(tx.deployment_part(job.deployment.key(), part)?)).await? {
+            return self.open_report(sealed).await;
+        }
+        let (report, store, run) = (self.evaluate_outputs().await?, self.store.clone(), self.run);
+        let (sealed, report) = self.off_thread(move || (input::seal(&store, run, &report), report)).await?;
+        let sealed = sealed?;
+        self.write(move |tx, key| tx.put_deployment_part(key, part, &sealed)).await.map(|()| report)
+    }
+
+    async fn evaluate_outputs(&self) -> Result<Report, Stop> {
         let mut operation = self.operation(OUTPUTS_OPERATION, OperationKind::EvaluateDeploymentOutput, None);
         let (mut outputs, mut outcomes, mut size) = (Members::default(), Outcomes::default(), 0);
         for (position, name) in self.plan.outputs().enumerate() {
@@ -105,7 +119,7 @@ impl Deploying {
         }
         let message = "The resources were deployed, but an output could not be evaluated. The details say why.";
         self.conclude(&mut operation, outcomes.conclude(Code::DeploymentOutputEvaluationFailed, message)).await?;
-        super::resources::outcome_of(operation).map(|()| outputs.into())
+        super::resources::outcome_of(operation).map(|()| Report { outputs: outputs.into(), ..Report::default() })
     }
 }
 
@@ -178,13 +192,13 @@ impl Written {
     pub fn commit(self, tx: &mut Tx<'_>, run: Uuid, job: &Run) -> Result<(), ArmError> {
         let key = job.deployment.key();
         if let Some(record) = tx.deployment(key)?.filter(|record| record.run == run) {
-            if self.state != State::Succeeded {
-                for mut operation in
-                    tx.deployment_operations(key, "", usize::MAX)?.into_iter().filter(|own| own.ended.is_none())
-                {
-                    operation.end(State::Canceled);
-                    tx.put_deployment_operation(key, &operation)?;
-                }
+            // After a success, these are deletions that ended while the job was not running.
+            let state = if self.state == State::Succeeded { self.state } else { State::Canceled };
+            for mut operation in
+                tx.deployment_operations(key, "", usize::MAX)?.into_iter().filter(|own| own.ended.is_none())
+            {
+                operation.end(state);
+                tx.put_deployment_operation(key, &operation)?;
             }
             tx.put_deployment(&Deployment { state: self.state, ended: Some(Timestamp::now()), ..record })?;
             tx.put_deployment_part(key, deployments::Part::Result, &self.result)?;

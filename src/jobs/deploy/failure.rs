@@ -26,14 +26,24 @@ pub struct Failure {
 }
 
 impl Deploying {
-    pub(super) fn secrets(&self) -> Arc<Secrets> {
-        Arc::clone(&lock(&self.secrets))
+    pub(super) async fn with_secrets<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Secrets) -> T + Send + 'static,
+    ) -> Result<T, Stop> {
+        let secrets = Arc::clone(&self.secrets);
+        self.off_thread(move || work(&mut lock(&secrets))).await
     }
 
-    pub(super) fn note_secrets(&self, value: &Value) {
-        if value.holds_secure() {
-            Arc::make_mut(&mut lock(&self.secrets)).add(value);
+    /// Returns `value`, whose secure parts will be looked for from now on.
+    pub(super) async fn note_secrets(&self, value: Value) -> Result<Value, Stop> {
+        if !value.holds_secure() {
+            return Ok(value);
         }
+        self.with_secrets(move |secrets| {
+            secrets.add([&value]);
+            value
+        })
+        .await
     }
 
     /// For an error of the gateway's own.
@@ -60,19 +70,18 @@ impl Deploying {
     }
 
     async fn fail_with(&self, status: StatusCode, read_body: impl FnOnce() -> Value + Send + 'static) -> Stop {
-        let secrets = self.secrets();
-        let describe = move || {
+        let describe = move |secrets: &mut Secrets| {
             let body = read_body();
             let places =
                 [body.get("error"), body.get("properties").and_then(|properties| properties.get("error")), Some(&body)];
             let mut room = MAX_BYTES;
-            let told = places.into_iter().flatten().find_map(|error| excerpt(error, &secrets, 0, &mut room));
+            let told = places.into_iter().flatten().find_map(|error| excerpt(error, secrets, 0, &mut room));
             told.unwrap_or_else(|| {
                 let what = if status.is_success() { "a failure".to_owned() } else { status.to_string() };
                 json!({ "code": Code::ProviderError.as_str(), "message": format!("The provider answered with {what}, and gave no error.") })
             })
         };
-        self.off_thread(describe)
+        self.with_secrets(describe)
             .await
             .map_or_else(|paused| paused, |error| Stop::Failed(Failure { status: Some(status), error }))
     }

@@ -14,7 +14,7 @@ use crate::template::{Input, Value};
 pub struct Kept {
     pub input: Input,
     pub caller: AsCaller,
-    /// What a parent made the secure parts of the input from.
+    /// Those that its parent knew of.
     pub secrets: Secrets,
     pub link: Option<TemplateLink>,
     pub on_error: Option<OnError>,

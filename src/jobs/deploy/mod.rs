@@ -24,12 +24,13 @@ use uuid::Uuid;
 
 use super::{NextStep, require_lease};
 use crate::arm::ArmError;
+use crate::gateway::deployments::Work;
 use crate::gateway::{Current, Gateway};
 use crate::store::deployments::{Deployment, Operation, Part, Run, State};
 use crate::store::jobs::{Job, Lease};
-use crate::store::{Store, Tx};
+use crate::store::{Store, StoreError, Tx};
 use crate::template::secrets::Secrets;
-use crate::template::{Budget, Document, Plan};
+use crate::template::{Document, Plan};
 use catalog::Registered;
 use ending::Ending;
 use failure::Failure;
@@ -50,8 +51,9 @@ struct Deploying {
     plan: Arc<Plan>,
     /// What earlier steps recorded, by number.
     earlier: HashMap<u64, Operation>,
-    /// It grows with each body and each answer to a list function.
-    secrets: Mutex<Arc<Secrets>>,
+    /// It grows with each body and each answer to a list function. Only work that is off the thread locks it.
+    secrets: Arc<Mutex<Secrets>>,
+    work: Work,
     answers: answers::Cache,
     /// Bounds how many bodies are held at once.
     sending: Semaphore,
@@ -111,21 +113,22 @@ impl Deploying {
             return Ok(Err(Ending::canceled()));
         };
 
-        let (shared, run) = (Arc::clone(&gateway), record.run);
+        let work = gateway.deployments.work_of(state.ancestors.first().map_or(record.run, |parent| parent.run));
+        let (shared, run, shared_work) = (Arc::clone(&gateway), record.run, work.clone());
         let make_plan = move || {
-            let (kept, budget) = (Kept::open(&shared.store, run, &sealed)?, Budget::default());
-            let document = Document::parse(&kept.input.template, &budget);
-            let plan = document
-                .and_then(|document| Plan::new(document.into(), kept.input.clone(), Registered::of(&shared), &budget));
-            let plan = plan.map_err(|error| error.refusal(None))?;
-            let mut secrets = plan.secrets();
-            secrets.add_all(&kept.secrets);
+            let mut kept = Kept::open(&shared.store, run, &sealed)?;
+            let plan = shared_work.spend(|budget| {
+                let document = Document::parse(&kept.input.template, budget)?;
+                Plan::new(document.into(), kept.input.clone(), Registered::of(&shared), budget)
+            });
+            let (plan, mut secrets) = (plan.map_err(|error| error.refusal(None))?, std::mem::take(&mut kept.secrets));
+            secrets.add(plan.given());
             Ok::<_, ArmError>((kept, plan, secrets))
         };
         let (kept, plan, secrets) =
             match gateway.deployments.evaluate(record.id.subscription().unwrap_or_default(), make_plan).await? {
                 Ok(made) => made,
-                // The registry has changed since the template was accepted.
+                // The registry has changed since the template was accepted, or the work is used up.
                 Err(error) => return Ok(Err(Ending::failed(error.as_detail(record.id.id())))),
             };
         let most = gateway.config.deployments.max_parallel;
@@ -135,7 +138,8 @@ impl Deploying {
             lease: job.lease.clone(),
             job: Arc::clone(state),
             earlier: operations.into_iter().map(|operation| (operation.number, operation)).collect(),
-            secrets: Mutex::new(Arc::new(secrets)),
+            secrets: Arc::new(Mutex::new(secrets)),
+            work,
             answers: answers::Cache::new(plan.resources().len()),
             // More than may be in flight, so that the next call is ready when a turn comes free.
             sending: Semaphore::new(2 * most),
@@ -189,11 +193,20 @@ impl Deploying {
     }
 
     async fn record(&self, operation: &Operation) -> Result<(), Stop> {
-        let (is_wanted, job, operation) = (self.is_wanted(), Arc::clone(&self.job), operation.clone());
+        let operation = operation.clone();
+        self.write(move |tx, key| tx.put_deployment_operation(key, &operation)).await
+    }
+
+    /// Changes the deployment's rows, given its key, unless it is no longer wanted.
+    async fn write(
+        &self,
+        change: impl FnOnce(&mut Tx<'_>, &str) -> Result<(), StoreError> + Send + 'static,
+    ) -> Result<(), Stop> {
+        let (is_wanted, job) = (self.is_wanted(), Arc::clone(&self.job));
         let record = move |tx: &mut Tx<'_>| {
             let is_wanted = is_wanted(tx)?;
             if is_wanted {
-                tx.put_deployment_operation(job.deployment.key(), &operation)?;
+                change(tx, job.deployment.key())?;
             }
             Ok(is_wanted)
         };

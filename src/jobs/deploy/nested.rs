@@ -94,15 +94,20 @@ impl Deploying {
         request: Value,
         repeats: Option<String>,
     ) -> Result<(), Stop> {
-        let (known, secure) = (self.secrets(), request.clone());
-        let secrets = if request.holds_secure() {
-            self.off_thread(move || known.within(&secure)).await?
-        } else {
-            Default::default()
-        };
+        let plan = Arc::clone(&self.plan);
+        let (secrets, secure_strings) =
+            self.with_secrets(move |known| (known.clone(), plan.secure_strings().clone())).await?;
         let ancestors = [&self.job.ancestors[..], &[self.as_parent(operation.number)]].concat();
         let is_confidential = self.kept.caller.is_confidential();
-        let nested = Nested { request, secrets, is_confidential, ancestors, link: self.kept.link.clone(), repeats };
+        let nested = Nested {
+            request,
+            secrets,
+            secure_strings,
+            is_confidential,
+            ancestors,
+            link: self.kept.link.clone(),
+            repeats,
+        };
         self.send(&self.kept.caller.deploy(path, version::query(API_VERSION), nested), Some(operation), false)
             .await
             .map(drop)
@@ -141,7 +146,7 @@ impl Deploying {
         self.store.read(look).await
     }
 
-    async fn open_report(&self, sealed: String) -> Result<Report, Stop> {
+    pub(super) async fn open_report(&self, sealed: String) -> Result<Report, Stop> {
         let (store, run) = (self.store.clone(), self.run);
         Ok(self.off_thread(move || input::open(&store, run, &sealed)).await??)
     }

@@ -194,8 +194,8 @@ impl Step<'_> {
                 let Some(row) = tx.resource(id.key())? else { continue };
                 tx.remove_resource(id)?;
                 if has_target {
-                    let id = id.moved_to(&work.target)?;
-                    tx.put_resource(&mut Resource { id, changed: Timestamp::now(), generation: 0, ..row })?;
+                    let (id, changed) = (id.moved_to(&work.target)?, Timestamp::now());
+                    tx.put_resource(&mut Resource { id, changed, moved_in: Some(changed), generation: 0, ..row })?;
                 }
             }
             work.batches.splice(position..=position, [batch]);

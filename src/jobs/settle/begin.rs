@@ -135,6 +135,7 @@ impl Write {
             of_move: false,
             moves_to: None,
             races_put,
+            got_not_found: false,
         };
         row.overlapped = others.iter().any(|(_, other)| !other.is_idle(now));
         row.intents += 1;

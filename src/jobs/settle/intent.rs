@@ -41,6 +41,9 @@ pub struct Intent {
     /// For a DELETE: whether a PUT could reach the provider after it, and so hide that it was carried out.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(super) races_put: bool,
+    /// Whether its answer was a 404. It then changed nothing that a PUT could hide.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) got_not_found: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,6 +88,7 @@ impl Intent {
             of_move: false,
             moves_to: None,
             races_put: false,
+            got_not_found: false,
         }
     }
 

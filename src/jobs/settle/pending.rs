@@ -82,7 +82,7 @@ impl Pending {
         if !matches!(answer, Answer::Accepted | Answer::Lost) {
             self.intent.doubt_until = Timestamp::now();
         }
-        self.intent.races_put &= !outcome.as_ref().is_ok_and(|reply| is_not_found(reply.status()));
+        self.intent.got_not_found = outcome.as_ref().is_ok_and(|reply| is_not_found(reply.status()));
         let asked_wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers()));
         let (store, reach) = (self.gateway.store.clone(), self.lease.reach);
         let record = move |tx: &mut Tx<'_>| match (tx.holds(&self.lease)?, answer) {

@@ -201,7 +201,7 @@ impl<'t, 'c> Unsettled<'t, 'c> {
     /// If a PUT may have hidden a deletion, nobody can tell whether this is the resource that the roles were granted
     /// on. A caller has asked to delete that one, so they go.
     fn close_unproven(&mut self, job_id: &str, intent: &Intent) -> Result<(), ArmError> {
-        if intent.is_deletion() && intent.races_put && self.row.presence == Presence::Listed {
+        if intent.is_deletion() && intent.races_put && !intent.got_not_found && self.row.presence == Presence::Listed {
             self.tx.detach_from_resource(&self.row.id)?;
             children::ask_for(self.tx, self.gateway, &self.row.id, &intent.on_behalf)?;
         }

@@ -103,6 +103,8 @@ fn index_of(arguments: &Arguments<'_>) -> Given {
 fn last_index_of(arguments: &Arguments<'_>) -> Given {
     match arguments.whole(0)?.as_array() {
         Some(items) => Ok(or_minus_one(items.iter().rposition(|item| item == arguments.value(1)))),
+        // .NET finds an empty string at the last character.
+        None if arguments.text(1)?.is_empty() => Ok(strings::length(arguments.text(0)?).saturating_sub(1).into()),
         None => caseless(arguments, |text, part| or_minus_one(text.rfind(part).map(|at| strings::length(&text[..at])))),
     }
 }
@@ -128,7 +130,8 @@ fn stretch(arguments: &Arguments<'_>, start: usize, count: usize) -> Given {
 
 /// Only the first step is forgiving.
 fn try_get(arguments: &Arguments<'_>, index: &Value) -> Given {
-    let Some(found) = find_part(arguments.value(0), index, arguments.budget)? else { return Ok(Value::NULL) };
+    let found = find_part(arguments.value(0), index, arguments.budget)?;
+    let Some(found) = found.filter(|found| !found.is_null()) else { return Ok(Value::NULL) };
     arguments.values.iter().skip(2).try_fold(found.clone(), |whole, index| part(&whole, index, arguments.budget))
 }
 

@@ -38,7 +38,7 @@ fn parse_time(text: &str) -> Option<UtcDateTime> {
     Some(local.or_else(|_| day()).ok()?.as_utc())
 }
 
-/// As in Azure, a month is 30 days and a year 365.
+/// As in Azure, a month is 30 days, and twelve are a year of 365.
 fn parse_duration(text: &str) -> Option<Duration> {
     let (sign, text) = text.strip_prefix('-').map_or((1.0, text), |rest| (-1.0, rest));
     let (mut days, mut clock) = text.strip_prefix('P').map(|rest| rest.split_once('T').unwrap_or((rest, "")))?;
@@ -49,7 +49,9 @@ fn parse_duration(text: &str) -> Option<Duration> {
         number.parse::<f64>().ok().filter(|_| is_number).map(|number| number * seconds)
     };
     let mut seconds = 0.0;
-    for unit in [('Y', 365.0 * DAY), ('M', 30.0 * DAY), ('W', 7.0 * DAY), ('D', DAY)] {
+    let months = 12.0 * take(&mut days, ('Y', 1.0))? + take(&mut days, ('M', 1.0))?;
+    seconds += (months.div_euclid(12.0) * 365.0 + months.rem_euclid(12.0) * 30.0) * DAY;
+    for unit in [('W', 7.0 * DAY), ('D', DAY)] {
         seconds += take(&mut days, unit)?;
     }
     for unit in [('H', 3_600.0), ('M', 60.0), ('S', 1.0)] {

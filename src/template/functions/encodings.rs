@@ -32,7 +32,10 @@ fn decode(arguments: &Arguments<'_>, text: &str) -> Result<String, Error> {
 }
 
 fn data_uri(arguments: &Arguments<'_>) -> Given {
-    Ok(format!("data:text/plain;charset=utf-8;base64,{}", BASE64.encode(arguments.text(0)?)).into())
+    let value = arguments.whole(0)?;
+    let (media_type, text) =
+        value.as_text().map_or_else(|| ("application/json", value.to_json()), |text| ("text/plain", text.to_owned()));
+    Ok(format!("data:{media_type};charset=utf-8;base64,{}", BASE64.encode(text)).into())
 }
 
 fn data_uri_to_string(arguments: &Arguments<'_>) -> Given {

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 
 use super::arguments::Body::{Computes, Lazy, Passes};
 use super::arguments::{Arguments, Function, Given, MANY, wrong_argument};
+use super::numbers::numeric_order;
 use super::strings::dictionary_order;
 use crate::template::error::{Cause, Error, Outcome, Stop};
 use crate::template::evaluate::Evaluator;
@@ -87,11 +88,14 @@ fn equals(arguments: &Arguments<'_>) -> Given {
 
 fn compare(arguments: &Arguments<'_>) -> Result<Ordering, Error> {
     match arguments.value(0).kind() {
-        Kind::Int(left) => Ok(left.cmp(&arguments.int(1)?)),
-        Kind::Text(left) => {
-            arguments.budget.spend(left.len() / 4)?;
-            Ok(dictionary_order(left, arguments.text(1)?))
+        Kind::Int(_) | Kind::Float(_) => {
+            numeric_order(arguments.value(0), arguments.value(1)).ok_or_else(|| arguments.wrong(1, "a number"))
         }
-        _ => Err(arguments.wrong(0, "an integer or a string")),
+        Kind::Text(left) => {
+            let right = arguments.text(1)?;
+            arguments.budget.spend((left.len() + right.len()) / 4)?;
+            Ok(dictionary_order(left, right))
+        }
+        _ => Err(arguments.wrong(0, "a number or a string")),
     }
 }

@@ -1,5 +1,7 @@
 //! Arithmetic, which is on integers only.
 
+use std::cmp::Ordering;
+
 use super::arguments::Body::Computes;
 use super::arguments::{Arguments, Function, Given, MANY};
 use crate::template::value::{Kind, Value};
@@ -12,8 +14,8 @@ pub static ALL: &[Function] = &[
     Function("mul", 2..=2, Computes(|arguments| arithmetic(arguments, i64::checked_mul))),
     Function("div", 2..=2, Computes(|arguments| arithmetic(arguments, i64::checked_div))),
     Function("mod", 2..=2, Computes(|arguments| arithmetic(arguments, i64::checked_rem))),
-    Function("min", 1..=MANY, Computes(|arguments| extreme(arguments, i64::min))),
-    Function("max", 1..=MANY, Computes(|arguments| extreme(arguments, i64::max))),
+    Function("min", 1..=MANY, Computes(|arguments| extreme(arguments, Ordering::Less))),
+    Function("max", 1..=MANY, Computes(|arguments| extreme(arguments, Ordering::Greater))),
     Function("int", 1..=1, Computes(int)),
     Function("float", 1..=1, Computes(float)),
     Function("range", 2..=2, Computes(range)),
@@ -25,13 +27,24 @@ fn arithmetic(arguments: &Arguments<'_>, operation: fn(i64, i64) -> Option<i64>)
     operation(left, right).map(Value::from).ok_or_else(|| arguments.failed(problem))
 }
 
-fn extreme(arguments: &Arguments<'_>, pick: fn(i64, i64) -> i64) -> Given {
-    let numbers = match arguments.whole(0)?.as_array() {
-        Some(items) if !arguments.has(1) => items.iter().map(Value::as_int).collect(),
-        _ => Some(arguments.all(Arguments::int)?),
+/// `None` unless both are numbers.
+pub fn numeric_order(left: &Value, right: &Value) -> Option<Ordering> {
+    let decimal = |value: &Value| match value.kind() {
+        Kind::Int(number) => Some(*number as f64),
+        Kind::Float(number) => Some(*number),
+        _ => None,
     };
-    let found = numbers.and_then(|numbers: Vec<_>| numbers.into_iter().reduce(pick));
-    found.map(Value::from).ok_or_else(|| arguments.failed("the array must hold integers, and at least one"))
+    match left.as_int().zip(right.as_int()) {
+        Some((left, right)) => Some(left.cmp(&right)),
+        None => decimal(left)?.partial_cmp(&decimal(right)?),
+    }
+}
+
+fn extreme(arguments: &Arguments<'_>, wanted: Ordering) -> Given {
+    let numbers = arguments.whole(0)?.as_array().filter(|_| !arguments.has(1)).unwrap_or(arguments.values);
+    let better = |best, next| Some(if numeric_order(next, best)? == wanted { next } else { best });
+    let found = numbers.first().and_then(|first| numbers.iter().try_fold(first, better));
+    found.cloned().ok_or_else(|| arguments.failed("it takes numbers or one array of them, and at least one"))
 }
 
 fn int(arguments: &Arguments<'_>) -> Given {

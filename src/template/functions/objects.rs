@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use super::arguments::Body::{Passes, Rearranges};
 use super::arguments::{Arguments, Function, Given, MANY};
 use super::arrays::distinct;
-use super::strings::{dictionary_order, upper};
+use super::strings::upper;
 use crate::template::budget::Budget;
 use crate::template::error::Error;
 use crate::template::evaluate::find_part;
@@ -52,14 +52,15 @@ fn create_object(arguments: &Arguments<'_>) -> Given {
     if !arguments.values.len().is_multiple_of(2) {
         return Err(arguments.failed("it takes names and values in pairs"));
     }
-    let mut object = Caseless::new(arguments.budget);
+    let mut members = Members::default();
     for index in (0..arguments.values.len()).step_by(2) {
-        let (_, value) = object.slot(arguments.text(index)?, arguments.value(index).is_secure())?;
-        if value.replace(arguments.value(index + 1).clone()).is_some() {
+        let name = arguments.text(index)?;
+        arguments.budget.spend(2 + name.len() / 16)?;
+        if members.insert(name.into(), arguments.value(index + 1).clone()).is_some() {
             return Err(arguments.wrong(index, "a name that the object does not have yet"));
         }
     }
-    Ok(object.finish())
+    Ok(Value::from(members).marked_if(arguments.values.iter().step_by(2).any(Value::is_secure)))
 }
 
 fn sorted<'a>(arguments: &Arguments<'a>) -> Result<impl Iterator<Item = (Value, &'a Value)>, Error> {
@@ -67,7 +68,7 @@ fn sorted<'a>(arguments: &Arguments<'a>) -> Result<impl Iterator<Item = (Value, 
     let comparisons = members.len().checked_ilog2().unwrap_or(0) as usize + 1;
     arguments.budget.spend(members.keys().map(|name| (1 + name.len() / 16) * comparisons).sum())?;
     let mut members: Vec<_> = members.iter().collect();
-    members.sort_by(|(left, _), (right, _)| dictionary_order(left, right));
+    members.sort_by_cached_key(|(name, _)| upper(name));
     let is_secure = arguments.value(0).is_secure();
     Ok(members.into_iter().map(move |(name, value)| (Value::from(name.clone()).marked_if(is_secure), value)))
 }

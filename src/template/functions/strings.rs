@@ -124,6 +124,9 @@ fn split(arguments: &Arguments<'_>) -> Given {
     let separators: Option<Vec<_>> =
         given.as_array().unwrap_or(std::slice::from_ref(given)).iter().map(Value::as_text).collect();
     let mut separators = separators.ok_or_else(|| arguments.wrong(1, "a string or an array of strings"))?;
+    if separators.is_empty() {
+        separators.extend([" ", "\t", "\n", "\r"]);
+    }
     separators.retain(|separator| !separator.is_empty());
     arguments.budget.read((text.len() + 1).saturating_mul(given.size()))?;
 

@@ -5,6 +5,7 @@ use crate::arm::ArmPath;
 use crate::template::budget::Budget;
 use crate::template::error::{Cause, Error, Stop, listed};
 use crate::template::evaluate::Evaluator;
+use crate::template::ids::segments;
 use crate::template::lookups::Found;
 use crate::template::scope::{Bindings, Place};
 use crate::template::targets::{Action, Targets, is_whole_id};
@@ -95,6 +96,7 @@ fn named_by(targets: &Targets, name: &str) -> Option<Vec<usize>> {
     if let Some(named) = targets.with_symbol(name) {
         return Some(named.to_vec());
     }
+    let name = &segments(name).collect::<Vec<_>>().join("/");
     if !name.contains('/') {
         let (copies, resources) = (targets.in_loop(name), targets.with_name(name));
         return copies.or(resources).map(|_| [copies.unwrap_or_default(), resources.unwrap_or_default()].concat());
@@ -107,11 +109,13 @@ fn named_by(targets: &Targets, name: &str) -> Option<Vec<usize>> {
         return Some(named.to_vec());
     }
     // `resourceId()` knows nothing of a resource's `scope` or `resourceGroup`, and a skipped one may have no valid id.
-    let (_, relative) = name.rsplit_once("/providers/")?;
+    let whole = format!("/{name}");
+    let (scope, relative) = whole.rsplit_once("/providers/")?;
     let may_be_meant = |position: &usize| {
         let resource = &targets.resources[*position];
         let declaration = &resource.declaration;
         resource.path.is_none()
+            || scope.is_empty()
             || declaration.scope.is_some()
             || declaration.group.is_some()
             || declaration.subscription.is_some()

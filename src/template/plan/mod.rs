@@ -16,12 +16,13 @@ use super::lookups::{Answers, Found, Lookups, Need};
 use super::scope::{Bindings, Place};
 use super::secrets::{Secrets, redacted};
 use super::targets::{Action, Resource, Targets};
+use super::types::Base;
 use super::value::{Members, Value};
 
 pub struct Plan {
     bindings: Bindings,
     targets: Targets,
-    /// The texts of the `securestring` parameters.
+    /// The texts of its `securestring` parameters, and of those around it.
     secure_strings: Secrets,
     /// By resource: the body of its PUT, if that needs nothing from a provider.
     bodies: Vec<Option<Value>>,
@@ -57,11 +58,11 @@ impl Plan {
         budget: &Budget,
     ) -> Result<Self, Error> {
         let bindings = Bindings::new(document, input, catalog, budget)?;
-        let mut secure_strings = Secrets::default();
-        bindings
-            .parameters()
-            .filter(|(_, value)| value.as_text().is_some())
-            .for_each(|(_, value)| secure_strings.add(value));
+        let mut secure_strings = bindings.input.secure_strings.clone();
+        let declared =
+            || bindings.parameters().filter(|(own, _)| own.base == Base::SecureString).map(|(_, value)| value);
+        budget.spend(declared().map(|value| value.size() / 4).sum::<usize>() + 2 * secure_strings.size())?;
+        secure_strings.add(declared());
         let (targets, batches) = resources::expand(&bindings, &secure_strings, budget)?;
         let mut plan = Self { bindings, targets, secure_strings, bodies: Vec::new() };
 
@@ -70,7 +71,10 @@ impl Plan {
             let (body, lookups) = plan.rehearse(Part::Resource(position), budget)?;
             let resource = &plan.resources()[position];
             // A nested template is held once, however many copies deploy it.
-            size += body.as_ref().filter(|_| !resource.is_deployment()).unwrap_or(&resource.envelope).size();
+            let whole = body.as_ref().unwrap_or(&resource.envelope);
+            let nested =
+                whole.get("properties").and_then(|own| own.get("template")).filter(|_| resource.is_deployment());
+            size += whole.size().saturating_sub(nested.map_or(0, Value::size));
             if size > MAX_SIZE {
                 return Err(resource.place(Cause::Limit.because("The template's resources come to more than 4 MB")));
             }
@@ -115,7 +119,8 @@ impl Plan {
 
     pub fn evaluate(&self, part: Part, answers: &Answers, budget: &Budget) -> Result<Evaluated, Error> {
         match self.evaluate_for(Purpose::Run, part, answers, budget) {
-            (Ok(value), _) => Ok(Evaluated::Known(value)),
+            // Its parts may be shared, and cheap so far, but it will be written out.
+            (Ok(value), _) => budget.spend(value.size() / 32).map(|()| Evaluated::Known(value)),
             (Err(Stop::Unknown), found) if !found.needs.is_empty() => Ok(Evaluated::Waits(found.needs)),
             (Err(stop), _) => Err(stop.into_error()),
         }
@@ -195,12 +200,13 @@ impl Plan {
         entries.collect::<Members>().into()
     }
 
-    /// The secure values among its parameters, and those that a parent has put in its template.
-    pub fn secrets(&self) -> Secrets {
-        let mut secrets = Secrets::default();
-        self.bindings.parameters().for_each(|(_, value)| secrets.add(value));
-        secrets.add(&self.input().template);
-        secrets
+    /// What may hold secure values from the start: its parameters, and its template, in which a parent may put some.
+    pub fn given(&self) -> impl Iterator<Item = &Value> {
+        self.bindings.parameters().map(|(_, value)| value).chain([&self.input().template])
+    }
+
+    pub fn secure_strings(&self) -> &Secrets {
+        &self.secure_strings
     }
 
     /// Whether the bodies of its calls must be kept from the inspector.

@@ -170,12 +170,11 @@ impl Expansion<'_> {
     fn text(&self, evaluator: Evaluator<'_>, key: &str, node: &Node) -> Result<String, Error> {
         let read = || {
             let value = node.evaluate(evaluator)?;
-            self.secure_strings.keep_out_of_id(&value)?;
             match value.as_text() {
                 Some(text) if text.len() > MAX_ID => {
                     Err(Cause::Value.because(format!("An id has at most {MAX_ID} bytes")).into())
                 }
-                Some(text) => Ok(text.to_owned()),
+                Some(text) => Ok(self.secure_strings.keep_out_of_id(&value).map(|()| text.to_owned())?),
                 None if value.is_null() || value.as_int().is_some() => Ok(plain_text(&value).into_owned()),
                 None => {
                     Err(Cause::Value.because(format!("The value must be a string, but is {}", value.shown())).into())

@@ -147,3 +147,15 @@ fn whatever_is_built_from_a_secure_value_is_secure_and_its_neighbours_are_not() 
     assert_eq!(shown("[union(createObject('a', $), createObject('b', 1))]"), r#"{"a":"*****","b":1}"#);
     assert_eq!(shown("[skip(createArray($, 2), 1)]"), "[2]");
 }
+
+#[test]
+fn odd_arguments_give_what_they_give_in_azure() {
+    assert_all(&[
+        ("[tryGet(createObject('a', null()), 'a', 'b')]", json!(null)),
+        ("[objectKeys(createObject('_', 1, 'z', 2, 'a', 3, 'A', 4))]", json!(["a", "A", "z", "_"])),
+        ("[createArray(less(1, json('1.5')), max(2, json('2.5')))]", json!([true, 2.5])),
+        ("[dateTimeAdd('2023-01-01T00:00:00Z', 'P13M')]", json!("2024-01-31T00:00:00Z")),
+        ("[dataUri(createArray())]", json!("data:application/json;charset=utf-8;base64,W10=")),
+        ("[createArray(lastIndexOf('abc', ''), split('a b', createArray()))]", json!([2, ["a", "b"]])),
+    ]);
+}

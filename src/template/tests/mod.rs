@@ -2,6 +2,7 @@ mod bounds;
 mod expressions;
 mod plans;
 mod properties;
+mod secure;
 mod types;
 
 use serde_json::{Value as Json, json};

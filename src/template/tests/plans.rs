@@ -168,3 +168,18 @@ fn a_broken_template_is_refused_with_its_cause() {
     );
     assert!(at_subscription.is_err());
 }
+
+#[test]
+fn the_habits_of_hand_written_templates_are_taken() {
+    let resources = json!([
+        resource("a", json!({ "scope": "A.B/c/x" })),
+        after("b", "A.B//c/a/"),
+        after("c", "/providers/A.B/c/b"),
+        using("d", "[reference('A.B/c/a').x]"),
+        resource("off/extra", json!({ "condition": false })),
+        resource("e", json!({ "properties": { "copy": ["from", "to"] } })),
+    ]);
+    let parameters = json!({ "p": { "type": "int", "defaultValue": 1, "allowedValues": [] } });
+    let all = dependencies(json!({ "resources": resources, "parameters": parameters }));
+    assert_eq!(all, [vec![], vec![0], vec![1], vec![0], vec![], vec![]]);
+}

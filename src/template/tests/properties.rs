@@ -80,9 +80,7 @@ proptest! {
 
     #[test]
     fn no_secret_is_left_in_scrubbed_text(all in prop::collection::vec("[ab]{4,7}", 1..5), text in "[ab ]{0,40}") {
-        let mut secrets = Secrets::default();
-        secrets.add(&Value::from(json!(all)).secured());
-        let scrubbed = secrets.scrub_text(&text);
+        let scrubbed = Secrets::of([&Value::from(json!(all)).secured()]).scrub_text(&text);
         prop_assert!(all.iter().all(|secret| !scrubbed.contains(secret)));
         prop_assert_eq!(scrubbed == text, all.iter().all(|secret| !text.contains(secret)));
     }

@@ -10,9 +10,10 @@ fn complete(template: Value) -> Value {
 async fn only_the_groups_own_unnamed_resources_are_deleted() {
     let (gate, hold) = (Gate::start().await, Hold::default());
     let elsewhere = format!("{}{WIDGETS}/widgets/w", group("other"));
+    let moving = format!("{}{WIDGETS}/widgets/moved", group("other"));
     gate.create(group("other"), "westus").await;
     let names = ["named", "named/parts/p", "nested", "existing", "parent", "off", "left", "left/parts/p"];
-    for id in names.map(widget).iter().chain([&elsewhere]) {
+    for id in names.map(widget).iter().chain([&elsewhere, &moving]) {
         gate.create(id, "westus").await;
     }
     let resources = json!({
@@ -28,12 +29,14 @@ async fn only_the_groups_own_unnamed_resources_are_deleted() {
         .assert_status(201);
     eventually("it is under way", async || gate.west.matching("PUT /named").len() == 2).await;
     gate.create(widget("newer"), "westus").await;
+    let moved = json!({ "targetResourceGroup": GROUP, "resources": [moving] });
+    gate.follow(gate.post(format!("{}/moveResources", group("other"))).json(moved).await).await;
     hold.release();
     assert_succeeded(&gate.ending_of(&deployment("d")).await);
     gate.drain().await;
 
     let left = gate.get(format!("{GROUP}/resources")).await.names();
-    assert_eq!(left, ["existing", "NAMED", "named/p", "nested", "newer", "parent", "parent/p"]);
+    assert_eq!(left, ["existing", "moved", "NAMED", "named/p", "nested", "newer", "parent", "parent/p"]);
     assert!(gate.west.holds(&elsewhere) && !gate.west.holds(&widget("left")));
     let operations = gate.operations_of(&deployment("d")).await;
     assert_eq!(operations.iter().filter(|it| it["provisioningOperation"] == "Delete").count(), 2);
@@ -65,4 +68,23 @@ async fn locks_hold_and_a_refused_deletion_is_tried_again_once_others_have_gone(
     assert_eq!(causes_of(&ended), ["DeploymentFailedCleanUp", "ScopeLocked"]);
     assert_eq!(gate.get(format!("{GROUP}/resources")).await.names(), ["locked"]);
     assert!(gate.west.matching("DELETE /locked").is_empty());
+}
+
+#[tokio::test]
+async fn an_output_from_a_resource_that_is_deleted_survives_a_restart() {
+    let mut gate = Gate::start().await;
+    gate.put(widget("old"), json!({ "location": "westus", "properties": { "size": 3 } })).await;
+    gate.create(widget("slow"), "westus").await;
+    gate.west.once("DELETE /slow", accepted("location", "slow"));
+    gate.west.on("GET /results/slow", Answer::status(202));
+    let size = format!("[reference('{}', '{VERSION}').size]", widget("old"));
+    let outputs = json!({ "outputs": { "size": { "type": "int", "value": size } } });
+    gate.put(deployment("d"), complete(with(template(json!([])), outputs))).await.assert_status(201);
+    gate.west.received("GET /results/slow").await;
+    eventually("it is deleted", async || gate.get(format!("{GROUP}/resources")).await.names() == ["slow"]).await;
+    gate.west.on("GET /results/slow", Answer::status(204));
+    gate.restart().await;
+    gate.drain().await;
+    assert_eq!(gate.ending_of(&deployment("d")).await["outputs"]["size"]["value"], 3);
+    assert!(gate.operations_of(&deployment("d")).await.iter().all(|it| it["provisioningState"] == "Succeeded"));
 }

@@ -49,8 +49,7 @@ async fn a_subscriptions_template_makes_groups_and_deploys_modules_into_them() {
 async fn with_outer_scope_the_parent_evaluates_the_template_once() {
     let gate = Gate::start().await;
     gate.create(group("other"), "eastus").await;
-    let properties =
-        json!({ "group": "[resourceGroup().name]", "given": "[parameters('text')]", "written": "[[kept]" });
+    let properties = json!({ "group": "[resourceGroup().name]", "given": "[parameters('text')]", "written": "[[kept]", "left": "[[resourceGroup().name]" });
     let inner = template(json!([declared("w", json!({ "properties": properties }))]));
     let nested = with(with(module("m", json!({}), json!({})), request(inner)), json!({ "resourceGroup": "other" }));
     let outer = with(template(json!([nested])), json!({ "parameters": { "text": { "type": "string" } } }));
@@ -58,7 +57,10 @@ async fn with_outer_scope_the_parent_evaluates_the_template_once() {
     assert_succeeded(&gate.deploy(&deployment("d"), body).await);
     let sent = &gate.west.matching("PUT")[0];
     assert!(sent.path.starts_with(&group("other")));
-    assert_eq!(sent.json()["properties"], json!({ "group": "rg", "given": "[concat('a')]", "written": "[kept]" }));
+    assert_eq!(
+        sent.json()["properties"],
+        json!({ "group": "rg", "given": "[concat('a')]", "written": "[kept]", "left": "other" })
+    );
 }
 
 #[tokio::test]
@@ -101,4 +103,33 @@ async fn roles_locks_and_tags_can_be_deployed_onto_a_resource() {
     }
     assert_eq!(gate.get(widget("w")).token(Token::of(ALICE)).await.json()["tags"], json!({ "team": "a" }));
     gate.delete(widget("w")).await.assert_error(409, "ScopeLocked");
+}
+
+#[tokio::test]
+async fn what_ifs_that_wait_for_a_provider_hold_up_no_deployment() {
+    let (gate, hold) = (Gate::start().await, Hold::default());
+    gate.create(widget("slow"), "westus").await;
+    gate.west.on("GET /slow", Answer::normal().held(&hold));
+    let what_if =
+        async |_| gate.post(deployment("x/whatIf")).json(request(template(json!([declared("slow", json!({}))])))).await;
+    let deploy = async {
+        gate.west.received("GET /slow").await;
+        let nested = module("m", template(json!([declared("w", json!({}))])), json!({}));
+        assert_succeeded(&gate.deploy(&deployment("d"), request(template(json!([nested])))).await);
+        hold.release();
+    };
+    let (replies, ()) = tokio::join!(futures_util::future::join_all((0..10).map(what_if)), deploy);
+    assert!(replies.iter().all(|reply| reply.text().contains("NoChange")));
+}
+
+#[tokio::test]
+async fn the_work_that_is_left_until_a_resources_turn_is_bounded_too() {
+    let gate = Gate::start().await;
+    let heavy = "[length(map(range(0, int(reference('w').n)), lambda('i', length(range(0, 10000)))))]";
+    let copies = with(copies("c", 40), json!({ "properties": { "p": heavy } }));
+    let resources = json!([declared("w", json!({ "properties": { "n": 150 } })), copies]);
+    let ended = gate.deploy(&deployment("d"), request(template(resources))).await;
+    assert!(ended["error"].to_string().contains("too much work"), "{ended:#}");
+    let sent = gate.west.matching("PUT").len();
+    assert!((2..41).contains(&sent), "{sent}");
 }

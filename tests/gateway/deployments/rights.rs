@@ -132,3 +132,32 @@ async fn each_write_of_a_deployment_and_its_end_are_audited_as_the_callers() {
     assert!(records.iter().all(|record| record["principal"] == OWNER));
     assert_eq!(records.iter().filter(|record| record["action"] == "Contoso.Widgets/widgets/write").count(), 1);
 }
+
+#[tokio::test]
+async fn complete_mode_names_only_what_the_caller_may_read_or_delete() {
+    let gate = Gate::start().await;
+    let_alice_deploy(&gate).await;
+    for name in ["unknown", "deletable"] {
+        gate.create(widget(name), "westus").await;
+    }
+    let (id, permissions) = (new_guid(), json!([{ "actions": ["*/delete"] }]));
+    let role = json!({ "properties": { "roleName": "Deleter", "permissions": permissions, "assignableScopes": [SUBSCRIPTION] } });
+    gate.put(format!("{SUBSCRIPTION}{AUTHORIZATION}/roleDefinitions/{id}"), role).await.assert_status(201);
+    gate.grant(ALICE, &id, &widget("deletable")).await.assert_status(201);
+
+    let (alice, body) =
+        (gate.with_token(Token::of(ALICE)), request_with(template(json!([])), json!({ "mode": "Complete" })));
+    let predicted = alice.post(deployment("d/whatIf")).json(body.clone()).await.json();
+    assert_eq!(
+        predicted["properties"]["changes"],
+        json!([{ "resourceId": widget("deletable"), "changeType": "Delete" }])
+    );
+    assert_eq!(
+        causes_of(&alice.deploy(&deployment("d"), body).await),
+        ["DeploymentFailedCleanUp", "AuthorizationFailed"]
+    );
+    for path in ["d", "d/operations"] {
+        assert!(!alice.get(deployment(path)).await.assert_status(200).text().contains("unknown"));
+    }
+    assert_eq!(gate.get(format!("{GROUP}/resources")).await.names(), ["unknown"]);
+}

@@ -175,3 +175,24 @@ async fn the_inspector_captures_no_body_of_a_deployment_that_has_them() {
     assert!(captured.contains("innocent"));
     assert_has_none("the capture", &captured);
 }
+
+#[tokio::test]
+async fn a_module_hides_one_that_a_provider_gave_back_and_may_name_things_by_its_hash() {
+    let gate = Gate::start().await;
+    let plain = json!({ "type": "string" });
+    let inner = with(
+        template(json!([declared("[parameters('name')]", json!({}))])),
+        json!({ "parameters": { "name": plain, "echo": plain } }),
+    );
+    let mut body = secretive();
+    let deploy = async |body: &mut Value, name: &str| {
+        let passed = json!({ "name": { "value": name }, "echo": { "value": "[reference('w').connection]" } });
+        let resources = &mut body["properties"]["template"]["resources"];
+        *resources = json!([resources[0], module("m", inner.clone(), passed)]);
+        gate.deploy(&deployment("d"), body.clone()).await
+    };
+    assert_succeeded(&deploy(&mut body, "[uniqueString(parameters('password'))]").await);
+    assert_has_none("what is shown", &everything_shown(&gate).await);
+    let refused = deploy(&mut body, "[toUpper(parameters('fallback'))]").await;
+    assert!(refused["error"].to_string().contains("cannot be part of a resource's id"), "{refused:#}");
+}
