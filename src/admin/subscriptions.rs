@@ -112,6 +112,9 @@ impl Wanted {
             .try_for_each(|feature| Terms::check_feature(feature))
             .map_err(invalid_content)?;
 
+        if self.features.is_some() {
+            record.feature_choices.clear();
+        }
         let Subscription { name, state, terms, .. } = &mut record.subscription;
         set(name, self.name);
         set(state, self.state);

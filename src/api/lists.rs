@@ -8,7 +8,7 @@ use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::name::keyword_enum;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH, is_within};
-use crate::arm::{ArmError, ArmPath, Code};
+use crate::arm::{ArmError, ArmPath};
 use crate::gateway::call::Call;
 use crate::store::groups::Group;
 use crate::store::resources::{Presence, Resource};
@@ -81,9 +81,8 @@ pub fn may_read(call: &Call, id: &ArmPath) -> bool {
 
 fn expansions(call: &Call) -> Result<Vec<Expansion>, ArmError> {
     let written = call.query().single("$expand")?.unwrap_or_default();
-    let words = written.split(',').filter(|word| !word.trim().is_empty());
-    let expansions = words.map(|word| Expansion::try_from(format!("{word:.80}"))).collect::<Result<_, _>>();
-    expansions.map_err(|cause| Code::InvalidQueryParameter.because(format!("In $expand, {cause}.")))
+    // As in Azure, an unknown word is ignored.
+    Ok(written.split(',').filter_map(|word| Expansion::try_from(word.to_owned()).ok()).collect())
 }
 
 fn render(row: &Resource, item: &Item<'_>, expansions: &[Expansion]) -> Value {

@@ -3,6 +3,7 @@
 mod authorization;
 mod criteria;
 mod deployments;
+mod features;
 mod groups;
 mod lists;
 mod moves;
@@ -18,7 +19,7 @@ use futures_util::future::BoxFuture;
 
 use crate::access::Need;
 use crate::arm::action::Verb;
-use crate::arm::path::{AUTHORIZATION, RESOURCES, SUBSCRIPTION_DEPTH};
+use crate::arm::path::{RESOURCES, SUBSCRIPTION_DEPTH};
 use crate::arm::{ArmError, ArmPath, Code, version};
 use crate::gateway::call::Call;
 use crate::store;
@@ -65,11 +66,12 @@ pub enum Found {
 pub fn find(call: &Call) -> Option<Found> {
     let Call { path, verb, .. } = call;
     if let Some(section) = path.section()
-        && ![RESOURCES, AUTHORIZATION].contains(&path.folded(section.namespace()))
+        && call.gateway.providers.find_built_in(path.folded(section.namespace())).is_none()
     {
         let is_about_provider = section.end <= section.first_type() + 1
             && match path.folded(section.first_type()) {
                 "" | "register" | "unregister" => true,
+                "resourcetypes" | "providerpermissions" => providers::is_about_registry(call),
                 "skus" => skus::are_declared_for(call),
                 _ => false,
             };

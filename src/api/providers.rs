@@ -6,9 +6,8 @@ use serde_json::{Value, json};
 
 use super::{Answer, paging};
 use crate::arm::action::Verb;
-use crate::arm::built_in::{BUILT_IN, BuiltIn};
-use crate::arm::name::fold;
-use crate::arm::path::subscription_key;
+use crate::arm::built_in::BuiltIn;
+use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
 use crate::arm::reply;
 use crate::arm::{ArmError, Code};
 use crate::config::registry::{Kind, Provider, ResourceType};
@@ -19,21 +18,48 @@ use crate::store::groups::Busy;
 use crate::store::subscriptions::SubscriptionRecord;
 
 pub async fn list(call: &Call) -> Answer {
-    let built_in = BUILT_IN.iter().map(|own| (fold(own.namespace), render_built_in(own, record_of(call))));
+    let built_in =
+        call.gateway.providers.built_in().map(|own| (own.key.to_owned(), render_built_in(own, record_of(call))));
     let declared = call.gateway.config.registry.providers();
     let declared = declared.map(|provider| (provider.key.clone(), render(provider, record_of(call))));
     paging::page_of(call, built_in.chain(declared).collect()).await
 }
 
 pub async fn get(call: &Call) -> Answer {
-    Ok(reply::ok(&match BuiltIn::named(namespace_key(call)) {
+    Ok(reply::ok(&describe(call)?))
+}
+
+pub async fn resource_types(call: &Call) -> Answer {
+    Ok(reply::ok(&json!({ "value": describe(call)?["resourceTypes"] })))
+}
+
+/// What the provider's own application may do in the subscription. None has one here.
+pub async fn permissions(call: &Call) -> Answer {
+    describe(call).map(|_| reply::ok(&json!({ "value": [] })))
+}
+
+/// For a path that ends like those of the two above. A type that the provider declares keeps its path.
+pub fn is_about_registry(call: &Call) -> bool {
+    let (path, provider) = (&call.path, call.gateway.providers.get(namespace_key(call)));
+    call.verb == Verb::Read
+        && path.subscription().is_some()
+        && path.scope_depth() == SUBSCRIPTION_DEPTH
+        && provider.is_none_or(|provider| provider.type_of(path).is_none())
+}
+
+fn describe(call: &Call) -> Result<Value, ArmError> {
+    Ok(match built_in(call) {
         Some(own) => render_built_in(own, record_of(call)),
         None => render(call.gateway.providers.require(namespace_key(call))?, record_of(call)),
-    }))
+    })
+}
+
+fn built_in(call: &Call) -> Option<&'static BuiltIn> {
+    call.gateway.providers.find_built_in(namespace_key(call))
 }
 
 pub async fn register(call: &Call) -> Answer {
-    if BuiltIn::named(namespace_key(call)).is_some() {
+    if built_in(call).is_some() {
         return get(call).await;
     }
     change(call, |_, record, provider| {
@@ -44,7 +70,7 @@ pub async fn register(call: &Call) -> Answer {
 }
 
 pub async fn unregister(call: &Call) -> Answer {
-    if let Some(own) = BuiltIn::named(namespace_key(call)) {
+    if let Some(own) = built_in(call) {
         return Err(Code::Conflict.because(format!("The provider '{}' is always registered.", own.namespace)));
     }
     change(call, |tx, record, provider| {
@@ -102,7 +128,6 @@ fn render_built_in(own: &BuiltIn, record: Option<&SubscriptionRecord>) -> Value 
 }
 
 fn render(provider: &Provider, record: Option<&SubscriptionRecord>) -> Value {
-    let locations: Vec<_> = provider.endpoints.iter().map(|endpoint| &endpoint.display_name).collect();
     let describe = |declared: &ResourceType| {
         let capabilities = match (declared.kind, declared.movable) {
             (Kind::Tracked, true) => {
@@ -112,12 +137,16 @@ fn render(provider: &Provider, record: Option<&SubscriptionRecord>) -> Value {
             (Kind::Extension, _) => "SupportsExtension",
             (Kind::Proxy, _) => "None",
         };
-        json!({
+        let mut entry = json!({
             "resourceType": declared.name,
-            "locations": locations,
-            "apiVersions": provider.api_versions,
+            "locations": provider.display_names(declared),
+            "apiVersions": declared.versions.shown(),
             "capabilities": capabilities,
-        })
+        });
+        if let Some(version) = &declared.versions.default {
+            entry["defaultApiVersion"] = version.as_str().into();
+        }
+        entry
     };
     let standing = record.map(|record| match record.registrations.get(&provider.key) {
         Some(registration) if registration.active => (record, "Registered"),

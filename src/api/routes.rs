@@ -1,7 +1,7 @@
 //! Every route that the gateway answers itself.
 
-use super::authorization::{self, assignments, definitions, locks};
-use super::{Route, Who, deployments, groups, lists, moves, providers, skus, subscriptions, tags};
+use super::authorization::{self, assignments, definitions, locks, provider_operations};
+use super::{Route, Who, deployments, features, groups, lists, moves, providers, skus, subscriptions, tags};
 use crate::arm::action::Verb;
 
 macro_rules! routes {
@@ -45,6 +45,38 @@ routes! {
     }
     "/subscriptions/{subscription}/providers/{namespace}/skus" {
         Read for Member => skus::list,
+    }
+    "/subscriptions/{subscription}/providers/{namespace}/resourceTypes" {
+        Read for Member => providers::resource_types,
+    }
+    "/subscriptions/{subscription}/providers/{namespace}/providerPermissions" {
+        Read for Member => providers::permissions,
+    }
+    "/subscriptions/{subscription}/providers/Microsoft.Features/features" {
+        Read for Member => features::list,
+    }
+    "/subscriptions/{subscription}/providers/Microsoft.Features/providers/{namespace}/features" {
+        Read for Member => features::list,
+    }
+    "/subscriptions/{subscription}/providers/Microsoft.Features/providers/{namespace}/features/{name}" {
+        Read for Member => features::get,
+    }
+    "/subscriptions/{subscription}/providers/Microsoft.Features/providers/{namespace}/features/{name}/register" {
+        Post for Granted => features::register,
+    }
+    "/subscriptions/{subscription}/providers/Microsoft.Features/providers/{namespace}/features/{name}/unregister" {
+        Post for Granted => features::unregister,
+    }
+    "/subscriptions/{subscription}/providers/Microsoft.Features/subscriptionFeatureRegistrations" {
+        Read for Member => features::list,
+    }
+    "/subscriptions/{subscription}/providers/Microsoft.Features/featureProviders/{namespace}/subscriptionFeatureRegistrations" {
+        Read for Member => features::list,
+    }
+    "/subscriptions/{subscription}/providers/Microsoft.Features/featureProviders/{namespace}/subscriptionFeatureRegistrations/{name}" {
+        Read for Member => features::get,
+        Put for Granted => features::register,
+        Delete for Granted => features::unregister,
     }
     "/subscriptions/{subscription}/resources" {
         Read for Lister => lists::resources,
@@ -127,6 +159,12 @@ routes! {
     }
     "/subscriptions/{subscription}/resourceGroups/{group}/deployments/{name}/operations/{operation}" {
         Read for OperationsReader => deployments::operations::get,
+    }
+    "/providers/Microsoft.Authorization/providerOperations" {
+        Read for Tenant => provider_operations::list,
+    }
+    "/providers/Microsoft.Authorization/providerOperations/{namespace}" {
+        Read for Tenant => provider_operations::get,
     }
     // The first route that fits wins, so these stand before the general ones.
     "/providers/Microsoft.Authorization/roleDefinitions/{role}" {

@@ -23,7 +23,7 @@ pub fn are_declared_for(call: &Call) -> bool {
 pub async fn list(call: &Call) -> Answer {
     let provider = call.gateway.providers.require(call.path.namespace_key().unwrap_or_default())?;
     let (version, terms) = (version::required(call.query())?, &call.view()?.record.subscription.terms);
-    provider.require_version(&version)?;
+    provider.require_version(&call.path, &version)?;
     let criteria = Criteria::read(call.query(), &[Property::Location, Property::Type, Property::Name])?;
 
     let mut items = Vec::new();

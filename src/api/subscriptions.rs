@@ -9,7 +9,8 @@ use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
 use crate::arm::reply;
 use crate::arm::subscription::{State, Subscription};
 use crate::arm::tags::Tags;
-use crate::arm::{ArmPath, Location};
+use crate::arm::{ArmError, ArmPath, Location};
+use crate::config::locations::Category;
 use crate::gateway::call::Call;
 use crate::store::Tx;
 use crate::store::directory::Entry;
@@ -23,7 +24,10 @@ pub async fn list(call: &Call) -> Answer {
         let is_member = sees_all || call.rights_from(grants.as_ref()).touch(&path, SUBSCRIPTION_DEPTH);
         (is_member && record.source != Source::Retired).then(|| render(&record.subscription, tags))
     };
-    paging::page(call, fetch, |entry| &entry.id, show).await
+    let reply = paging::page(call, fetch, |entry| &entry.id, show).await?;
+    let mut page: Value = serde_json::from_slice(reply.body()).map_err(ArmError::internal)?;
+    page["count"] = json!({ "type": "Total", "value": page["value"].as_array().map_or(0, Vec::len) });
+    Ok(reply::ok(&page))
 }
 
 pub async fn get(call: &Call) -> Answer {
@@ -48,15 +52,33 @@ pub async fn locations(call: &Call) -> Answer {
         }
     }
     let subscription = call.view()?.record.subscription.id;
+    let id_of = |location: &Location| format!("{}/locations/{location}", subscription_key(subscription));
     let render = |(location, display_name): (&Location, &str)| {
+        let region = call.gateway.config.regions.iter().find(|region| region.location == *location);
+        let (display_name, facts) =
+            (region.map_or(display_name, |own| &own.display_name), region.map(|own| &own.facts));
+        let (geography, pair) =
+            (facts.and_then(|own| own.geography.as_ref()), facts.and_then(|own| own.paired_region.as_ref()));
+        let metadata = match location.is_global() {
+            true => json!({ "regionType": "Logical", "regionCategory": Category::Other }),
+            false => json!({
+                "regionType": "Physical",
+                "regionCategory": facts.and_then(|own| own.category).unwrap_or(Category::Recommended),
+                "geography": geography,
+                "physicalLocation": facts.and_then(|own| own.physical_location.as_ref()),
+                "latitude": facts.and_then(|own| own.latitude).map(|degrees| degrees.to_string()),
+                "longitude": facts.and_then(|own| own.longitude).map(|degrees| degrees.to_string()),
+                "pairedRegion": Vec::from_iter(pair.map(|pair| json!({ "name": pair, "id": id_of(pair) }))),
+            }),
+        };
         json!({
-            "id": format!("{}/locations/{location}", subscription_key(subscription)),
+            "id": id_of(location),
             "subscriptionId": subscription,
             "name": location,
             "type": "Region",
             "displayName": display_name,
             "regionalDisplayName": display_name,
-            "metadata": { "regionType": if location.is_global() { "Logical" } else { "Physical" } },
+            "metadata": metadata,
         })
     };
     // Clients do not page this list.

@@ -1,16 +1,21 @@
 //! The namespaces that the gateway answers itself.
 
+use super::path::{AUTHORIZATION, FEATURES, RESOURCES};
+
 pub struct BuiltIn {
+    pub key: &'static str,
     pub namespace: &'static str,
     /// Any version is accepted. These, newest first, are for clients that look one up.
     pub types: &'static [(&'static str, &'static [&'static str])],
 }
 
 const RESOURCE_VERSIONS: &[&str] = &["2025-04-01", "2024-11-01", "2022-09-01", "2021-04-01"];
+const FEATURE_VERSIONS: &[&str] = &["2021-07-01"];
 const SUBSCRIPTION_VERSIONS: &[&str] = &["2022-12-01", "2021-01-01"];
 
-pub static BUILT_IN: [BuiltIn; 2] = [
+pub static BUILT_IN: [BuiltIn; 3] = [
     BuiltIn {
+        key: RESOURCES,
         namespace: "Microsoft.Resources",
         types: &[
             ("deployments", RESOURCE_VERSIONS),
@@ -27,17 +32,23 @@ pub static BUILT_IN: [BuiltIn; 2] = [
         ],
     },
     BuiltIn {
+        key: AUTHORIZATION,
         namespace: "Microsoft.Authorization",
         types: &[
             ("locks", &["2020-05-01", "2016-09-01"]),
+            ("providerOperations", &["2022-04-01"]),
             ("roleAssignments", &["2022-04-01"]),
             ("roleDefinitions", &["2022-05-01-preview", "2022-04-01"]),
         ],
     },
+    BuiltIn {
+        key: FEATURES,
+        namespace: "Microsoft.Features",
+        types: &[
+            ("featureProviders", FEATURE_VERSIONS),
+            ("featureProviders/subscriptionFeatureRegistrations", FEATURE_VERSIONS),
+            ("features", FEATURE_VERSIONS),
+            ("providers", FEATURE_VERSIONS),
+        ],
+    },
 ];
-
-impl BuiltIn {
-    pub fn named(namespace: &str) -> Option<&'static Self> {
-        BUILT_IN.iter().find(|own| own.namespace.eq_ignore_ascii_case(namespace))
-    }
-}

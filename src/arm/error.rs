@@ -33,7 +33,7 @@ codes! {
         InvalidResourceGroup, InvalidResourceName, InvalidRequestContent,
         LocationRequired, LocationNotAvailableForResourceType,
         InvalidTagCount, InvalidTagNameCharacters, InvalidTagNameLength, InvalidTagValueLength,
-        InvalidFilterInQueryString, TagsNotSupported,
+        InvalidFilterInQueryString, TagsNotSupported, LinkedInvalidPropertyId,
         InvalidScope, InvalidPrincipalId, InvalidRoleAssignmentId, InvalidRoleDefinitionId,
         InvalidActionOrNotAction, RoleAssignmentLimitExceeded, RoleDefinitionLimitExceeded,
         DeploymentsNotSupported, InvalidDeployment, InvalidDeploymentFilter, InvalidDeploymentLocation,
@@ -51,7 +51,8 @@ codes! {
         NotFound, MissingSubscription, SubscriptionNotFound, ResourceGroupNotFound,
         ResourceNotFound, ParentResourceNotFound, InvalidResourceNamespace, InvalidResourceType,
         RoleAssignmentNotFound, RoleDefinitionDoesNotExist, LockNotFound,
-        OperationNotFound, PredefinedTagNameNotFound, DeploymentNotFound, DeploymentOperationNotFound;
+        OperationNotFound, PredefinedTagNameNotFound, DeploymentNotFound, DeploymentOperationNotFound,
+        FeatureNotFound, ProviderNotFound;
     METHOD_NOT_ALLOWED:
         MethodNotAllowed;
     REQUEST_TIMEOUT:

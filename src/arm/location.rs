@@ -10,20 +10,21 @@ use super::{ArmError, Code};
 
 const MAX_LENGTH: usize = 64;
 
-/// A region name in lower case, without spaces.
+/// A region name in lower case, without spaces and parentheses.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Location(Arc<str>);
 
 impl Location {
     pub fn parse(text: &str) -> Result<Self, ArmError> {
-        let name: String = text.chars().filter(|c| !c.is_whitespace()).map(|c| c.to_ascii_lowercase()).collect();
+        let name: String =
+            text.chars().filter(|&c| !c.is_whitespace() && !"()".contains(c)).map(|c| c.to_ascii_lowercase()).collect();
         if name.is_empty() {
             return Err(Self::missing());
         }
         if name.len() > MAX_LENGTH || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
             let message = format!(
-                "The location '{text:.80}' is not valid: use up to {MAX_LENGTH} letters, digits, spaces, '-' and '_'."
+                "The location '{text:.80}' is not valid: use up to {MAX_LENGTH} letters, digits, spaces, parentheses, '-' and '_'."
             );
             return Err(Code::InvalidResourceLocation.because(message).with_status(StatusCode::BAD_REQUEST));
         }

@@ -4,6 +4,8 @@ use uuid::Uuid;
 
 use super::{ArmError, Code};
 
+/// Under any profile of limits.
+pub const MAX_GROUP_NAME: usize = 90;
 const MAX_RESOURCE_NAME: usize = 260;
 
 /// Defines an enum of fixed words that are read in any letter case.

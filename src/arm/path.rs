@@ -14,6 +14,7 @@ use uuid::Uuid;
 use super::{ArmError, Code};
 
 pub const AUTHORIZATION: &str = "microsoft.authorization";
+pub const FEATURES: &str = "microsoft.features";
 pub const RESOURCES: &str = "microsoft.resources";
 
 /// Segments in the id of a subscription and of a resource group.
@@ -177,7 +178,10 @@ impl ArmPath {
     /// The last section within the first `depth` segments.
     pub fn section_before(&self, depth: usize) -> Option<Section> {
         let mut kinds = (0..depth / 2).rev().map(|pair| pair * 2);
-        let start = kinds.find(|&kind| self.folded(kind) == "providers")?;
+        // Directly beneath a subscription's `Microsoft.Features`, `providers` is a type.
+        let is_type =
+            |kind| kind == SUBSCRIPTION_DEPTH + 2 && self.folded(3) == FEATURES && self.folded(2) == "providers";
+        let start = kinds.find(|&kind| self.folded(kind) == "providers" && !is_type(kind))?;
         Some(Section { start, end: depth })
     }
 

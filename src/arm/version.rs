@@ -7,6 +7,58 @@ use super::{ArmError, Code};
 
 pub const FORMAT: &str = "YYYY-MM-DD, optionally followed by -preview, -alpha, -beta, -rc or -privatepreview";
 
+/// What stands for a version where a provider takes any.
+pub const ANY: &str = "2024-01-01";
+
+/// The versions that a provider or a type offers.
+#[derive(Clone, Debug, Default)]
+pub struct Versions {
+    /// Newest first, in lower case. Empty offers any.
+    pub all: Vec<String>,
+    pub default: Option<String>,
+}
+
+impl Versions {
+    pub fn offers(&self, version: &str) -> bool {
+        self.all.is_empty() || self.all.iter().any(|offered| offered.eq_ignore_ascii_case(version))
+    }
+
+    pub fn require(&self, version: &str, namespace: &str) -> Result<(), ArmError> {
+        if self.offers(version) {
+            return Ok(());
+        }
+        Err(Code::NoRegisteredProviderFound.because(format!(
+            "The provider '{namespace}' does not offer the api-version '{version}' here. Its versions are: {}.",
+            self.all.join(", ")
+        )))
+    }
+
+    /// The default, or else the newest, and a stable one if there is any.
+    pub fn preferred(&self) -> Option<&str> {
+        self.default.as_deref().or_else(|| self.stable_first().next())
+    }
+
+    /// `first` unless it has been retired, and then the others.
+    pub fn to_try<'a>(&'a self, first: &'a str) -> impl Iterator<Item = &'a str> {
+        let others = self.stable_first().filter(|version| !version.eq_ignore_ascii_case(first));
+        self.offers(first).then_some(first).into_iter().chain(others)
+    }
+
+    /// Never empty, since clients pick one from it.
+    pub fn shown(&self) -> Vec<&str> {
+        match self.all.as_slice() {
+            [] => vec![self.preferred().unwrap_or(ANY)],
+            all => all.iter().map(String::as_str).collect(),
+        }
+    }
+
+    fn stable_first(&self) -> impl Iterator<Item = &str> {
+        let (previews, stable): (Vec<_>, Vec<_>) =
+            self.all.iter().map(String::as_str).partition(|version| version.contains(char::is_alphabetic));
+        stable.into_iter().chain(previews)
+    }
+}
+
 /// The request's one well-formed `api-version`.
 pub fn required(query: Query<'_>) -> Result<Cow<'_, str>, ArmError> {
     if let Some(whole_query) = query.0.strip_prefix("api-version=").filter(|rest| is_well_formed(rest)) {

@@ -45,7 +45,7 @@ pub struct Conform {
 
 impl Conform {
     pub fn run(self) -> Fallible {
-        let Excerpt { mut registry, limits, origin } = Excerpt::load(&self.file.config)?;
+        let Excerpt { mut registry, limits, origin, .. } = Excerpt::load(&self.file.config)?;
         let has_fakes = self.find(&registry)?.endpoints.iter().any(|endpoint| endpoint.fake.is_some());
         // Opened first, so that a wrong path does not cost a run.
         let (junit, json) = (create(self.junit.as_deref())?, create(self.json.as_deref())?);
@@ -98,8 +98,8 @@ impl Conform {
             let file = self.file.config.display();
             return Err(format!("{file} has no provider '{}'; it declares: {known}", self.provider).into());
         };
-        if let Some(version) = self.api_version.as_ref().filter(|version| !provider.offers_version(version)) {
-            let (namespace, offered) = (&provider.namespace, provider.api_versions.join(", "));
+        if let Some(version) = self.api_version.as_ref().filter(|version| !provider.versions.offers(version)) {
+            let (namespace, offered) = (&provider.namespace, provider.versions.all.join(", "));
             return Err(format!("{namespace} does not offer the api-version {version}; it declares: {offered}").into());
         }
         Ok(provider)

@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 
 use super::StateDir;
 use crate::app::{App, ConfigSource, Fallible};
-use crate::config::{Config, Mode};
+use crate::config::Config;
 use crate::telemetry::messages::Messages;
 use crate::{dev, telemetry};
 
@@ -18,41 +18,43 @@ pub struct Dev {
     /// Discard the state folder's keys and data first
     #[arg(long)]
     reset: bool,
+    /// Add fakes of common Azure services: networks, storage, vaults and more
+    #[arg(long)]
+    azure: bool,
 }
 
 impl Dev {
     pub fn run(self) -> Fallible {
         let state_dir = &self.state.state_dir;
-        let mut config = load(self.config.as_deref())?;
+        let mut config = Config::for_dev(self.config.as_deref(), self.azure)?;
         telemetry::init_diagnostics(config.log.format)?;
         let app = App::bind(&mut config)?;
         if self.reset {
             dev::reset(state_dir)?;
         }
         let local = dev::prepare(&mut config, state_dir)?;
-        app.with_issuer(local.issuer()).run(config, Running { file: self.config, local }, |config| {
-            drop(writeln!(Messages, "{}", welcome(config, state_dir)))
-        })
+        app.with_issuer(local.issuer()).run(
+            config,
+            Running { file: self.config, has_azure: self.azure, local },
+            |config| drop(writeln!(Messages, "{}", welcome(config, state_dir))),
+        )
     }
 }
 
 struct Running {
     file: Option<PathBuf>,
+    has_azure: bool,
     local: dev::Local,
 }
 
 impl ConfigSource for Running {
     fn load(&mut self) -> Fallible<Config> {
-        load(self.file.as_deref())
+        Ok(Config::for_dev(self.file.as_deref(), self.has_azure)?)
     }
 
     fn complete(&mut self, config: &mut Config) -> Fallible {
         Ok(self.local.apply(config)?)
     }
-}
-
-fn load(file: Option<&Path>) -> Fallible<Config> {
-    Ok(file.map_or_else(Config::local, |file| Config::load(file, Some(Mode::Dev)))?)
 }
 
 fn welcome(config: &Config, state_dir: &Path) -> String {

@@ -24,7 +24,7 @@ pub struct Sync {
     #[arg(long)]
     forget: bool,
     /// The version to list with, for a provider that declares no api_versions
-    #[arg(long, value_name = "VERSION", default_value = "2024-01-01", value_parser = api_version)]
+    #[arg(long, value_name = "VERSION", default_value = crate::arm::version::ANY, value_parser = api_version)]
     api_version: String,
 }
 

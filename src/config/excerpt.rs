@@ -6,6 +6,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::limits::Limits;
+use super::locations::{self, Region};
 use super::registry::Registry;
 use super::source::Source;
 use super::value::HttpUrl;
@@ -17,6 +18,7 @@ const UNUSED_SECTIONS: [&str; 9] =
 
 pub struct Excerpt {
     pub registry: Registry,
+    pub regions: Vec<Region>,
     pub limits: Limits,
     /// The gateway's public one.
     pub origin: HttpUrl,
@@ -25,15 +27,21 @@ pub struct Excerpt {
 impl Excerpt {
     /// Reads a file for `serve`, one for `dev`, or one that has only `[[providers]]`.
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let source = Source::new(path, &read(path)?)?;
+        Self::from_bytes(path, &read(path)?)
+    }
+
+    pub(super) fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self, ConfigError> {
+        let source = Source::new(path, bytes)?;
         let checked = source.parse_part(remove_unused).and_then(|file: File| {
-            let registry = Registry::check(file.providers, &Context { mode: Mode::Dev, folder: source.folder() })?;
+            let regions = locations::check(file.locations)?;
+            let registry =
+                Registry::check(file.providers, &regions, &Context { mode: Mode::Dev, folder: source.folder() })?;
             let origin = match file.server.and_then(|section| section.into_inner().public_url) {
                 Some(url) => server::check_public_url(url)?,
                 None => HttpUrl::try_from("https://localhost:8443".to_owned())
                     .map_err(|cause| Problem::new(0, cause, "set public_url"))?,
             };
-            Ok(Self { registry, limits: file.limits, origin })
+            Ok(Self { registry, regions, limits: file.limits, origin })
         });
         checked.map_err(|problem| source.locate(problem))
     }

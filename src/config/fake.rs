@@ -3,10 +3,12 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use indexmap::IndexMap;
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
+use super::fake_behaviour::{Actions, ChildPath, CreateStatus, Members};
 use super::value::{HttpUrl, optional_duration, optional_size};
 use crate::arm::name::keyword_enum;
 
@@ -39,6 +41,24 @@ pub struct FakeType {
     /// The `Retry-After` of its polls.
     #[serde(deserialize_with = "optional_duration")]
     pub retry_after: Option<Duration>,
+    pub create_status: Option<CreateStatus>,
+    /// Filled in where a PUT leaves them out.
+    pub defaults: Option<Members>,
+    /// Laid over the resource whenever it is shown.
+    pub computed: Option<Members>,
+    pub actions: Actions,
+    /// Made with the resource, each with this body.
+    pub children: IndexMap<ChildPath, Members>,
+    /// The array among its parent's properties that holds the resources of this type.
+    pub listed_in: Option<String>,
+}
+
+/// `fake = { ... }` on a provider.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct FakeProvider {
+    /// Those that belong to no resource.
+    pub actions: Actions,
 }
 
 keyword_enum! {

@@ -152,7 +152,7 @@ impl Limits {
     }
 
     pub fn max_group_name(&self) -> usize {
-        self.by_profile(80, 90)
+        self.by_profile(80, crate::arm::name::MAX_GROUP_NAME)
     }
 
     pub fn max_moved_resources(&self) -> usize {

@@ -10,10 +10,15 @@ pub mod dev;
 pub mod endpoints;
 pub mod excerpt;
 pub mod fake;
+pub mod fake_behaviour;
+pub mod host_suffixes;
 pub mod limits;
+pub mod links;
+pub mod locations;
 mod names;
 pub mod postgres_url;
 pub mod registry;
+mod resource_types;
 pub mod sample;
 pub mod server;
 pub mod skus;
@@ -33,12 +38,15 @@ use std::path::Path;
 use serde::Deserialize;
 use toml::Spanned;
 
+use excerpt::Excerpt;
 pub use source::ConfigError;
 use source::{Checked, Problem, Source};
 pub use store::StoreUrl;
 
 /// The registry that `armgate dev` runs when it is given none.
 const LOCAL: &str = include_str!("../../config/local.toml");
+/// What `armgate dev --azure` adds.
+const AZURE: &str = include_str!("../../config/azure.toml");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -62,6 +70,7 @@ pub struct Config {
     pub throttle: throttle::Throttle,
     pub subscriptions: Vec<subscriptions::Declared>,
     pub role_assignments: Vec<subscriptions::Assignment>,
+    pub regions: Vec<locations::Region>,
     pub registry: registry::Registry,
     pub deployments: deployments::Deployments,
     pub dev: dev::Dev,
@@ -80,6 +89,7 @@ struct File {
     throttle: throttle::Throttle,
     subscriptions: Vec<subscriptions::SubscriptionEntry>,
     role_assignments: Vec<subscriptions::AssignmentEntry>,
+    locations: Vec<locations::LocationEntry>,
     providers: Vec<registry::ProviderEntry>,
     deployments: deployments::DeploymentsSection,
     dev: Option<Spanned<dev::DevSection>>,
@@ -97,8 +107,13 @@ impl Config {
         Self::from_bytes(path, &read(path)?, mode)
     }
 
-    pub fn local() -> Result<Self, ConfigError> {
-        Self::from_bytes(Path::new("local.toml"), LOCAL.as_bytes(), Some(Mode::Dev))
+    /// For `armgate dev`: a file or else the built-in one, and the fakes of Azure's services if they are wanted.
+    pub fn for_dev(path: Option<&Path>, has_azure: bool) -> Result<Self, ConfigError> {
+        let azure = has_azure.then(|| Excerpt::from_bytes(Path::new("azure.toml"), AZURE.as_bytes())).transpose()?;
+        match path {
+            Some(path) => Self::read_with(path, &read(path)?, Some(Mode::Dev), azure),
+            None => Self::read_with(Path::new("local.toml"), LOCAL.as_bytes(), Some(Mode::Dev), azure),
+        }
     }
 
     /// Settings that are valid, but probably not what was meant.
@@ -110,20 +125,31 @@ impl Config {
     }
 
     pub fn from_bytes(path: &Path, bytes: &[u8], mode: Option<Mode>) -> Result<Self, ConfigError> {
+        Self::read_with(path, bytes, mode, None)
+    }
+
+    fn read_with(path: &Path, bytes: &[u8], mode: Option<Mode>, more: Option<Excerpt>) -> Result<Self, ConfigError> {
         let source = Source::new(path, bytes)?;
         let checked = source.parse().and_then(|file: File| {
             let is_for_dev = file.dev.is_some() || file.providers.iter().any(registry::ProviderEntry::has_fakes);
             let mode = mode.unwrap_or(if is_for_dev { Mode::Dev } else { Mode::Serve });
-            file.check(&Context { mode, folder: source.folder() })
+            file.check(more, &Context { mode, folder: source.folder() })
         });
         checked.map_err(|problem| source.locate(problem))
     }
 }
 
 impl File {
-    fn check(self, context: &Context<'_>) -> Checked<Config> {
-        let registry = registry::Registry::check(self.providers, context)?;
-        let subscriptions = subscriptions::check_subscriptions(self.subscriptions, &registry)?;
+    /// `more` has providers and regions to add, unless the file has its own of those names.
+    fn check(self, more: Option<Excerpt>, context: &Context<'_>) -> Checked<Config> {
+        let (more_providers, mut more_regions) = more.map(|more| (more.registry, more.regions)).unwrap_or_default();
+        let mut regions = locations::check(self.locations)?;
+        more_regions.retain(|region| regions.iter().all(|own| own.location != region.location));
+        regions.append(&mut more_regions);
+        let mut registry = registry::Registry::check(self.providers, &regions, context)?;
+        let added = registry.fill_from(more_providers);
+        let mut subscriptions = subscriptions::check_subscriptions(self.subscriptions, &registry)?;
+        subscriptions.iter_mut().for_each(|declared| declared.registered.extend_from_slice(&added));
         let role_assignments = subscriptions::check_assignments(self.role_assignments, &subscriptions)?;
         let server = server::Server::check(self.server, context)?;
         let (admin, store) = (self.admin.check(&server, context)?, self.store.check_url(context)?);
@@ -142,6 +168,7 @@ impl File {
             store,
             subscriptions,
             role_assignments,
+            regions,
             registry,
         })
     }

@@ -8,13 +8,15 @@ use toml::Spanned;
 
 use super::credentials::{CredentialsEntry, Transport};
 use super::endpoints::{Endpoint, EndpointEntry, check_endpoints};
-use super::fake::FakeType;
+use super::fake::FakeProvider;
+use super::locations::Region;
 use super::names::check_versions;
-use super::sample::{self, Sample, SampleName};
-use super::skus::{self, Reach, Sku, SkuEntry};
+use super::resource_types::{self, TypeEntry};
+pub use super::resource_types::{DeletionPolicy, Kind, ResourceType};
 use super::{Checked, Context, Mode, Problem};
-use crate::arm::name::{fold, is_namespace, is_type_name, keyword_enum};
+use crate::arm::name::{fold, is_namespace};
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, RESOURCES, SUBSCRIPTION_DEPTH, Section};
+use crate::arm::version::Versions;
 use crate::arm::{ArmPath, Location};
 
 /// Providers by folded namespace.
@@ -30,27 +32,17 @@ pub struct Provider {
     pub notify_subscriptions: bool,
     /// Whether a subscription's first write registers it.
     pub auto_register: bool,
-    /// Newest first. Empty accepts any.
-    pub api_versions: Vec<String>,
+    /// For paths that no declared type leads: its own versions, and those of its types.
+    pub versions: Versions,
+    /// Whether any type has versions of its own, which spares most calls the search for their type.
+    has_versions_by_type: bool,
+    /// Without the namespace. A subscription may register these for itself, beside those that SKUs name.
+    pub features: Vec<String>,
     pub endpoints: Vec<Endpoint>,
     /// Empty accepts any.
     pub types: Vec<ResourceType>,
     pub transport: Transport,
-}
-
-#[derive(Clone, Debug)]
-pub struct ResourceType {
-    /// Such as `widgets/gears`.
-    pub name: String,
-    /// The folded parts of the name.
-    pub parts: Vec<String>,
-    pub kind: Kind,
-    pub movable: bool,
-    pub deletion_policy: DeletionPolicy,
-    pub skus: Vec<Sku>,
-    pub sample: Option<Sample>,
-    pub sample_name: Option<SampleName>,
-    pub fake: FakeType,
+    pub fake: FakeProvider,
 }
 
 /// What a path names, as far as the index is concerned.
@@ -59,28 +51,6 @@ pub enum Shape<'a> {
     TrackedResource(&'a ResourceType),
     TrackedCollection(&'a ResourceType),
     Other,
-}
-
-keyword_enum! {
-    pub enum Kind {
-        Tracked = "tracked",
-        Proxy = "proxy",
-        Extension = "extension",
-    }
-}
-
-keyword_enum! {
-    /// What becomes of the tracked children of a resource that is deleted.
-    #[derive(Default)]
-    pub enum DeletionPolicy {
-        /// Once the parent is gone, the gateway sends a DELETE for each.
-        #[default]
-        Cascade = "cascade",
-        /// The provider removes them, so the gateway only forgets them.
-        Provider = "provider",
-        /// The parent cannot be deleted while there are any.
-        Refuse = "refuse",
-    }
 }
 
 #[derive(Deserialize)]
@@ -93,28 +63,15 @@ pub(super) struct ProviderEntry {
     auto_register: Option<bool>,
     #[serde(default)]
     api_versions: Vec<Spanned<String>>,
+    #[serde(default)]
+    features: Vec<Spanned<String>>,
     endpoints: Vec<EndpointEntry>,
+    #[serde(default)]
+    fake: FakeProvider,
     #[serde(default)]
     types: Vec<TypeEntry>,
     ca_file: Option<Spanned<PathBuf>>,
     credentials: Option<Spanned<CredentialsEntry>>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct TypeEntry {
-    name: Spanned<String>,
-    kind: Kind,
-    #[serde(default)]
-    movable: bool,
-    #[serde(default)]
-    deletion_policy: DeletionPolicy,
-    #[serde(default)]
-    skus: Vec<SkuEntry>,
-    sample: Option<Spanned<toml::Value>>,
-    sample_name: Option<Spanned<String>>,
-    #[serde(default)]
-    fake: FakeType,
 }
 
 impl Registry {
@@ -130,10 +87,26 @@ impl Registry {
         self.0.values_mut()
     }
 
-    pub(super) fn check(entries: Vec<ProviderEntry>, context: &Context<'_>) -> Checked<Self> {
+    /// Those that a subscription may register for itself, each written `{namespace}/{feature}`.
+    pub fn features(&self) -> impl Iterator<Item = String> {
+        self.providers().flat_map(|provider| {
+            let of_skus = provider.types.iter().flat_map(|declared| &declared.skus).flat_map(|sku| &sku.features);
+            provider.features.iter().map(|name| format!("{}/{name}", provider.namespace)).chain(of_skus.cloned())
+        })
+    }
+
+    /// Adds the providers whose namespaces it does not have yet, and returns their keys.
+    pub(super) fn fill_from(&mut self, mut other: Self) -> Vec<String> {
+        other.0.retain(|key, _| !self.0.contains_key(key));
+        let added = other.0.keys().cloned().collect();
+        self.0.append(&mut other.0);
+        added
+    }
+
+    pub(super) fn check(entries: Vec<ProviderEntry>, regions: &[Region], context: &Context<'_>) -> Checked<Self> {
         let mut providers = BTreeMap::new();
         for entry in entries {
-            let provider = entry.check(context)?;
+            let provider = entry.check(regions, context)?;
             if let Some(first) = providers.insert(provider.key.clone(), provider) {
                 let cause = format!("duplicate namespace '{}'", first.namespace);
                 return Err(Problem::at(&entry.namespace, cause, "merge the two entries, or rename one"));
@@ -148,25 +121,22 @@ impl Provider {
         self.endpoints.iter().find(|endpoint| endpoint.location == *location)
     }
 
-    pub fn offers_version(&self, version: &str) -> bool {
-        self.api_versions.is_empty() || self.api_versions.iter().any(|offered| offered.eq_ignore_ascii_case(version))
+    /// Those of the deepest declared type that a path names or lies in.
+    pub fn versions_at(&self, path: &ArmPath) -> &Versions {
+        let declared = self.has_versions_by_type.then(|| self.nearest_type(path)).flatten();
+        declared.map_or(&self.versions, |declared| &declared.versions)
     }
 
-    /// A stable one, if there is any.
-    pub fn newest_version(&self) -> Option<&str> {
-        self.stable_versions_first().next()
+    /// The deepest declared type that a path names or lies in.
+    pub fn nearest_type(&self, path: &ArmPath) -> Option<&ResourceType> {
+        let section = path.section()?;
+        (1..=section.levels()).rev().find_map(|levels| self.type_at(path, section, levels))
     }
 
-    /// The preferred version unless it has been retired, and then the others.
-    pub fn versions_to_try<'a>(&'a self, preferred: &'a str) -> impl Iterator<Item = &'a str> {
-        let others = self.stable_versions_first().filter(|version| !version.eq_ignore_ascii_case(preferred));
-        self.offers_version(preferred).then_some(preferred).into_iter().chain(others)
-    }
-
-    fn stable_versions_first(&self) -> impl Iterator<Item = &str> {
-        let (previews, stable): (Vec<_>, Vec<_>) =
-            self.api_versions.iter().map(String::as_str).partition(|version| version.contains(char::is_alphabetic));
-        stable.into_iter().chain(previews)
+    /// How callers are shown the locations of one of its types.
+    pub fn display_names(&self, declared: &ResourceType) -> Vec<&str> {
+        let endpoints = declared.locations.iter().filter_map(|location| self.endpoint(location));
+        endpoints.map(|endpoint| endpoint.display_name.as_str()).collect()
     }
 
     pub fn shape(&self, path: &ArmPath) -> Shape<'_> {
@@ -200,7 +170,7 @@ impl ProviderEntry {
         self.endpoints.iter().any(|endpoint| endpoint.fake.0.is_some())
     }
 
-    fn check(&self, context: &Context<'_>) -> Checked<Provider> {
+    fn check(&self, regions: &[Region], context: &Context<'_>) -> Checked<Provider> {
         let namespace = self.namespace.get_ref().trim().to_owned();
         let key = fold(&namespace);
         let problem = |fault: &str, remedy: &str| {
@@ -215,68 +185,41 @@ impl ProviderEntry {
         if self.endpoints.is_empty() {
             return Err(problem("has no endpoints", "add { location = \"global\", url = \"https://...\" }"));
         }
-        let api_versions = check_versions(&self.api_versions)?;
-        let endpoints = check_endpoints(&self.endpoints, context)?;
+        let mut versions = Versions { all: check_versions(&self.api_versions)?, default: None };
+        let endpoints = check_endpoints(&self.endpoints, regions, context)?;
         let urls: Vec<_> = endpoints.iter().flat_map(|endpoint| &endpoint.urls).collect();
+        let types = resource_types::check(&self.types, &endpoints, &versions)?;
+        if !versions.all.is_empty() {
+            let of_types = self.types.iter().flat_map(|entry| &entry.api_versions);
+            versions.default = versions.preferred().map(str::to_owned);
+            versions.all = check_versions(&self.api_versions.iter().chain(of_types).cloned().collect::<Vec<_>>())?;
+        }
+        let check_feature = |written: &Spanned<String>| {
+            let name = written.get_ref().trim();
+            let is_name = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+            let problem = || {
+                Problem::at(
+                    written,
+                    format!("'{name}' is not the name of a feature"),
+                    "write it as \"turbo\", without the namespace",
+                )
+            };
+            is_name.then(|| name.to_owned()).ok_or_else(problem)
+        };
         Ok(Provider {
+            has_versions_by_type: self.types.iter().any(TypeEntry::has_own_versions),
+            features: self.features.iter().map(check_feature).collect::<Checked<_>>()?,
+            fake: self.fake.clone(),
             first_party: self.first_party,
             notify_subscriptions: self.notify_subscriptions.unwrap_or(true),
             // So that a developer's own provider works as soon as it is declared.
             auto_register: self.auto_register.unwrap_or(context.mode == Mode::Dev && !self.has_fakes()),
-            types: check_types(&self.types, Reach { endpoints: &endpoints, api_versions: &api_versions })?,
+            types,
             transport: Transport::check(self.ca_file.as_ref(), self.credentials.as_ref(), &urls, context)?,
             endpoints,
-            api_versions,
+            versions,
             namespace,
             key,
         })
     }
-}
-
-fn check_types(entries: &[TypeEntry], reach: Reach<'_>) -> Checked<Vec<ResourceType>> {
-    let kind_of =
-        |key: &str| entries.iter().find(|entry| fold(entry.name.get_ref().trim()) == key).map(|entry| entry.kind);
-    let mut types: Vec<ResourceType> = Vec::new();
-    for entry in entries {
-        let name = entry.name.get_ref().trim().to_owned();
-        let key = fold(&name);
-        let parts: Vec<_> = key.split('/').map(str::to_owned).collect();
-        let parent = key.rsplit_once('/').map(|(parent, _)| parent);
-        let problem =
-            |fault: &str, remedy: &str| Err(Problem::at(&entry.name, format!("the type '{name}' {fault}"), remedy));
-        if !parts.iter().all(|part| is_type_name(part) && part != "providers") {
-            return problem("is not valid", "use ASCII letters and digits, with '/' before a nested type");
-        }
-        if types.iter().any(|other| other.parts == parts) {
-            return problem("is a duplicate", "declare each type once");
-        }
-        if parent.is_some_and(|parent| parent != "locations" && kind_of(parent).is_none()) {
-            return problem("is nested in a type that is not declared", "declare its parent too");
-        }
-        if entry.kind == Kind::Tracked && parent.is_some_and(|parent| kind_of(parent) != Some(Kind::Tracked)) {
-            return problem("is tracked, but its parent is not", "make the parent tracked, or this type a proxy");
-        }
-        if entry.movable && entry.kind != Kind::Tracked {
-            return problem("is movable but not tracked", "remove movable, or make it tracked");
-        }
-        if key == "skus" && entries.iter().any(|entry| !entry.skus.is_empty()) {
-            return problem("has the path at which the declared SKUs are listed", "rename it, or declare no skus");
-        }
-        types.push(ResourceType {
-            name,
-            parts,
-            kind: entry.kind,
-            movable: entry.movable,
-            deletion_policy: entry.deletion_policy,
-            skus: skus::check(&entry.skus, reach)?,
-            sample: entry
-                .sample
-                .as_ref()
-                .map(|body| sample::check(body, entry.kind == Kind::Tracked, reach.endpoints))
-                .transpose()?,
-            sample_name: entry.sample_name.as_ref().map(sample::check_name).transpose()?,
-            fake: entry.fake.clone(),
-        });
-    }
-    Ok(types)
 }

@@ -49,7 +49,7 @@ pub(super) fn check(written: &Spanned<toml::Value>, is_tracked: bool, endpoints:
 }
 
 /// Serde's own conversion would turn a date into an object.
-fn to_json(value: &toml::Value) -> Value {
+pub(super) fn to_json(value: &toml::Value) -> Value {
     match value {
         toml::Value::Datetime(date) => date.to_string().into(),
         toml::Value::Array(items) => items.iter().map(to_json).collect(),

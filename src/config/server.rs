@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::host_suffixes::{HostSuffixes, SuffixesEntry};
 use super::tls::{KeyPair, KeyPairFiles};
 use super::value::{Address, HttpUrl, Secret, optional_duration};
 use super::{Checked, Context, Mode, Problem};
@@ -33,6 +34,7 @@ pub struct Server {
     pub proxy_protocol: bool,
     pub drop_forwarded_headers: bool,
     pub cors_origins: Vec<HttpUrl>,
+    pub host_suffixes: HostSuffixes,
     pub keep_correlation_id: bool,
     pub huawei_reply_headers: bool,
     /// How long it goes on accepting after `/readyz` has begun to fail.
@@ -65,6 +67,7 @@ pub(super) struct ServerSection {
     proxy_protocol: Option<Spanned<bool>>,
     drop_forwarded_headers: bool,
     cors_origins: Vec<Spanned<HttpUrl>>,
+    host_suffixes: SuffixesEntry,
     keep_correlation_id: bool,
     huawei_reply_headers: bool,
     #[serde(deserialize_with = "optional_duration")]
@@ -131,6 +134,7 @@ impl Server {
             tls: section.tls.map(|files| files.check(context)).transpose()?,
             plain_http,
             trusted_proxies: section.trusted_proxies.iter().map(check_network).collect::<Checked<_>>()?,
+            host_suffixes: section.host_suffixes.check(context.mode)?,
             keep_correlation_id: section.keep_correlation_id,
             huawei_reply_headers: section.huawei_reply_headers,
             drain_delay: section.drain_delay.unwrap_or_default(),

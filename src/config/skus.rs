@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
-use super::endpoints::Endpoint;
+use super::endpoints::{Endpoint, choose_endpoints};
 use super::names::{check_feature, check_versions};
 use super::{Checked, Problem};
 use crate::arm::Location;
@@ -20,7 +20,7 @@ pub struct Sku {
     /// Likewise.
     offers: Vec<String>,
     /// All of these.
-    features: Vec<String>,
+    pub features: Vec<String>,
 }
 
 /// What callers are shown.
@@ -76,7 +76,7 @@ pub(super) struct SkuEntry {
     features: Vec<Spanned<String>>,
 }
 
-/// What a provider has, which its SKUs can only narrow.
+/// What a type has, which its SKUs can only narrow.
 #[derive(Clone, Copy)]
 pub(super) struct Reach<'a> {
     pub endpoints: &'a [Endpoint],
@@ -123,7 +123,10 @@ impl SkuEntry {
                 kind: self.kind.clone(),
                 capacity: self.capacity.map(|capacity| self.check_capacity(capacity)).transpose()?,
             },
-            locations: self.check_locations(reach.endpoints)?,
+            locations: choose_endpoints(&self.locations, reach.endpoints)?
+                .into_iter()
+                .map(|own| own.location)
+                .collect(),
             api_versions: self.check_api_versions(reach.api_versions)?,
             offers: self.offers.iter().map(offer).collect::<Checked<_>>()?,
             features: self.features.iter().map(check_feature).collect::<Checked<_>>()?,
@@ -138,19 +141,6 @@ impl SkuEntry {
         }
         let scale_type = if minimum == maximum { ScaleType::None } else { ScaleType::Manual };
         Ok(Capacity { default: Some(default), scale_type: capacity.scale_type.or(Some(scale_type)), ..capacity })
-    }
-
-    fn check_locations(&self, endpoints: &[Endpoint]) -> Checked<Vec<Location>> {
-        let all: Vec<_> = endpoints.iter().map(|endpoint| endpoint.location.clone()).collect();
-        let known = |written: &Spanned<String>| {
-            Location::parse(written.get_ref()).ok().filter(|location| all.contains(location)).ok_or_else(|| {
-                let names = all.iter().map(Location::as_str).collect::<Vec<_>>().join(", ");
-                let cause = format!("the provider has no endpoint in '{}'", written.get_ref());
-                Problem::at(written, cause, format!("use one of: {names}"))
-            })
-        };
-        let named = self.locations.iter().map(known).collect::<Checked<Vec<_>>>()?;
-        Ok(all.into_iter().filter(|location| named.is_empty() || named.contains(location)).collect())
     }
 
     fn check_api_versions(&self, offered: &[String]) -> Checked<Vec<String>> {

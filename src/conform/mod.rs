@@ -41,7 +41,6 @@ use rules::Rule;
 use subject::Subject;
 
 /// For a provider that declares none.
-const ANY_API_VERSION: &str = "2024-01-01";
 /// How long an interrupted scenario may go on waiting, since a finished creation is easier to delete.
 const GRACE: Duration = Duration::from_secs(5);
 const HEARTBEAT: Duration = Duration::from_secs(10);
@@ -85,7 +84,8 @@ impl<'a> Run<'a> {
     ) -> Result<Self, rustls::Error> {
         // A connection for each call, since one that the provider closes unannounced would lose a write at random.
         limits.endpoint_connection_age = Duration::ZERO;
-        let api_version = options.api_version.as_deref().or(provider.newest_version()).unwrap_or(ANY_API_VERSION);
+        let api_version =
+            options.api_version.as_deref().or(provider.versions.preferred()).unwrap_or(crate::arm::version::ANY);
         Ok(Self {
             caller: application(&origin),
             endpoints: Endpoint::all_of(provider)?,

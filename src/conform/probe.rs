@@ -76,7 +76,11 @@ impl<'a> Probe<'a> {
     }
 
     pub fn request(&self, method: Method, path: &str) -> Request {
-        Request::new(method, format!("{path}?api-version={}", self.run.api_version))
+        let run = self.run;
+        let versions = crate::arm::ArmPath::parse(path).map(|path| run.provider.versions_at(&path)).ok();
+        let of_type = versions.filter(|own| run.options.api_version.is_none() || !own.offers(&run.api_version));
+        let version = of_type.and_then(|own| own.preferred()).unwrap_or(&run.api_version);
+        Request::new(method, format!("{path}?api-version={version}"))
     }
 
     pub async fn get(&self, path: &str) -> Step<Exchange> {

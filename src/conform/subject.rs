@@ -20,6 +20,8 @@ pub struct Subject {
     pub movable: bool,
     /// Whether the provider, not the gateway, removes its tracked children.
     pub removes_children: bool,
+    /// Empty if it has all of its provider's.
+    locations: Vec<Location>,
     pub sample: Option<Map<String, Value>>,
     pub sample_name: Option<SampleName>,
     /// The first that the provider's operations list for it.
@@ -35,6 +37,9 @@ impl Subject {
             kind: Some(declared.kind),
             movable: declared.movable,
             removes_children: declared.deletion_policy == DeletionPolicy::Provider,
+            locations: Some(declared.locations.clone())
+                .filter(|own| own.len() < provider.endpoints.len())
+                .unwrap_or_default(),
             sample: declared.sample.clone(),
             sample_name: declared.sample_name.clone(),
             ..Self::default()
@@ -73,12 +78,18 @@ impl Subject {
         self.sample.as_ref()?.get("location")?.as_str()
     }
 
+    /// For a type with locations of its own: the first that the endpoint serves.
+    pub fn location_at(&self, endpoint: &Endpoint) -> Option<&str> {
+        self.locations.iter().find(|location| endpoint.locations.contains(location)).map(Location::as_str)
+    }
+
     /// Whether the front door would send this type's calls there. Beside regions, `global` is taken to hold
     /// no tracked resource unless a sample says so.
     pub fn is_served_at(&self, endpoint: &Endpoint, provider: &Provider) -> bool {
         let root = self.root();
         match (root.pinned_location().and_then(|name| Location::parse(name).ok()), root.kind) {
             (Some(location), _) => endpoint.locations.contains(&location),
+            (_, Some(Kind::Tracked)) if !root.locations.is_empty() => root.location_at(endpoint).is_some(),
             (_, Some(Kind::Tracked)) => !endpoint.location.is_global() || provider.endpoints.len() == 1,
             (_, Some(Kind::Extension)) => true,
             (_, Some(Kind::Proxy) | None) => endpoint.is_default,

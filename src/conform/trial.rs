@@ -55,7 +55,12 @@ impl Trial<'_> {
     pub fn body(&self) -> Value {
         let mut body = self.subject.sample.clone().unwrap_or_default();
         if self.subject.may_be_tracked() {
-            let location = self.subject.root().pinned_location().unwrap_or(&self.endpoint.display_name);
+            let location = self
+                .subject
+                .root()
+                .pinned_location()
+                .or(self.subject.location_at(self.endpoint))
+                .unwrap_or(&self.endpoint.display_name);
             body.insert("location".to_owned(), location.into());
         } else if body.is_empty() {
             body.insert("properties".to_owned(), json!({}));

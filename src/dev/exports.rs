@@ -7,14 +7,18 @@ use serde_json::json;
 use super::folder::{AZURE_CLI, Access};
 use super::{DevError, Profile, trust};
 
-/// Each of these stops `az` from calling a public host.
-const OFFLINE: [(&str, &str); 6] = [
+/// Each of these stops `az` or Terraform from calling a public host.
+const OFFLINE: [(&str, &str); 10] = [
     ("AZURE_CORE_INSTANCE_DISCOVERY", "false"),
     ("AZURE_CORE_COLLECT_TELEMETRY", "0"),
     ("AZURE_CORE_SURVEY_MESSAGE", "false"),
     ("AZURE_CORE_ERROR_RECOMMENDATION", "off"),
     ("AZURE_EXTENSION_USE_DYNAMIC_INSTALL", "no"),
     ("AZURE_BICEP_CHECK_VERSION", "false"),
+    ("ARM_USE_MSI", "false"),
+    ("ARM_USE_OIDC", "false"),
+    ("ARM_USE_CLI", "false"),
+    ("CHECKPOINT_DISABLE", "1"),
 ];
 
 const VERSION_CHECK: &str = "versionCheck.json";
@@ -40,7 +44,8 @@ impl Profile {
         current: impl Fn(&str) -> Option<PathBuf>,
     ) -> Result<String, DevError> {
         let identity = self.identity(principal)?;
-        let replaced: Vec<_> = ["CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE"].into_iter().filter_map(&current).collect();
+        let replaced: Vec<_> =
+            ["CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "SSL_CERT_FILE"].into_iter().filter_map(&current).collect();
         let bundle = text(trust::replacing_bundle(&self.folder, &replaced)?)?;
         let node_bundle = text(trust::adding_bundle(&self.folder, current("NODE_EXTRA_CA_CERTS").as_deref())?)?;
         let variables: [(&str, &str); _] = [
@@ -49,6 +54,12 @@ impl Profile {
             ("AZURE_CLIENT_ID", &identity.client_id.to_string()),
             ("AZURE_CLIENT_SECRET", identity.secret()),
             ("AZURE_SUBSCRIPTION_ID", &self.subscription.to_string()),
+            ("ARM_METADATA_HOSTNAME", self.endpoint.split_once("://").map_or("", |(_, host)| host)),
+            ("ARM_TENANT_ID", &identity.tenant.to_string()),
+            ("ARM_CLIENT_ID", &identity.client_id.to_string()),
+            ("ARM_CLIENT_SECRET", identity.secret()),
+            ("ARM_SUBSCRIPTION_ID", &self.subscription.to_string()),
+            ("SSL_CERT_FILE", &bundle),
             ("CURL_CA_BUNDLE", &bundle),
             ("REQUESTS_CA_BUNDLE", &bundle),
             ("NODE_EXTRA_CA_CERTS", &node_bundle),

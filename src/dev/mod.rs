@@ -83,7 +83,8 @@ impl Local {
             Some(Assignment { principal: principal.object_id.to_string(), role, scope: root.clone() })
         }));
 
-        self.fakes.apply(&mut config.registry, &folder.subfolder(folder::FAKES)?)?;
+        let cloud = fake::Cloud { suffixes: config.server.host_suffixes.clone(), tenant: profile.tenant };
+        self.fakes.apply(&mut config.registry, &cloud, &folder.subfolder(folder::FAKES)?)?;
         profile.save()?;
         self.profile = Arc::new(profile);
         self.issuer.publish(Arc::clone(&self.profile));

@@ -98,7 +98,7 @@ fn errors_say_what_to_do() {
 fn reset_removes_only_what_is_ours() {
     let folder = TempDir::new().unwrap();
     fs::write(folder.path().join("notes.txt"), "mine").unwrap();
-    let local = prepare(&mut Config::local().unwrap(), folder.path()).unwrap();
+    let local = prepare(&mut Config::for_dev(None, false).unwrap(), folder.path()).unwrap();
     local.profile.exports(Shell::Fish, None).unwrap();
     drop(local);
     reset(folder.path()).unwrap();

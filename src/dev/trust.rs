@@ -29,10 +29,19 @@ pub fn ensure_system_bundle(folder: &Folder) -> Result<(), DevError> {
 /// For variables that replace the trust store: our CA, the system's roots and what was `named`.
 pub fn replacing_bundle(folder: &Folder, named: &[PathBuf]) -> Result<PathBuf, DevError> {
     let mut base = authority(folder)?;
-    base.extend(certificates(load_native_certs()));
+    base.extend(system_roots());
     let extra = &named.iter().flat_map(|path| read(path)).collect() - &base;
     let name = if extra.is_empty() { SYSTEM_BUNDLE.to_owned() } else { name_for("system", &extra) };
     write(folder, &name, &(&base | &extra))
+}
+
+/// `armgate env` points `SSL_CERT_FILE` at a bundle of ours, which hides the system's and may since have been removed.
+fn system_roots() -> Certificates {
+    let named = std::env::var_os("SSL_CERT_FILE").map(PathBuf::from);
+    match named.as_deref().and_then(Path::parent).is_some_and(|folder| folder.ends_with(TRUST)) {
+        true => openssl_probe::candidate_cert_dirs().flat_map(read).collect(),
+        false => certificates(load_native_certs()),
+    }
 }
 
 /// For variables that add to the trust store: our CA and what was `named`.

@@ -14,7 +14,22 @@ pub fn check(input: &[u8]) -> bool {
         a_careless_provider_agrees(path);
         lies_within_its_ancestors(path);
     }
+    if let Ok(path) = &from_url {
+        only_a_whole_scope_was_encoded(text, path);
+    }
     from_url.is_ok()
+}
+
+/// No encoded slash is sent on, and none that was decoded lay in a name after the scope.
+fn only_a_whole_scope_was_encoded(url: &str, path: &ArmPath) {
+    let has_slash = |text: &str| text.to_ascii_lowercase().contains("%2f");
+    assert!(!has_slash(path.escaped()));
+    let (scope, rest) = url.trim_start_matches('/').split_once('/').unwrap_or((url, ""));
+    assert!(!has_slash(rest));
+    if has_slash(scope) {
+        let depth = path.depth() - rest.split('/').filter(|segment| !segment.is_empty()).count();
+        assert!(depth.is_multiple_of(2) && path.folded(depth) == "providers" && depth < path.depth() - 1);
+    }
 }
 
 fn reads_back_the_same(path: &ArmPath) {

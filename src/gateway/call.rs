@@ -8,7 +8,7 @@ use http::HeaderValue;
 use super::door::{Nested, Work};
 use super::exchange::Exchange;
 use super::on_behalf::OnBehalf;
-use crate::access::Rights;
+use crate::access::{Need, Rights};
 use crate::arm::action::Verb;
 use crate::arm::envelope::{check_depth, invalid_content};
 use crate::arm::grants::Grants;
@@ -43,6 +43,19 @@ impl Call {
     /// The caller's roles in another subscription of their tenant, given the store's grants there.
     pub fn rights_from<'a>(&'a self, stored: Option<&'a Grants>) -> Rights<'a> {
         Rights { caller: &self.caller, sources: [Some(&self.gateway.grants), stored] }
+    }
+
+    /// Why the caller may not do `action` at an id, which may lie anywhere. Nothing is allowed in another tenant.
+    pub async fn denial_at(&self, action: &str, id: &ArmPath) -> Result<Option<ArmError>, ArmError> {
+        let (store, tenant) = (&self.gateway.store, self.caller.tenant);
+        let denial = |rights: Rights<'_>| rights.require(Need::Action, action, id).err();
+        let Some(subscription) = id.subscription() else {
+            return Ok(denial(self.rights_from(store.tenant(tenant).await?.as_deref())));
+        };
+        Ok(match store.subscription(subscription).await?.filter(|view| view.record.subscription.tenant == tenant) {
+            Some(view) => denial(self.rights_from(Some(&view.grants))),
+            None => denial(Rights { caller: &self.caller, sources: [None; 2] }),
+        })
     }
 
     /// Whose share of memory and of an endpoint's calls this one uses.

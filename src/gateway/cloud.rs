@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::Gateway;
+use crate::config::host_suffixes::unreachable_host;
 
 /// `az` fills the gaps of a cloud that has a public cloud's name with that cloud's hosts.
 const CLOUD_NAME: &str = "armgate";
@@ -24,7 +25,7 @@ pub fn describe(gateway: &Gateway, origin: &str) -> Value {
             "tenant": "common",
             "identityProvider": "AAD",
         },
-        "suffixes": {},
+        "suffixes": gateway.config.server.host_suffixes.for_clients(),
     });
     if let Some(graph) = &auth.graph_url {
         // Clients append to it.
@@ -33,19 +34,10 @@ pub fn describe(gateway: &Gateway, origin: &str) -> Value {
     cloud
 }
 
-/// The result of `environment()`. Templates build host names from its suffixes, and these can name no real host.
+/// The result of `environment()`.
 pub fn environment(gateway: &Gateway) -> Value {
     let mut cloud = describe(gateway, gateway.public_origin());
-    let host = |service: &str| format!("{service}.{CLOUD_NAME}.invalid");
-    cloud["suffixes"] = json!({
-        "storage": host("core"),
-        "keyvaultDns": host(".vault"),
-        "sqlServerHostname": host(".database"),
-        "acrLoginServer": host(".registry"),
-        "azureFrontDoorEndpointSuffix": host("frontdoor"),
-        "azureDatalakeStoreFileSystem": host("datalakestore"),
-        "azureDatalakeAnalyticsCatalogAndJob": host("datalakeanalytics"),
-    });
+    cloud["suffixes"] = gateway.config.server.host_suffixes.for_templates();
     for service in [
         "portal",
         "gallery",
@@ -57,7 +49,7 @@ pub fn environment(gateway: &Gateway) -> Value {
         "vmImageAliasDoc",
         "activeDirectoryDataLake",
     ] {
-        cloud[service] = format!("https://{}/", host(&service.to_ascii_lowercase())).into();
+        cloud[service] = format!("https://{}/", unreachable_host(&service.to_ascii_lowercase())).into();
     }
     cloud
 }

@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use tokio::sync::Semaphore;
 use uuid::Uuid;
 
+use crate::arm::built_in::{BUILT_IN, BuiltIn};
 use crate::arm::name::digest;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code, Location};
@@ -68,6 +69,15 @@ impl Providers {
 
     pub fn get(&self, namespace_key: &str) -> Option<&Hosted> {
         self.0.get(namespace_key)
+    }
+
+    /// The namespaces that the gateway answers itself. The file may give `Microsoft.Features` to a provider.
+    pub fn built_in(&self) -> impl Iterator<Item = &'static BuiltIn> {
+        BUILT_IN.iter().filter(|own| self.get(own.key).is_none())
+    }
+
+    pub fn find_built_in(&self, namespace_key: &str) -> Option<&'static BuiltIn> {
+        BUILT_IN.iter().find(|own| own.key == namespace_key).filter(|own| self.get(own.key).is_none())
     }
 
     pub fn require(&self, namespace_key: &str) -> Result<&Hosted, ArmError> {
@@ -143,18 +153,11 @@ impl Hosted {
         }
     }
 
-    pub fn require_version(&self, version: &str) -> Result<(), ArmError> {
-        if self.offers_version(version) {
-            return Ok(());
-        }
-        Err(Code::NoRegisteredProviderFound.because(format!(
-            "The provider '{}' does not offer the api-version '{version}'. Its versions are: {}.",
-            self.namespace,
-            self.api_versions.join(", ")
-        )))
+    pub fn require_version(&self, path: &ArmPath, version: &str) -> Result<(), ArmError> {
+        self.versions_at(path).require(version, &self.namespace)
     }
 
-    pub fn location_names(&self) -> String {
+    fn location_names(&self) -> String {
         self.sites.iter().map(|site| site.location.as_str()).collect::<Vec<_>>().join(", ")
     }
 

@@ -59,7 +59,7 @@ pub async fn look(ask: Ask<'_>, id: &ArmPath, written_in: &str) -> Look {
     let asked = Timestamp::now();
     let found = |seen, api_version: &str| Look { asked, seen, api_version: api_version.to_owned() };
     let mut answers = Vec::new();
-    for version in ask.site.provider.versions_to_try(written_in) {
+    for version in ask.site.provider.versions_at(id).to_try(written_in) {
         let reply = match ask.get(&id.with_version(version)).await {
             Ok(reply) if matches!(reply.status().as_u16(), 200 | 201) => return found(Seen::Present(reply), version),
             Ok(reply) => reply,
@@ -92,7 +92,7 @@ pub async fn look(ask: Ask<'_>, id: &ArmPath, written_in: &str) -> Look {
 
 /// The version for a write to a resource. In one that lacks its type, a DELETE could "succeed" and delete nothing.
 pub async fn version_for_write(ask: Ask<'_>, id: &ArmPath, written_in: &str) -> Result<String, ArmError> {
-    if ask.site.provider.offers_version(written_in) {
+    if ask.site.provider.versions_at(id).offers(written_in) {
         return Ok(written_in.to_owned());
     }
     let look = look(ask, id, written_in).await;

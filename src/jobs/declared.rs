@@ -93,6 +93,7 @@ fn wanted(declared: Option<&Declared>, stored: Option<SubscriptionRecord>) -> Op
         Some(stored) => SubscriptionRecord { subscription, source: Source::File, ..stored },
         None => SubscriptionRecord::new(subscription, Source::File),
     };
+    record.apply_feature_choices();
     // A provider that has been unregistered through the API stays so.
     for namespace in &declared.registered {
         if !record.registrations.contains_key(namespace) {

@@ -5,7 +5,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::arm::ArmPath;
 use crate::arm::operation::Poll;
-use crate::arm::path::{AUTHORIZATION, RESOURCES};
 use crate::config::registry::Shape;
 use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
@@ -49,7 +48,7 @@ impl Operation {
         let is_own = match path.namespace_key() {
             Some(namespace) if namespace == site.provider.key => matches!(site.provider.shape(&path), Shape::Other),
             Some(namespace) => {
-                gateway.providers.get(namespace).is_none() && ![RESOURCES, AUTHORIZATION].contains(&namespace)
+                gateway.providers.get(namespace).is_none() && gateway.providers.find_built_in(namespace).is_none()
             }
             None => true,
         };

@@ -98,9 +98,21 @@ async fn classify(call: &Call) -> Result<(Answerer, Need), ArmError> {
         let need = if ticket.caller == call.caller.id { Need::Token } else { Need::Action };
         return Ok((Answerer::Poll(Box::new(ticket)), need));
     }
-    let lists_operations =
-        is_read && path.depth() == 3 && path.folded(0) == "providers" && path.folded(2) == "operations";
-    Ok((own.map_or(Answerer::Provider, Answerer::Gateway), if lists_operations { Need::Token } else { Need::Action }))
+    Ok((own.map_or(Answerer::Provider, Answerer::Gateway), if is_discovery(call) { Need::Token } else { Need::Action }))
+}
+
+/// A provider's operations, and whether a name is free, belong to no subscription. Hardly anyone has a role at `/`.
+fn is_discovery(Call { path, verb, .. }: &Call) -> bool {
+    let last = path.folded(path.depth().saturating_sub(1));
+    let is_of_region = path.depth() == 5 && path.folded(2) == "locations";
+    path.folded(0) == "providers"
+        && match verb {
+            Verb::Read => path.depth() == 3 && last == "operations",
+            Verb::Post => {
+                (path.depth() == 3 || is_of_region) && last.starts_with("check") && last.ends_with("nameavailability")
+            }
+            _ => false,
+        }
 }
 
 async fn find_ticket(call: &Call) -> Result<Option<Ticket>, ArmError> {

@@ -5,6 +5,7 @@ pub mod continuation;
 mod finish;
 mod forward;
 pub mod headers;
+mod linked_access;
 mod links;
 pub mod listing;
 mod merged;
@@ -34,7 +35,10 @@ pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
     }
     let provider = call.gateway.providers.require(call.path.namespace_key().unwrap_or_default())?;
     let version = version::required(call.query())?;
-    provider.require_version(&version)?;
+    provider.require_version(&call.path, &version)?;
+    if matches!(call.verb, Verb::Put | Verb::Patch) {
+        Box::pin(linked_access::require(call, provider)).await?;
+    }
     if call.verb != Verb::Read
         && let Some(view) = call.subscription.as_ref().filter(|view| !view.record.is_registered(&provider.key))
     {

@@ -107,11 +107,19 @@ fn site_in_path<'a>(call: &Call, provider: &'a Hosted, section: Section) -> Resu
         because(call, "Nothing ties it to a region, so it goes to global, or to the only endpoint.");
         return provider.default_site();
     }
-    because(call, "The path names this location.");
-    provider.require_site(&Location::parse(path.segment(section.first_type() + 1))?)
+    let named = Location::parse(path.segment(section.first_type() + 1)).and_then(|own| provider.require_site(&own));
+    because(
+        call,
+        if named.is_ok() {
+            "The path names this location."
+        } else {
+            "No endpoint is in the location in the path, so it goes to global."
+        },
+    );
+    named.or_else(|error| provider.default_site().map_err(|_| error))
 }
 
-/// Only declared types can be written. Reads and actions may also use URLs of the provider's own.
+/// Only declared types, and whatever lies beneath them, can be written. Reads and actions may also use URLs of the provider's own.
 fn check_type(provider: &Hosted, path: &ArmPath, section: Section, verb: Verb) -> Result<(), ArmError> {
     if provider.types.is_empty() {
         return Ok(());
@@ -126,8 +134,9 @@ fn check_type(provider: &Hosted, path: &ArmPath, section: Section, verb: Verb) -
                 || is_group_action
                 || path.folded(section.first_type()) == "locations"
         }
-        Verb::Put | Verb::Patch | Verb::Delete => match provider.type_of(path) {
-            Some(_) if !path.ends_in_name() => {
+        Verb::Put | Verb::Patch | Verb::Delete => match provider.nearest_type(path) {
+            None => false,
+            Some(declared) if is_collection(declared, path, section) => {
                 return Err(Code::MethodNotAllowed
                     .because("A collection cannot be written; add a resource name to the path.")
                     .allowing([Verb::Read, Verb::Post]));
@@ -136,10 +145,21 @@ fn check_type(provider: &Hosted, path: &ArmPath, section: Section, verb: Verb) -
                 let message = format!("A resource of the type '{}' must be in a resource group.", path.resource_type());
                 return Err(Code::InvalidRequestUri.because(message));
             }
-            declared => declared.is_some(),
+            // A provider might take `parts.` for `parts`, which has its own rights, links and rows in the index.
+            Some(declared) => (section.first_type() + 2 * declared.parts.len()..section.end)
+                .step_by(2)
+                .all(|kind| !path.folded(kind).contains(['.', '$'])),
         },
     };
     is_known.then_some(()).ok_or_else(|| unknown_type(provider, path))
+}
+
+/// Beneath a resource, a write that ends in a type may be to a setting, of which there is only one.
+fn is_collection(declared: &ResourceType, path: &ArmPath, section: Section) -> bool {
+    let is_beneath_resource = matches!(&declared.parts[..], [.., parent, _] if parent != "locations");
+    !path.ends_in_name()
+        && declared.parts.len() == section.levels()
+        && (declared.kind == Kind::Tracked || !is_beneath_resource)
 }
 
 fn unknown_type(provider: &Hosted, path: &ArmPath) -> ArmError {

@@ -31,7 +31,7 @@ pub async fn write(
         Verb::Patch => Change::Patch,
         _ => Change::Delete,
     };
-    let (location, tags) = if change == Change::Delete { (None, None) } else { read_body(call, provider).await? };
+    let (location, tags) = if change == Change::Delete { (None, None) } else { read_body(call, declared).await? };
     let write = Write {
         resource: canonical_id(&call.path, provider, declared)?,
         change,
@@ -72,17 +72,17 @@ pub async fn send(call: &Call, write: Write) -> Result<Sent, ArmError> {
     Ok(Sent { reply, under: Some((site, job)) })
 }
 
-async fn read_body(call: &Call, provider: &Hosted) -> Result<(Option<Location>, Option<Tags>), ArmError> {
+async fn read_body(call: &Call, declared: &ResourceType) -> Result<(Option<Location>, Option<Tags>), ArmError> {
     let body = call.readable_body()?;
     let envelope = Envelope::parse(&body)?;
     let location = envelope.location()?;
     if call.verb == Verb::Put {
         let location = location.as_ref().ok_or_else(Location::missing)?;
-        if provider.site(location).is_none() {
+        if !declared.locations.contains(location) {
             return Err(Code::LocationNotAvailableForResourceType.because(format!(
                 "The location '{location}' is not available for the resource type '{}'. The available locations are: {}.",
                 call.path.resource_type(),
-                provider.location_names()
+                declared.locations.iter().map(Location::as_str).collect::<Vec<_>>().join(", ")
             )));
         }
     }

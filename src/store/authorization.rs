@@ -15,7 +15,7 @@ use crate::arm::clock::Timestamp;
 use crate::arm::grants::Grants;
 use crate::arm::lock::{Lock, Locks};
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, SUBSCRIPTION_DEPTH, subscription_key};
-use crate::arm::role::{BUILT_IN, Role};
+use crate::arm::role::Role;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Attachment {
@@ -189,17 +189,17 @@ impl Tx<'_> {
     }
 
     fn sort_out(&mut self, tenant: Uuid, attachments: Vec<Attachment>) -> Result<(Grants, Locks), StoreError> {
-        let mut roles: HashMap<_, _> = BUILT_IN.iter().map(|role| (role.id, Arc::clone(role))).collect();
+        let mut roles = HashMap::<Uuid, Arc<Role>>::default();
         let (mut grants, mut locks) = (Grants::default(), Locks::default());
         for attachment in attachments {
             match attachment {
                 Attachment::Lock(lock) => locks.add(lock),
                 Attachment::Assignment(assignment) => {
                     if !roles.contains_key(&assignment.role) {
-                        roles.extend(
-                            self.custom_role(tenant, assignment.role)?
-                                .map(|custom| (assignment.role, Arc::new(custom.role))),
-                        );
+                        // A custom role keeps its meaning if a later release builds in a role with its GUID.
+                        let custom = self.custom_role(tenant, assignment.role)?.map(|custom| Arc::new(custom.role));
+                        let role = custom.or_else(|| Role::built_in(&assignment.role.to_string()));
+                        roles.extend(role.map(|role| (assignment.role, role)));
                     }
                     if let Some(role) = roles.get(&assignment.role) {
                         let is_group =

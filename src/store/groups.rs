@@ -7,6 +7,7 @@ use super::change::Change;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
+use crate::arm::name::{MAX_GROUP_NAME, check_group_name};
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::tags::Tags;
 use crate::arm::{ArmError, ArmPath, Code, Location};
@@ -66,7 +67,8 @@ impl Group {
 /// For the group that `path` is, or lies in.
 pub fn not_found(path: &ArmPath) -> ArmError {
     let name = path.group().unwrap_or_default();
-    Code::ResourceGroupNotFound.because(format!("Resource group '{name}' could not be found."))
+    let absent = || Code::ResourceGroupNotFound.because(format!("Resource group '{name}' could not be found."));
+    check_group_name(name, MAX_GROUP_NAME).err().unwrap_or_else(absent)
 }
 
 impl Tx<'_> {

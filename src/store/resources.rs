@@ -17,7 +17,8 @@ use crate::arm::tags::{self, Tags};
 use crate::arm::{ArmError, ArmPath, Code, Location};
 
 /// The members, beside tags, that lists show. A provider must not bloat the index with them.
-const DESCRIPTIVE: [&str; 5] = ["kind", "sku", "plan", "managedBy", "identity"];
+const DESCRIPTIVE: [&str; 8] =
+    ["kind", "sku", "plan", "managedBy", "identity", "zones", "extendedLocation", "systemData"];
 const MAX_DESCRIPTIVE_BYTES: usize = 4096;
 /// Far enough below the parser's own limit that a row which holds one can be read back.
 const MAX_MEMBER_DEPTH: usize = 32;

@@ -23,6 +23,9 @@ pub struct SubscriptionRecord {
     pub source: Source,
     /// By folded namespace.
     pub registrations: BTreeMap<String, Registration>,
+    /// The features that were registered or unregistered through the API. They outlast a reading of the file.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub feature_choices: BTreeMap<String, bool>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,7 +67,29 @@ pub struct SubscriptionView {
 
 impl SubscriptionRecord {
     pub fn new(subscription: Subscription, source: Source) -> Self {
-        Self { subscription, source, registrations: BTreeMap::new() }
+        Self { subscription, source, registrations: BTreeMap::new(), feature_choices: BTreeMap::new() }
+    }
+
+    pub fn has_feature(&self, feature: &str) -> bool {
+        self.subscription.terms.features.iter().any(|own| own.eq_ignore_ascii_case(feature))
+    }
+
+    pub fn feature_choice(&self, feature: &str) -> Option<bool> {
+        self.feature_choices.iter().find(|(own, _)| own.eq_ignore_ascii_case(feature)).map(|(_, is_wanted)| *is_wanted)
+    }
+
+    pub fn choose_feature(&mut self, feature: String, is_wanted: bool) {
+        self.feature_choices.retain(|own, _| !own.eq_ignore_ascii_case(&feature));
+        self.feature_choices.insert(feature, is_wanted);
+        self.apply_feature_choices();
+    }
+
+    pub fn apply_feature_choices(&mut self) {
+        let features = &mut self.subscription.terms.features;
+        for (feature, is_wanted) in &self.feature_choices {
+            features.retain(|own| !own.eq_ignore_ascii_case(feature));
+            features.extend(is_wanted.then(|| feature.clone()));
+        }
     }
 
     pub fn is_registered(&self, namespace_key: &str) -> bool {

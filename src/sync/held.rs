@@ -55,8 +55,9 @@ impl Survey<'_, '_> {
         site: &Arc<Site>,
         path: &ArmPath,
     ) -> Result<bool, ArmError> {
-        let listing = Listing { gateway: self.gateway, site, path, api_version: self.api_version };
-        let mut next = Some(format!("api-version={}", self.api_version));
+        let api_version = declared.versions.preferred().unwrap_or(self.api_version);
+        let listing = Listing { gateway: self.gateway, site, path, api_version };
+        let mut next = Some(format!("api-version={api_version}"));
         let (mut trail, mut pages, mut listed) = (Trail::default(), 0, 0);
         while let Some(query) = next {
             let mut trail_again = trail;
@@ -203,7 +204,10 @@ impl Survey<'_, '_> {
             let batch: Vec<_> = differences.drain(..differences.len().min(CHANGES_AT_ONCE)).collect();
             let (gateway, site, version) = (Arc::clone(self.gateway), Arc::clone(site), self.api_version.to_owned());
             let resolve = move |tx: &mut Tx<'_>| {
-                let outcomes = batch.into_iter().map(|difference| difference.resolve(tx, &gateway, &site, &version));
+                let outcomes = batch.into_iter().map(|difference| {
+                    let version = site.provider.versions_at(&difference.id).preferred().unwrap_or(&version);
+                    difference.resolve(tx, &gateway, &site, version)
+                });
                 outcomes.collect::<Result<Vec<Outcome>, _>>()
             };
             let outcomes = self.gateway.store.write(resolve).await?;

@@ -50,6 +50,7 @@ struct Survey<'a, 'r> {
     provider: &'a Hosted,
     /// The key of the subscription.
     scope: String,
+    /// For a type that declares none.
     api_version: &'a str,
     on_behalf: OnBehalf,
     report: &'a mut Report<'r>,
@@ -77,7 +78,7 @@ pub async fn run(gateway: &Arc<Gateway>, options: &Options, report: &mut Report<
                 gateway,
                 provider: gateway.providers.require(&declared.key)?,
                 scope: scope.clone(),
-                api_version: declared.newest_version().unwrap_or(&options.api_version),
+                api_version: &options.api_version,
                 on_behalf: OnBehalf::of_gateway(record.subscription.tenant),
                 report,
                 seen: HashSet::new(),
@@ -101,11 +102,10 @@ impl Survey<'_, '_> {
         }
         // Parents first, since children are listed beneath those in the index.
         types.sort_by_key(|declared| declared.parts.len());
-        let is_distinct = |site: &&Arc<Site>| {
-            provider.endpoint(site.endpoint_id).is_some_and(|first| first.location == site.location)
-        };
         for declared in types {
-            for site in provider.sites.iter().filter(is_distinct) {
+            let mut asked = HashSet::new();
+            let sites = provider.sites.iter().filter(|site| declared.locations.contains(&site.location));
+            for site in sites.filter(|site| asked.insert(site.endpoint_id)) {
                 self.report.progress(format_args!("  {}/{} in {}", provider.namespace, declared.name, site.location));
                 self.survey_type(declared, site).await?;
             }

@@ -137,8 +137,10 @@ fn read_assignment(call: &Call) -> Result<Assignment, ArmError> {
         Code::InvalidRoleDefinitionId
             .because(format!("The role definition id '{definition:.200}' does not end in a GUID."))
     })?;
+    let is_own_application = !call.caller.is_user && principal.eq_ignore_ascii_case(&call.caller.object_id);
     Ok(Assignment {
-        principal_type: bounded_text(&properties, "principalType", 64)?,
+        principal_type: bounded_text(&properties, "principalType", 64)?
+            .or_else(|| is_own_application.then(|| "ServicePrincipal".to_owned())),
         description: bounded_text(&properties, "description", 2048)?,
         created: Some(stamp(call)),
         id,
@@ -149,9 +151,8 @@ fn read_assignment(call: &Call) -> Result<Assignment, ArmError> {
 
 fn require_assignable(tx: &mut Tx<'_>, tenant: Uuid, role: Uuid, scope: &ArmPath) -> Result<(), ArmError> {
     let covers = |assignable: &ArmPath| is_within(scope.key(), assignable.key());
-    if Role::built_in(&role.to_string()).is_some()
-        || tx.custom_role(tenant, role)?.is_some_and(|custom| custom.assignable_scopes.iter().any(covers))
-    {
+    let is_built_in = || Role::built_in(&role.to_string()).is_some();
+    if tx.custom_role(tenant, role)?.map_or_else(is_built_in, |custom| custom.assignable_scopes.iter().any(covers)) {
         return Ok(());
     }
     let message = format!("The role definition '{role}' does not exist, or cannot be assigned at '{scope}'.");
@@ -238,7 +239,11 @@ fn render(call: &Call, assignment: &Assignment) -> Value {
         "scope": if id.scope_depth() == 0 { "/" } else { id.id_to(id.scope_depth()) },
         "roleDefinitionId": definitions::id_for(call, assignment.role),
         "principalId": assignment.principal,
-        "principalType": assignment.principal_type,
+        // There is no directory to ask, and this is the API's default.
+        "principalType": assignment.principal_type.as_deref().unwrap_or("User"),
+        "condition": null,
+        "conditionVersion": null,
+        "delegatedManagedIdentityResourceId": null,
         "description": assignment.description,
     });
     add_stamps(&mut properties, assignment.created.as_ref(), assignment.created.as_ref());

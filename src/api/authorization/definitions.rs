@@ -23,6 +23,9 @@ const READ: &str = "Microsoft.Authorization/roleDefinitions/read";
 const WRITE: &str = "Microsoft.Authorization/roleDefinitions/write";
 const DELETE: &str = "Microsoft.Authorization/roleDefinitions/delete";
 
+/// Clients parse the dates of a built-in role, and go by none.
+const BUILT_IN_SINCE: &str = "2024-01-01T00:00:00Z";
+
 const MAX_CUSTOM_ROLES: usize = 5000;
 const MAX_ASSIGNABLE_SCOPES: usize = 2000;
 
@@ -34,29 +37,34 @@ pub async fn list(call: &Call) -> Answer {
     let (scope, tenant) = (scope_of(call)?, call.caller.tenant);
     let filter = Filter::of(call.query())?.bind(&read_test)?;
     let customs = call.gateway.store.read(move |tx| Ok(tx.custom_roles(tenant)?)).await?;
-    let customs =
-        customs.iter().filter(|custom| is_visible(call, &scope, custom)).map(|custom| render_custom(call, custom));
+    let visible: Vec<_> = customs.iter().filter(|custom| is_visible(call, &scope, custom)).collect();
+    // A custom role may be older than the built-in one that has its GUID or its name.
+    let is_replaced = |role: &Role| {
+        customs.iter().any(|custom| custom.role.id == role.id)
+            || visible.iter().any(|custom| custom.role.name.eq_ignore_ascii_case(&role.name))
+    };
     let passes = |item: &Value| {
         let has =
             |property: &str, text: &str| item["properties"][property].as_str().is_some_and(|value| fold(value) == text);
         filter.holds(&|test| test.as_ref().is_none_or(|(property, text)| has(property, text)))
     };
-    let items = BUILT_IN.iter().map(|role| render_built_in(call, role)).chain(customs).filter(passes);
+    let items = BUILT_IN.iter().filter(|role| !is_replaced(role)).map(|role| render_built_in(call, role));
+    let items = items.chain(visible.iter().map(|custom| render_custom(call, custom))).filter(passes);
     paging::page_of(call, items.map(|item| (item["name"].to_string(), item)).collect()).await
 }
 
 pub async fn get(call: &Call) -> Answer {
     let (scope, id) = (scope_of(call)?, guid_in_path(call, Code::InvalidRoleDefinitionId)?);
-    if let Some(role) = Role::built_in(&id.to_string()) {
-        return Ok(reply::ok(&render_built_in(call, &role)));
-    }
     let unknown = || Code::RoleDefinitionDoesNotExist.because(format!("The role definition '{id}' does not exist."));
-    let custom = stored(call, id).await?.filter(|custom| is_visible(call, &scope, custom)).ok_or_else(unknown)?;
-    Ok(reply::ok(&render_custom(call, &custom)))
+    let shown = match stored(call, id).await? {
+        Some(custom) => is_visible(call, &scope, &custom).then(|| render_custom(call, &custom)),
+        None => Role::built_in(&id.to_string()).map(|role| render_built_in(call, &role)),
+    };
+    Ok(reply::ok(&shown.ok_or_else(unknown)?))
 }
 
 pub async fn put(call: &Call) -> Answer {
-    let (id, tenant) = (custom_id(call)?, call.caller.tenant);
+    let (id, tenant) = (custom_id(call).await?, call.caller.tenant);
     let (mut wanted, earlier) = (read_role(call, id)?, stored(call, id).await?);
     // A change reaches everyone who holds the role, wherever that is.
     for custom in earlier.iter().chain([&wanted]) {
@@ -67,7 +75,8 @@ pub async fn put(call: &Call) -> Answer {
         let others: Vec<_> = tx.custom_roles(tenant)?.into_iter().filter(|other| other.role.id != id).collect();
         let (name, mut taken) =
             (fold(&wanted.role.name), others.iter().map(|other| &other.role).chain(BUILT_IN.iter().map(AsRef::as_ref)));
-        if taken.any(|role| fold(&role.name) == name) {
+        let keeps_name = earlier.as_ref().is_some_and(|earlier| fold(&earlier.role.name) == name);
+        if !keeps_name && taken.any(|role| fold(&role.name) == name) {
             return Err(Code::RoleDefinitionWithSameNameExists
                 .because(format!("A role named '{}' already exists.", wanted.role.name)));
         }
@@ -84,7 +93,7 @@ pub async fn put(call: &Call) -> Answer {
 }
 
 pub async fn delete(call: &Call) -> Answer {
-    let (id, tenant) = (custom_id(call)?, call.caller.tenant);
+    let (id, tenant) = (custom_id(call).await?, call.caller.tenant);
     let Some(custom) = stored(call, id).await? else { return Ok(reply::empty(StatusCode::NO_CONTENT)) };
     require_at_every_scope(call, DELETE, &custom).await?;
     let reply = reply::ok(&render_custom(call, &custom));
@@ -99,7 +108,7 @@ pub async fn delete(call: &Call) -> Answer {
 /// A role's id lies at its subscription, where whoever made it may have no right.
 pub async fn is_callers_to_change(call: &Call) -> Result<bool, ArmError> {
     let action = if call.verb == Verb::Delete { DELETE } else { WRITE };
-    let (Ok(id), Ok(scope)) = (custom_id(call), scope_of(call)) else { return Ok(false) };
+    let (Ok(id), Ok(scope)) = (custom_id(call).await, scope_of(call)) else { return Ok(false) };
     if !call.rights().allow_beneath(action, &scope) {
         return Ok(false);
     }
@@ -120,12 +129,15 @@ async fn stored(call: &Call, id: Uuid) -> Result<Option<CustomRole>, ArmError> {
     call.gateway.store.read(move |tx| Ok(tx.custom_role(tenant, id)?)).await
 }
 
-fn custom_id(call: &Call) -> Result<Uuid, ArmError> {
+async fn custom_id(call: &Call) -> Result<Uuid, ArmError> {
     let id = scope_of(call).and_then(|_| guid_in_path(call, Code::InvalidRoleDefinitionId))?;
     let refusal = |role: std::sync::Arc<Role>| {
         Code::InvalidRoleDefinitionId.because(format!("The built-in role '{}' cannot be changed.", role.name))
     };
-    Role::built_in(&id.to_string()).map_or(Ok(id), |role| Err(refusal(role)))
+    match Role::built_in(&id.to_string()) {
+        Some(role) if stored(call, id).await?.is_none() => Err(refusal(role)),
+        _ => Ok(id),
+    }
 }
 
 fn is_visible(call: &Call, scope: &ArmPath, custom: &CustomRole) -> bool {
@@ -272,7 +284,10 @@ fn read_test(term: &Term) -> Result<Option<(&'static str, String)>, ArmError> {
 }
 
 fn render_built_in(call: &Call, role: &Role) -> Value {
-    render(call, role, "BuiltInRole", &json!(["/"]))
+    let mut body = render(call, role, "BuiltInRole", &json!(["/"]));
+    add_stamps(&mut body["properties"], None, None);
+    ["createdOn", "updatedOn"].into_iter().for_each(|name| body["properties"][name] = BUILT_IN_SINCE.into());
+    body
 }
 
 fn render_custom(call: &Call, custom: &CustomRole) -> Value {

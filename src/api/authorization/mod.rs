@@ -3,6 +3,7 @@
 pub mod assignments;
 pub mod definitions;
 pub mod locks;
+pub mod provider_operations;
 
 use serde_json::{Value, json};
 use uuid::Uuid;

@@ -103,7 +103,11 @@ async fn choose(call: &Call, group: &ArmPath, asked: Vec<String>) -> Result<Vec<
         let (key, namespace) = (id.key().to_owned(), id.namespace_key().unwrap_or_default());
         let version = match gateway.store.read(move |tx| Ok(tx.resource(&key)?)).await? {
             Some(row) => Some(version_of(gateway, &row)),
-            None => gateway.providers.get(namespace).and_then(|provider| provider.newest_version()).map(str::to_owned),
+            None => gateway
+                .providers
+                .get(namespace)
+                .and_then(|provider| provider.versions_at(&id).preferred())
+                .map(str::to_owned),
         };
         chosen.push((id, version.map_or_else(|| crate::arm::version::required(call.query()).map(Into::into), Ok)?));
     }

@@ -3,9 +3,7 @@
 use serde_json::{Value, json};
 
 use super::unsupported;
-use crate::access::Need;
 use crate::arm::action::Verb;
-use crate::arm::built_in::BuiltIn;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
 use crate::template::request::ValidationLevel;
@@ -27,18 +25,8 @@ impl<'a> Preflight<'a> {
     /// For a resource that is to be written. Returns whether the caller may write or read it.
     pub async fn check(&mut self, id: &ArmPath, api_version: &str) -> Result<bool, ArmError> {
         unsupported(id).map_or(Ok(()), Err)?;
-        let (call, store) = (self.call, &self.call.gateway.store);
-        let (view, root) = match id.subscription() {
-            Some(subscription) => (store.subscription(subscription).await?, None),
-            None => (None, store.tenant(call.caller.tenant).await?),
-        };
-        let view = view.filter(|view| view.record.subscription.tenant == call.caller.tenant);
-        let mut rights = call.rights_from(view.as_ref().map(|view| &view.grants).or(root.as_deref()));
-        if id.subscription().is_some() && view.is_none() {
-            rights.sources = [None; 2];
-        }
-        let may_write = rights.require(Need::Action, &Verb::Put.action_on(id), id);
-        let may_read = may_write.is_ok() || rights.allow(&Verb::Read.action_on(id), id);
+        let may_write = self.call.denial_at(&Verb::Put.action_on(id), id).await?.map_or(Ok(()), Err);
+        let may_read = may_write.is_ok() || self.call.denial_at(&Verb::Read.action_on(id), id).await?.is_none();
         let verdict = match self.level {
             ValidationLevel::Provider => may_write.and_then(|()| self.check_type(id, api_version)),
             ValidationLevel::ProviderNoRbac => self.check_type(id, api_version),
@@ -56,14 +44,14 @@ impl<'a> Preflight<'a> {
         let unknown_type = || {
             Code::InvalidResourceType.because(format!("The namespace '{namespace}' has no resource type '{top_type}'."))
         };
-        let doubt = match BuiltIn::named(namespace) {
+        let doubt = match self.call.gateway.providers.find_built_in(id.folded(section.namespace())) {
             Some(own) => own.types.iter().all(|(name, _)| !name.eq_ignore_ascii_case(top_type)).then(unknown_type),
             None => {
                 let provider = self.call.gateway.providers.require(id.folded(section.namespace()))?;
                 if !provider.types.is_empty() && provider.type_at(id, section, 1).is_none() {
                     return Err(unknown_type());
                 }
-                provider.require_version(api_version).err()
+                provider.require_version(id, api_version).err()
             }
         };
         let warn = |doubt: ArmError| json!({ "level": "Warning", "code": doubt.code.as_str(), "message": doubt.message, "target": id });

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
-use super::{AUTHORIZATION, ArmPath, SUBSCRIPTION_DEPTH, invalid};
+use super::{ArmPath, SUBSCRIPTION_DEPTH, invalid};
 use crate::arm::name::{fold_into, parse_guid};
 use crate::arm::{ArmError, Code};
 
@@ -78,7 +78,7 @@ impl ArmPath {
         Some(Self { id, key, escaped: None, ends, subscription: None, section: None })
     }
 
-    /// The Python SDK sends the scope of a lock as one encoded segment.
+    /// SDKs send the scope of a lock or of another extension as one encoded segment.
     fn parse_encoded_scope(raw: &str) -> Result<Option<Self>, ArmError> {
         let Some((scope, rest)) = raw.trim_start_matches('/').split_once('/') else {
             return Ok(None);
@@ -88,8 +88,9 @@ impl ArmPath {
             return Ok(None);
         }
         let path = Self::parse(&format!("/{scope}/{rest}"))?;
-        let extends_scope = path.section.is_some_and(|last| last.start == segments(&scope).count());
-        Ok((extends_scope && path.namespace_key() == Some(AUTHORIZATION)).then_some(path))
+        let depth = segments(&scope).count();
+        let extends_scope = path.section_before((depth + 2).min(path.depth())).is_some_and(|next| next.start == depth);
+        Ok(extends_scope.then_some(path))
     }
 
     fn with_capacity(bytes: usize) -> Self {

@@ -19,7 +19,7 @@ pub async fn operations(probe: &Probe<'_>) -> Step<Vec<String>> {
     probe.register().await?;
     let request = probe.request(Method::GET, &format!("/providers/{}/operations", provider.namespace));
     let first = probe.send(request.optional(true)).await?;
-    let is_guess = provider.api_versions.is_empty() && probe.run.options.api_version.is_none();
+    let is_guess = provider.versions.all.is_empty() && probe.run.options.api_version.is_none();
     let advice = if is_guess && first.status == 400 { "; if the api-version is wrong, add api_versions" } else { "" };
     let problem = format!("the list was answered {}{advice}", first.status);
     proceed_if(probe.expect(Rule::OperationsListed, !first.is_unsupported(), &first, &problem))?;

@@ -9,7 +9,8 @@ use super::reply::{self, Answer, Fault};
 use super::store::{Data, Store};
 use super::{Fake, operation};
 use crate::arm::name::{check_resource_name, fold};
-use crate::config::registry::{Kind, Provider};
+use crate::config::fake_behaviour::ActionMethod;
+use crate::config::registry::{Kind, Provider, ResourceType};
 
 /// Name, tier and greatest capacity.
 const SKUS: [(&str, &str, u32); 3] = [("F0", "Free", 1), ("S1", "Standard", 10), ("P1", "Premium", 100)];
@@ -38,15 +39,20 @@ pub fn operations(provider: &Provider) -> Answer {
         describe("operations/read", "Read", "Operations"),
         describe("skus/read", "Read", "SKUs"),
     ];
-    for name in provider.types.iter().map(|declared| &declared.name) {
+    for ResourceType { name, fake, .. } in &provider.types {
         operations.extend(ACTIONS.map(|(action, verb)| describe(&format!("{name}/{action}"), verb, &title(name))));
+        let posted = fake
+            .actions
+            .iter()
+            .filter(|(path, action)| action.method == ActionMethod::Post && path.segments.len() == 1);
+        let posted = posted.map(|(path, _)| &path.text).filter(|own| *own != "restart" && *own != "*");
+        operations.extend(posted.map(|own| describe(&format!("{name}/{own}/action"), &title(own), &title(name))));
     }
     reply::ok(&json!({ "value": operations }))
 }
 
 /// The SKUs that a new resource can have.
 pub fn offered_skus(provider: &Provider) -> Answer {
-    let locations: Vec<_> = provider.endpoints.iter().map(|endpoint| endpoint.location.as_str()).collect();
     let mut skus = Vec::new();
     for declared in provider.types.iter().filter(|declared| declared.kind == Kind::Tracked) {
         skus.extend(SKUS.map(|(name, tier, maximum)| {
@@ -55,7 +61,7 @@ pub fn offered_skus(provider: &Provider) -> Answer {
                 "name": name,
                 "tier": tier,
                 "capacity": capacity(maximum),
-                "locations": locations,
+                "locations": declared.locations,
             })
         }));
     }

@@ -116,8 +116,34 @@ fn check_location(given: Option<Location>, existing: &Value) -> Result<(), Fault
     }
 }
 
+/// Names match in any case, as they do for Azure's providers.
+pub fn member<'a>(object: &'a Value, name: &str) -> Option<&'a Value> {
+    object.as_object()?.iter().find(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+}
+
+/// Nothing for a null, either.
+pub fn take_property(document: &mut Value, name: &str) -> Option<Value> {
+    let properties = document.get_mut("properties")?.as_object_mut()?;
+    let own = properties.keys().find(|own| own.eq_ignore_ascii_case(name))?.clone();
+    properties.shift_remove(&own).filter(|value| !value.is_null())
+}
+
+/// Adds what `target` lacks, at any depth.
+pub fn fill(target: &mut Value, defaults: Value) {
+    match (target, defaults) {
+        (target @ Value::Null, default) => merge(target, default),
+        (Value::Object(members), Value::Object(defaults)) => {
+            for (name, default) in defaults.into_iter().filter(|(_, default)| !default.is_null()) {
+                let own = members.keys().find(|own| own.eq_ignore_ascii_case(&name)).cloned().unwrap_or(name);
+                fill(members.entry(own).or_insert(Value::Null), default);
+            }
+        }
+        _ => {}
+    }
+}
+
 /// JSON merge patch (RFC 7396): objects merge, null removes, and anything else replaces.
-fn merge(target: &mut Value, patch: Value) {
+pub fn merge(target: &mut Value, patch: Value) {
     let Value::Object(changes) = patch else {
         *target = patch;
         return;

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::Fake;
 use super::call::Call;
+use super::functions::Context;
 use super::reply::{self, Answer, Fault};
 use super::resource::{declared_type, require_parent};
 use super::store::{Data, Selection};
@@ -42,6 +43,7 @@ pub fn page(fake: &Fake, data: &Data<'_>, call: &Call) -> Answer {
         }
         !has_more
     })?;
+    let items = items.into_iter().map(|item| Context { fake, data, call }.show(item)).collect::<Result<Vec<_>, _>>()?;
     let mut body = json!({ "value": items });
     if has_more {
         body["nextLink"] = next_link(call, &last_key).into();

@@ -1,8 +1,11 @@
 //! Fake resource providers: real HTTP servers that keep the provider's side of the contract.
 
+mod action;
 mod call;
 mod catalog;
+mod children;
 mod document;
+mod functions;
 mod knobs;
 mod list;
 mod move_resources;
@@ -13,6 +16,7 @@ mod reply;
 mod resource;
 mod route;
 mod server;
+mod shown;
 mod store;
 
 use std::collections::HashMap;
@@ -24,11 +28,14 @@ use std::thread::JoinHandle;
 use arc_swap::ArcSwap;
 use tokio::runtime::Handle;
 use tokio_util::sync::{CancellationToken, DropGuard};
+use uuid::Uuid;
 
 use super::DevError;
 use super::folder::Folder;
-use crate::arm::Location;
+use crate::arm::{ArmPath, Location};
+use crate::config::endpoints::Endpoint;
 use crate::config::fake::FakeEndpoint;
+use crate::config::host_suffixes::HostSuffixes;
 use crate::config::registry::{Provider, Registry};
 use crate::config::value::HttpUrl;
 use store::Store;
@@ -42,9 +49,18 @@ pub struct Fleet {
     thread: Option<JoinHandle<()>>,
 }
 
-/// One provider in one region, as currently configured.
+/// What every fake knows of the cloud around it.
+#[derive(Clone, Default)]
+pub struct Cloud {
+    pub suffixes: HostSuffixes,
+    /// For a call that names none.
+    pub tenant: Uuid,
+}
+
+/// One provider in one region, or in all that `*` stands for, as currently configured.
 struct Fake {
     provider: Provider,
+    cloud: Cloud,
     location: Location,
     knobs: FakeEndpoint,
     store: Arc<Store>,
@@ -72,30 +88,31 @@ impl Fleet {
     /// Runs the fakes of `registry` with no `armgate dev` around them, keeping their data in `folder`.
     pub fn start_in(folder: &Path, registry: &mut Registry) -> Result<Self, DevError> {
         let mut fleet = Self::start()?;
-        fleet.apply(registry, &Folder::at(folder)?).map(|()| fleet)
+        fleet.apply(registry, &Cloud::default(), &Folder::at(folder)?).map(|()| fleet)
     }
 
     /// Runs exactly the fakes that `registry` declares, and gives each endpoint its URL.
-    pub fn apply(&mut self, registry: &mut Registry, folder: &Folder) -> Result<(), DevError> {
+    pub fn apply(&mut self, registry: &mut Registry, cloud: &Cloud, folder: &Folder) -> Result<(), DevError> {
         for provider in registry.providers_mut() {
-            for fake in self.configure(provider, folder)? {
-                let endpoint = provider.endpoints.iter_mut().find(|endpoint| endpoint.location == fake.location);
-                let url = self.run(fake)?;
-                endpoint.into_iter().for_each(|endpoint| endpoint.urls = vec![url.clone()]);
+            for fake in self.configure(provider, cloud, folder)? {
+                let (location, url) = (fake.location.clone(), self.run(fake)?);
+                let endpoints =
+                    provider.endpoints.iter_mut().filter(|endpoint| fake_of(endpoint).as_ref() == Some(&location));
+                endpoints.for_each(|endpoint| endpoint.urls = vec![url.clone()]);
             }
         }
         self.running.retain(|(namespace, location), _| {
-            let endpoint = registry.provider(namespace).and_then(|provider| provider.endpoint(location));
-            endpoint.is_some_and(|endpoint| endpoint.fake.is_some())
+            let mut endpoints = registry.provider(namespace).into_iter().flat_map(|provider| &provider.endpoints);
+            endpoints.any(|endpoint| fake_of(endpoint).as_ref() == Some(location))
         });
         Ok(())
     }
 
-    fn configure(&self, provider: &Provider, folder: &Folder) -> Result<Vec<Fake>, DevError> {
+    fn configure(&self, provider: &Provider, cloud: &Cloud, folder: &Folder) -> Result<Vec<Fake>, DevError> {
         let mut fakes: Vec<Fake> = Vec::new();
         for endpoint in &provider.endpoints {
-            let Some(knobs) = endpoint.fake.clone() else { continue };
-            let location = endpoint.location.clone();
+            let is_new = |location: &Location| fakes.iter().all(|other| other.location != *location);
+            let Some((knobs, location)) = endpoint.fake.clone().zip(fake_of(endpoint).filter(is_new)) else { continue };
             let store = match self.running.get(&(provider.key.clone(), location.clone())) {
                 Some(running) => running.fake.load().store.clone(),
                 None => {
@@ -105,7 +122,14 @@ impl Fleet {
             };
             let other_regions = fakes.iter().map(|other| other.store.clone()).collect();
             fakes.iter_mut().for_each(|other| other.other_regions.push(store.clone()));
-            fakes.push(Fake { provider: provider.clone(), location, knobs, store, other_regions });
+            fakes.push(Fake {
+                provider: provider.clone(),
+                cloud: cloud.clone(),
+                location,
+                knobs,
+                store,
+                other_regions,
+            });
         }
         Ok(fakes)
     }
@@ -129,6 +153,20 @@ impl Fleet {
         socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
         let url = HttpUrl::try_from(format!("http://{}", socket.local_addr()?)).map_err(std::io::Error::other)?;
         Ok((socket.listen(server::BACKLOG)?, url))
+    }
+}
+
+/// The location that names an endpoint's fake, its file and its links.
+fn fake_of(endpoint: &Endpoint) -> Option<Location> {
+    endpoint.fake.as_ref()?;
+    if endpoint.is_shared { Location::parse("any").ok() } else { Some(endpoint.location.clone()) }
+}
+
+impl Fake {
+    /// As the registry spells it, if it is declared.
+    fn type_name(&self, path: &ArmPath) -> String {
+        let declared = self.provider.type_of(path).map(|own| format!("{}/{}", self.provider.namespace, own.name));
+        declared.unwrap_or_else(|| path.resource_type())
     }
 }
 

@@ -27,7 +27,9 @@ pub fn carry_out(fake: &Fake, data: &Data<'_>, call: &Call) -> Answer {
     let Plan { target_group, resources } = plan(fake, data, call)?;
     for resource in resources {
         for member in data.family(resource.key())? {
-            let moved = rehomed(&ArmPath::from_id(member["id"].as_str().unwrap_or_default())?, &target_group)?;
+            let earlier = ArmPath::from_id(member["id"].as_str().unwrap_or_default())?;
+            let moved = rehomed(&earlier, &target_group)?;
+            data.move_seed(&earlier, &moved)?;
             data.save_resource(&moved, &document::revised(member, &moved, call))?;
         }
         data.remove_family(resource.key())?;

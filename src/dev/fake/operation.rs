@@ -11,6 +11,7 @@ use uuid::Uuid;
 
 use super::Fake;
 use super::call::Call;
+use super::functions::Context;
 use super::reply::{self, Answer, Fault, Reply};
 use super::store::{Data, decode, encode};
 use crate::arm::ArmPath;
@@ -104,7 +105,8 @@ pub fn result(fake: &Fake, data: &Data<'_>, call: &Call, id: &str) -> Answer {
         (Status::Canceled, _) => Err(canceled()),
         (Status::Succeeded, Work::Delete) => Ok(reply::empty(StatusCode::OK)),
         // Also for a creation: 200 is the one final status that every SDK accepts.
-        (Status::Succeeded, _) => reply::ok(&operation.result),
+        (Status::Succeeded, Work::Write) => reply::ok(&Context { fake, data, call }.show(operation.result)?),
+        (Status::Succeeded, Work::Act) => reply::ok(&operation.result),
     }
 }
 
@@ -167,7 +169,7 @@ impl Operation {
         let (namespace, location) = (&fake.provider.namespace, &fake.location);
         let mut link = format!("{origin}{scope}/providers/{namespace}/locations/{location}/{collection}/{}", self.id);
         let requested = call.query().single("api-version").ok().flatten();
-        if let Some(version) = requested.as_deref().or(fake.provider.api_versions.first().map(String::as_str)) {
+        if let Some(version) = requested.as_deref().or(fake.provider.versions.preferred()) {
             link.push_str("?api-version=");
             link.extend(form_urlencoded::byte_serialize(version.as_bytes()));
         }

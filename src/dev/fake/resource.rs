@@ -4,6 +4,7 @@ use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::call::Call;
+use super::functions::Context;
 use super::operation::{self, Operation, Work};
 use super::reply::{self, Answer, Fault};
 use super::store::Data;
@@ -23,10 +24,10 @@ pub struct Target<'a> {
     current: Option<Value>,
 }
 
-/// The type that a path spells. A provider that declares none takes any.
+/// The type that a path spells. A provider that declares none takes any, and all take any beneath a declared one.
 pub fn declared_type<'a>(fake: &'a Fake, path: &ArmPath) -> Result<Option<&'a ResourceType>, Fault> {
     let declared = fake.provider.type_of(path);
-    if declared.is_none() && !fake.provider.types.is_empty() {
+    if fake.provider.nearest_type(path).is_none() && !fake.provider.types.is_empty() {
         let message = format!("This provider has no type '{}'.", path.resource_type());
         return Err(Fault::new(StatusCode::NOT_FOUND, "InvalidResourceType", message));
     }
@@ -55,7 +56,7 @@ impl<'a> Target<'a> {
     }
 
     pub fn get(&self, call: &Call) -> Answer {
-        let document = self.existing()?;
+        let document = &self.context(call).show(self.existing()?.clone())?;
         // SDKs take only 204 as "it exists".
         if call.method() == Method::HEAD { Ok(reply::empty(StatusCode::NO_CONTENT)) } else { reply::ok(document) }
     }
@@ -68,11 +69,7 @@ impl<'a> Target<'a> {
         }
         require_parent(self.data, self.path)?;
         precondition::check(call, self.current.as_ref())?;
-        let type_name = match self.declared {
-            Some(declared) => format!("{}/{}", self.fake.provider.namespace, declared.name),
-            None => self.path.resource_type(),
-        };
-        self.write(call, document::replaced(call, &type_name, self.kind(), self.current.as_ref())?)
+        self.write(call, document::replaced(call, &self.fake.type_name(self.path), self.kind(), self.current.as_ref())?)
     }
 
     pub fn patch(&self, call: &Call) -> Answer {
@@ -119,19 +116,28 @@ impl<'a> Target<'a> {
             return Err(Fault::busy(self.path));
         }
         self.cancel_write()?;
+        let context = self.context(call);
+        let (finished, created) =
+            (context.complete(self.path, finished)?, self.declared.and_then(|own| own.fake.create_status));
+        // Also for a 202, so that nothing is stored that could not be shown.
+        let shown = context.show(finished.clone())?;
         let (status, interim_state) = match self.current {
             Some(_) => (StatusCode::OK, "Updating"),
-            None => (StatusCode::CREATED, "Accepted"),
+            None => (created.map_or(StatusCode::CREATED, |status| status.0), "Accepted"),
         };
         let Some(knobs) = self.asynchronous() else {
             self.data.save_resource(self.path, &finished)?;
-            return Ok(reply::json(status, &finished));
+            return Ok(reply::json(status, &shown));
         };
         let interim = document::in_state(finished.clone(), interim_state);
         let operation = Operation::start(self.data, self.path, knobs, Work::Write, finished)?;
         if knobs.asynchronous == Some(AsyncPattern::Status) {
             self.data.save_resource(self.path, &interim)?;
-            return Ok(operation.announce(self.fake, call, reply::json(status, &interim)));
+            return Ok(operation.announce(
+                self.fake,
+                call,
+                reply::json(status, &document::in_state(shown, interim_state)),
+            ));
         }
         // What a 202 creates stays unseen until it is complete.
         if self.current.is_some() {
@@ -148,6 +154,10 @@ impl<'a> Target<'a> {
     fn running(&self, work: Work) -> Result<Option<Operation>, Fault> {
         let mut running = self.data.running_within(self.path.key())?.into_iter();
         Ok(running.find(|operation| operation.work == work && operation.target.key() == self.path.key()))
+    }
+
+    fn context(&self, call: &'a Call) -> Context<'a> {
+        Context { fake: self.fake, data: self.data, call }
     }
 
     fn kind(&self) -> Option<Kind> {

@@ -3,6 +3,7 @@
 use http::StatusCode;
 
 use super::call::Call;
+use super::functions::Context;
 use super::reply::{Answer, Fault};
 use super::resource::Target;
 use super::store::Data;
@@ -37,6 +38,12 @@ fn in_namespace(fake: &Fake, data: &Data<'_>, call: &Call, verb: Verb) -> Answer
     let is_wide = section.start <= SUBSCRIPTION_DEPTH;
     let words: Vec<_> = (section.first_type()..section.end).map(|position| path.folded(position)).collect();
     let owner = || path.ancestor(path.depth() - 1);
+    if let Some(answer) = (Context { fake, data, call }).act(verb, section, &words) {
+        return answer;
+    }
+    // Beneath a resource, a setting needs no name.
+    let names_one =
+        path.ends_in_name() || (words.len() > 2 && (verb != Verb::Read || data.resource(path.key())?.is_some()));
 
     match (verb, words.as_slice()) {
         (_, []) => Err(no_route(call)),
@@ -51,10 +58,10 @@ fn in_namespace(fake: &Fake, data: &Data<'_>, call: &Call, verb: Verb) -> Answer
         (Verb::Read, ["locations", _, "operationstatuses", id]) if is_wide => operation::status(data, call, id),
         (Verb::Read, ["locations", _, "operationresults", id]) if is_wide => operation::result(fake, data, call, id),
 
-        (Verb::Read, _) if path.ends_in_name() => Target::at(fake, data, path)?.get(call),
-        (Verb::Put, _) if path.ends_in_name() => Target::at(fake, data, path)?.put(call),
-        (Verb::Patch, _) if path.ends_in_name() => Target::at(fake, data, path)?.patch(call),
-        (Verb::Delete, _) if path.ends_in_name() => Target::at(fake, data, path)?.delete(call),
+        (Verb::Read, _) if names_one => Target::at(fake, data, path)?.get(call),
+        (Verb::Put, _) if names_one => Target::at(fake, data, path)?.put(call),
+        (Verb::Patch, _) if names_one => Target::at(fake, data, path)?.patch(call),
+        (Verb::Delete, _) if names_one => Target::at(fake, data, path)?.delete(call),
         (Verb::Post, [_, .., "restart"]) if !path.ends_in_name() => Target::at(fake, data, &owner()?)?.restart(call),
         (Verb::Read, [_, .., "skus"]) if fake.provider.type_of(path).is_none() => {
             catalog::resource_skus(Target::at(fake, data, &owner()?)?.existing()?)

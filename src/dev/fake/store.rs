@@ -23,6 +23,7 @@ const SCHEMA: &str = "
         key TEXT PRIMARY KEY, collection TEXT NOT NULL, type TEXT NOT NULL, name TEXT NOT NULL, document TEXT NOT NULL
     );
     CREATE INDEX IF NOT EXISTS resources_by_name ON resources (type, name);
+    CREATE TABLE IF NOT EXISTS seeds (key TEXT PRIMARY KEY, seed TEXT NOT NULL);
     CREATE TABLE IF NOT EXISTS operations (
         id TEXT PRIMARY KEY, key TEXT NOT NULL, running INTEGER NOT NULL, ends INTEGER NOT NULL,
         record TEXT NOT NULL, result TEXT NOT NULL
@@ -80,6 +81,12 @@ impl Data<'_> {
         self.all(sql, [key], |row| decode(row, 0))
     }
 
+    /// In the order in which they were last written, which is that of an array that lists them.
+    pub fn collection(&self, key: &str) -> Result<Vec<Value>, Fault> {
+        let sql = "SELECT document FROM resources WHERE key > ?1 || '/' AND key < ?1 || '0' AND collection = ?1 ORDER BY rowid";
+        self.all(sql, [key], |row| decode(row, 0))
+    }
+
     pub fn has_name(&self, resource_type: &str, name: &str) -> Result<bool, Fault> {
         let mut statement = self.0.prepare_cached("SELECT 1 FROM resources WHERE type = ?1 AND name = ?2")?;
         Ok(statement.exists([fold(resource_type), fold(name)])?)
@@ -112,7 +119,12 @@ impl Data<'_> {
         self.change("REPLACE INTO resources VALUES (?1, ?2, ?3, ?4, ?5)", row)
     }
 
+    pub fn move_seed(&self, from: &ArmPath, to: &ArmPath) -> Result<(), Fault> {
+        self.change("UPDATE OR REPLACE seeds SET key = ?2 WHERE key = ?1", [from.key(), to.key()])
+    }
+
     pub fn remove_family(&self, key: &str) -> Result<(), Fault> {
+        self.change("DELETE FROM seeds WHERE key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0')", [key])?;
         self.change("DELETE FROM resources WHERE key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0')", [key])
     }
 
@@ -121,7 +133,7 @@ impl Data<'_> {
         Ok(())
     }
 
-    fn one<T: DeserializeOwned>(&self, sql: &str, values: impl Params) -> Result<Option<T>, Fault> {
+    pub fn one<T: DeserializeOwned>(&self, sql: &str, values: impl Params) -> Result<Option<T>, Fault> {
         self.0.prepare_cached(sql)?.query_row(values, |row| Ok(decode(row, 0))).optional()?.transpose()
     }
 

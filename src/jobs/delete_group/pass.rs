@@ -79,7 +79,7 @@ async fn delete_and_note(
         let Some(mut row) = tx.resource(id.key())?.map(|row| Resource { refusal, ..row }) else { return Ok(setback) };
         let provider = shared.providers.get(id.namespace_key().unwrap_or_default());
         // There may be no version to send a DELETE in. Then only this can show the doubt, and end it.
-        if row.intents == 0 && provider.is_some_and(|provider| !provider.offers_version(&row.api_version)) {
+        if row.intents == 0 && provider.is_some_and(|provider| !provider.versions_at(&id).offers(&row.api_version)) {
             settle::watch(tx, &shared.config.limits, row, &on_behalf)?;
         } else {
             tx.put_resource(&mut row)?;

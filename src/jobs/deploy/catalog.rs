@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use crate::arm::built_in::BuiltIn;
 use crate::arm::name::fold;
 use crate::arm::role::Role;
 use crate::gateway::Gateway;
@@ -21,18 +20,16 @@ impl Registered {
 impl Catalog for Registered {
     fn provider(&self, namespace: &str) -> Option<Value> {
         let describe = |name: &str, locations: &[&str], versions: &[&str]| json!({ "resourceType": name, "locations": locations, "apiVersions": versions });
-        let (namespace, types): (&str, Vec<_>) = match BuiltIn::named(namespace) {
+        let (namespace, types): (&str, Vec<_>) = match self.0.providers.find_built_in(&fold(namespace)) {
             Some(own) => {
                 (own.namespace, own.types.iter().map(|(name, versions)| describe(name, &[], versions)).collect())
             }
             None => {
                 let provider = self.0.config.registry.provider(&fold(namespace))?;
-                let locations: Vec<_> =
-                    provider.endpoints.iter().map(|endpoint| endpoint.display_name.as_str()).collect();
-                let versions: Vec<_> = provider.api_versions.iter().map(String::as_str).collect();
+                let types = provider.types.iter();
                 (
                     &provider.namespace,
-                    provider.types.iter().map(|own| describe(&own.name, &locations, &versions)).collect(),
+                    types.map(|own| describe(&own.name, &provider.display_names(own), &own.versions.shown())).collect(),
                 )
             }
         };

@@ -59,7 +59,7 @@ pub async fn listed_in(
 pub fn version_of(gateway: &Gateway, row: &Resource) -> String {
     let provider = gateway.providers.get(row.id.namespace_key().unwrap_or_default());
     provider
-        .and_then(|provider| provider.versions_to_try(&row.api_version).next())
+        .and_then(|provider| provider.versions_at(&row.id).to_try(&row.api_version).next())
         .unwrap_or(&row.api_version)
         .to_owned()
 }

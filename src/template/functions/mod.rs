@@ -45,6 +45,10 @@ static BY_KEY: LazyLock<HashMap<String, &Function>> = LazyLock::new(|| {
     tables.into_iter().flatten().map(|function| (function.0.to_lowercase(), function)).collect()
 });
 
+pub fn exists(call: &Call) -> bool {
+    BY_KEY.contains_key(&*call.key)
+}
+
 /// `None` if the function is not one of these.
 pub fn call(evaluator: Evaluator<'_>, call: &Call) -> Option<Outcome<Value>> {
     BY_KEY.get(&*call.key).map(|function| apply(function, evaluator, call))

@@ -69,7 +69,9 @@ impl Rig {
             endpoints = [{{ location = "West US", fake = {knobs} }}, {{ location = "global", fake = true }}]
             types = [{types}]"#
         ));
-        self.fleet.apply(&mut self.config.registry, &Folder::at(self.folder.path()).unwrap()).unwrap();
+        self.fleet
+            .apply(&mut self.config.registry, &Default::default(), &Folder::at(self.folder.path()).unwrap())
+            .unwrap();
     }
 
     fn address(&self, location: &str) -> String {
