@@ -56,12 +56,12 @@ class Gateway:
 
     @classmethod
     @contextmanager
-    def start(cls, folder: Path, more_config: str = "", admin: str = "") -> Iterator["Gateway"]:
+    def start(cls, folder: Path, more_config: str = "", admin: str = "", azure: bool = False) -> Iterator["Gateway"]:
         config, errors = folder / "armgate.toml", folder / "stderr"
         usual = Path(__file__).with_name("armgate.toml").read_text()
         config.write_text(usual.replace("[admin]", f"[admin]\n{admin}") + more_config)
         with (folder / "stdout").open("w") as stdout, errors.open("w") as stderr:
-            command = [os.environ["ARMGATE"], "dev", "--config", str(config)]
+            command = [os.environ["ARMGATE"], "dev", "--config", str(config), *(["--azure"] if azure else [])]
             process = subprocess.Popen(command, cwd=folder, stdout=stdout, stderr=stderr)
         try:
             eventually("armgate is ready", lambda: process.poll() is not None or "is ready" in errors.read_text())
