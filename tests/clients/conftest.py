@@ -29,6 +29,25 @@ def az(gateway: Gateway) -> Az:
     return cli
 
 
+@pytest.fixture(scope="session")
+def azure_gateway(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Gateway]:
+    """A gateway that also has the fakes of Azure's services."""
+    with Gateway.start(tmp_path_factory.mktemp("azure"), azure=True) as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def azure(azure_gateway: Gateway) -> Az:
+    cli = Az(azure_gateway)
+    cli(cli.login_command())
+    return cli
+
+
+@pytest.fixture
+def azure_group(azure_gateway: Gateway) -> Group:
+    return new_group(azure_gateway)
+
+
 @pytest.fixture
 def group(gateway: Gateway) -> Group:
     return new_group(gateway)
