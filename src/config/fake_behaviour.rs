@@ -4,7 +4,7 @@ use http::StatusCode;
 use indexmap::IndexMap;
 use serde::Deserialize;
 
-use super::sample::to_json;
+use super::value::to_json;
 use crate::arm::name::{fold, is_type_name, keyword_enum};
 use crate::template::{Fragment, Signatures};
 

@@ -147,7 +147,8 @@ impl File {
         more_regions.retain(|region| regions.iter().all(|own| own.location != region.location));
         regions.append(&mut more_regions);
         let mut registry = registry::Registry::check(self.providers, &regions, context)?;
-        let added = registry.fill_from(more_providers);
+        let added: Vec<_> = more_providers.providers().map(|provider| provider.key.clone()).collect();
+        registry.fill_from(more_providers);
         let mut subscriptions = subscriptions::check_subscriptions(self.subscriptions, &registry)?;
         subscriptions.iter_mut().for_each(|declared| declared.registered.extend_from_slice(&added));
         let role_assignments = subscriptions::check_assignments(self.role_assignments, &subscriptions)?;

@@ -95,12 +95,9 @@ impl Registry {
         })
     }
 
-    /// Adds the providers whose namespaces it does not have yet, and returns their keys.
-    pub(super) fn fill_from(&mut self, mut other: Self) -> Vec<String> {
-        other.0.retain(|key, _| !self.0.contains_key(key));
-        let added = other.0.keys().cloned().collect();
-        self.0.append(&mut other.0);
-        added
+    /// Adds the providers whose namespaces it does not have yet.
+    pub(super) fn fill_from(&mut self, other: Self) {
+        self.0 = other.0.into_iter().chain(std::mem::take(&mut self.0)).collect();
     }
 
     pub(super) fn check(entries: Vec<ProviderEntry>, regions: &[Region], context: &Context<'_>) -> Checked<Self> {

@@ -4,6 +4,7 @@ use serde_json::{Map, Value};
 use toml::Spanned;
 
 use super::endpoints::Endpoint;
+use super::value::to_json;
 use super::{Checked, Problem};
 use crate::arm::Location;
 
@@ -46,14 +47,4 @@ pub(super) fn check(written: &Spanned<toml::Value>, is_tracked: bool, endpoints:
         return Err(Problem::at(written, cause, "name one that has, or leave it out to check every region"));
     }
     Ok(sample)
-}
-
-/// Serde's own conversion would turn a date into an object.
-pub(super) fn to_json(value: &toml::Value) -> Value {
-    match value {
-        toml::Value::Datetime(date) => date.to_string().into(),
-        toml::Value::Array(items) => items.iter().map(to_json).collect(),
-        toml::Value::Table(table) => table.iter().map(|(name, member)| (name.clone(), to_json(member))).collect(),
-        scalar => serde_json::to_value(scalar).unwrap_or_default(),
-    }
 }

@@ -101,8 +101,12 @@ pub(super) fn check_assignments(entries: Vec<AssignmentEntry>, subscriptions: &[
 
 pub(super) fn check_role(name: &Spanned<String>) -> Checked<Arc<Role>> {
     Role::built_in(name.get_ref().trim()).ok_or_else(|| {
-        let names: Vec<_> = BUILT_IN.iter().map(|role| role.name.as_str()).collect();
-        Problem::at(name, format!("unknown role '{}'", name.get_ref()), format!("use one of: {}", names.join(", ")))
+        let names: Vec<_> = BUILT_IN.iter().take(4).map(|role| role.name.as_str()).collect();
+        Problem::at(
+            name,
+            format!("unknown role '{}'", name.get_ref()),
+            format!("use a built-in role, such as {}", names.join(", ")),
+        )
     })
 }
 

@@ -214,3 +214,13 @@ impl fmt::Debug for Secret {
         f.write_str("(secret)")
     }
 }
+
+/// Serde's own conversion would turn a date into an object.
+pub(super) fn to_json(value: &toml::Value) -> serde_json::Value {
+    match value {
+        toml::Value::Datetime(date) => date.to_string().into(),
+        toml::Value::Array(items) => items.iter().map(to_json).collect(),
+        toml::Value::Table(table) => table.iter().map(|(name, member)| (name.clone(), to_json(member))).collect(),
+        scalar => serde_json::to_value(scalar).unwrap_or_default(),
+    }
+}

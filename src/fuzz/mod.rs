@@ -3,7 +3,7 @@
 
 mod config;
 pub mod filter;
-mod path;
+pub mod path;
 pub mod template;
 mod token;
 

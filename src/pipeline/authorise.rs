@@ -102,7 +102,8 @@ async fn classify(call: &Call) -> Result<(Answerer, Need), ArmError> {
 }
 
 /// A provider's operations, and whether a name is free, belong to no subscription. Hardly anyone has a role at `/`.
-fn is_discovery(Call { path, verb, .. }: &Call) -> bool {
+fn is_discovery(call: &Call) -> bool {
+    let (path, verb) = (&call.path, call.verb);
     let last = path.folded(path.depth().saturating_sub(1));
     let is_of_region = path.depth() == 5 && path.folded(2) == "locations";
     path.folded(0) == "providers"

@@ -183,3 +183,27 @@ async fn assert_reported(key: &str, value: &str, cause: &str) {
     assert!(problem.strip_prefix(&place).is_some_and(|said| said.contains(cause)), "{key}, line {line}: {outcome:?}");
     assert!(!remedy.trim().is_empty(), "{key}: {outcome:?}");
 }
+
+#[tokio::test]
+async fn a_types_own_settings_are_checked() {
+    let key = |rest: &str| format!("providers.0.types.0.{rest}");
+
+    assert_reported(&key("default_api_version"), "2020-02-02", "does not offer").await;
+
+    assert_reported("server.host_suffixes.storage", "https://x.test", "not a domain").await;
+    let mut setup = Setup::new();
+    setup.config.set(&key("fake.computed.a"), "[nothing()]");
+    assert!(run(&mut setup.command("check")).await.stderr.contains("no function 'nothing'"));
+    for (key, value, cause) in
+        [(key("locations"), "Mars", "no endpoint"), ("providers.0.features".to_owned(), "A.B/c", "name of a feature")]
+    {
+        let mut setup = Setup::new();
+        setup.config.push(&key, value);
+        assert!(run(&mut setup.command("check")).await.stderr.contains(cause));
+    }
+    for (property, action, cause) in [("a[0].id", "A.B/c/read", "not a property"), ("a.id", "join", "not an action")] {
+        let mut setup = Setup::new();
+        setup.config.push(&key("links"), json!({ "property": property, "action": action }));
+        assert!(run(&mut setup.command("check")).await.stderr.contains(cause));
+    }
+}

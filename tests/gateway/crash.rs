@@ -173,8 +173,8 @@ fn random_call(client: &Client, random: &mut Rng) -> (&'static str, Call) {
         0..12 => ("create group", client.put(group, located("westus"))),
         12..50 => ("create", client.put(id, located(location))),
         // The child is in its parent's region or in another.
-        50..62 => ("create", client.put(format!("{id}/parts/p"), located(location))),
-        62..78 => ("delete", client.delete(id)),
+        50..62 if id.contains(WIDGETS) => ("create", client.put(format!("{id}/parts/p"), located(location))),
+        50..78 => ("delete", client.delete(id)),
         78..98 => {
             let resources = [Some(id), random.bool().then(|| random_resource(group, random).0)];
             let body = json!({ "targetResourceGroup": random.choice(groups()), "resources": resources.iter().flatten().collect::<Vec<_>>() });

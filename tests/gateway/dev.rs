@@ -62,8 +62,12 @@ async fn env_prints_exports_that_a_shell_can_use_in_any_folder() {
     assert_eq!(value("ARM_ENDPOINT"), dev.origin());
     assert_eq!(value("AZURE_TENANT_ID"), TENANT);
     assert_eq!(value("AZURE_SUBSCRIPTION_ID"), name_of(DEV_SUBSCRIPTION));
+    for name in ["TENANT_ID", "SUBSCRIPTION_ID", "CLIENT_ID", "CLIENT_SECRET"] {
+        assert_eq!(value(&format!("ARM_{name}")), value(&format!("AZURE_{name}")));
+    }
+    assert_eq!(format!("https://{}", value("ARM_METADATA_HOSTNAME")), value("ARM_ENDPOINT"));
     assert!(is_guid(&value("AZURE_CLIENT_ID")) && !value("AZURE_CLIENT_SECRET").is_empty());
-    for name in ["CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "NODE_EXTRA_CA_CERTS"] {
+    for name in ["CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "NODE_EXTRA_CA_CERTS", "SSL_CERT_FILE"] {
         let client = Client::https(dev.address, &std::fs::read_to_string(value(name)).unwrap());
         client.get(DEV_GROUP).await.assert_status(401);
     }

@@ -19,6 +19,8 @@ const OWN_ROUTES: &[(&str, &str, NoRole)] = &[
     ("/providers/{namespace}", "Read", Discovery),
     ("/providers/Microsoft.Authorization/roleDefinitions", "Read", Discovery),
     ("/providers/Microsoft.Authorization/roleDefinitions/{role}", "Read", Discovery),
+    ("/providers/Microsoft.Authorization/providerOperations", "Read", Discovery),
+    ("/providers/Microsoft.Authorization/providerOperations/{namespace}", "Read", Discovery),
     ("/subscriptions", "Read", Discovery),
     ("/subscriptions/{subscription}", "Read", Refused),
     ("/subscriptions/{subscription}/locations", "Read", Refused),
@@ -28,6 +30,36 @@ const OWN_ROUTES: &[(&str, &str, NoRole)] = &[
     ("/subscriptions/{subscription}/providers/{namespace}/register", "Post", Refused),
     ("/subscriptions/{subscription}/providers/{namespace}/unregister", "Post", Refused),
     ("/subscriptions/{subscription}/providers/{namespace}/skus", "Read", Refused),
+    ("/subscriptions/{subscription}/providers/{namespace}/resourceTypes", "Read", Refused),
+    ("/subscriptions/{subscription}/providers/{namespace}/providerPermissions", "Read", Refused),
+    ("/subscriptions/{subscription}/providers/Microsoft.Features/features", "Read", Refused),
+    ("/subscriptions/{subscription}/providers/Microsoft.Features/providers/{namespace}/features", "Read", Refused),
+    (
+        "/subscriptions/{subscription}/providers/Microsoft.Features/providers/{namespace}/features/{name}",
+        "Read",
+        Refused,
+    ),
+    (
+        "/subscriptions/{subscription}/providers/Microsoft.Features/providers/{namespace}/features/{name}/register",
+        "Post",
+        Refused,
+    ),
+    (
+        "/subscriptions/{subscription}/providers/Microsoft.Features/providers/{namespace}/features/{name}/unregister",
+        "Post",
+        Refused,
+    ),
+    ("/subscriptions/{subscription}/providers/Microsoft.Features/subscriptionFeatureRegistrations", "Read", Refused),
+    (
+        "/subscriptions/{subscription}/providers/Microsoft.Features/featureProviders/{namespace}/subscriptionFeatureRegistrations",
+        "Read",
+        Refused,
+    ),
+    (
+        "/subscriptions/{subscription}/providers/Microsoft.Features/featureProviders/{namespace}/subscriptionFeatureRegistrations/{name}",
+        "Read Put Delete",
+        Refused,
+    ),
     ("/subscriptions/{subscription}/resources", "Read", Refused),
     ("/subscriptions/{subscription}/tagNames", "Read", Refused),
     ("/subscriptions/{subscription}/tagNames/{name}", "Put Delete", Refused),
@@ -69,7 +101,9 @@ const OTHER_PATHS: &[&str] = &[
     "{scope}/providers/Contoso.Widgets/widgets/w/restart",
     "{scope}/providers/Contoso.Widgets/widgets/w/parts",
     "{scope}/providers/Contoso.Widgets/widgets/w/gears/{name}",
-    "{scope}/providers/Contoso.Widgets/locations/westus/checkNameAvailability",
+    "{scope}/providers/Contoso.Widgets/widgets/w/undeclared/{name}",
+    "{scope}/providers/Contoso.Widgets/locations/westus/checkQuota",
+    "{container}/providers/Contoso.Widgets/locations/westus/checkNameAvailability",
     "{scope}/providers/Microsoft.Resources/deployments/{name}",
     "{scope}/providers/No.Such/things/{name}",
     "/subscriptions/{subscription}/nothing",
@@ -112,11 +146,12 @@ async fn no_route_serves_a_caller_without_a_token_of_another_tenant_or_without_a
             let reply = call().body(template).token(Token::of(ALICE)).await;
             let is_open = OWN_ROUTES.iter().any(|route| route.2 == Discovery && paths_of(route.0).contains(path));
             let is_discovery = no_role == Discovery || (is_open && matches!(method, "GET" | "HEAD"));
-            assert!(!is_discovery || !reply.text().contains("/subscriptions/"), "{reply:?}");
+            assert!(!is_discovery || !reply.text().contains("\"/subscriptions/"), "{reply:?}");
             reply.assert_status(if is_discovery { 200 } else { 403 });
         }
     }
-    assert_eq!(gate.forwarded(), forwarded);
+    let asked_for_operations = [&gate.global, &gate.gadgets].map(|mock| mock.matching("GET /operations").len());
+    assert_eq!(gate.forwarded(), forwarded + asked_for_operations.iter().sum::<usize>());
 }
 
 fn paths_of(pattern: &str) -> BTreeSet<String> {

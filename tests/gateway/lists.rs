@@ -90,7 +90,6 @@ async fn a_query_that_is_not_understood_is_refused_with_its_cause() {
         (filter("name gt 'a'"), "InvalidFilterInQueryString", "gt"),
         (filter("endswith(name, 'a')"), "InvalidFilterInQueryString", "endswith"),
         (filter("startswith('a', name)"), "InvalidFilterInQueryString", "startswith"),
-        ("$expand=colour".to_owned(), "InvalidQueryParameter", "colour"),
         ("$top=0".to_owned(), "InvalidQueryParameter", "$top"),
     ];
     for (query, code, cause) in cases {
@@ -244,4 +243,13 @@ async fn later_pages_of_tag_names_show_nothing_that_a_revoked_role_showed() {
     assert_eq!(alice.get(&link).await.json()["value"][0]["tagName"], "b");
     gate.delete(role).await.assert_status(200);
     assert_eq!(alice.get(&link).await.json()["value"], json!([]));
+}
+
+#[tokio::test]
+async fn an_unknown_expansion_is_ignored_and_the_providers_system_data_is_shown() {
+    let gate = Gate::start().await;
+    gate.put(widget("w"), json!({ "location": "westus", "systemData": { "createdBy": "a" } })).await.assert_status(201);
+    let listed = gate.get(resources(GROUP, "$expand=1,createdTime")).await.assert_status(200).json()["value"][0].take();
+    assert!(listed["createdTime"].is_string());
+    assert_eq!(listed["systemData"], json!({ "createdBy": "a" }));
 }

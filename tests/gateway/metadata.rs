@@ -9,7 +9,7 @@ const ENDPOINTS: &str = "/metadata/endpoints?api-version=2022-09-01";
 async fn metadata_is_one_object_that_needs_no_token_whatever_the_api_version() {
     let gate = Gate::start().await;
     let cloud = gate.get(ENDPOINTS).anonymous().await.assert_status(200).json();
-    assert_eq!((&cloud["name"], &cloud["suffixes"]), (&json!("armgate"), &json!({})));
+    assert_eq!([&cloud["name"], &cloud["suffixes"]["keyVaultDns"]], ["armgate", "vault.armgate.invalid"]);
     assert_eq!(cloud["resourceManager"], gate.origin() + "/");
     for target in ["/metadata/endpoints?api-version=1.0", "//Metadata/Endpoints/?api-version=x", "/metadata/endpoints?"]
     {
@@ -59,4 +59,16 @@ async fn nothing_else_under_metadata_is_open() {
         gate.get(path).anonymous().await.assert_status(401);
     }
     gate.put(ENDPOINTS, json!({})).anonymous().await.assert_status(401);
+}
+
+#[tokio::test]
+async fn host_suffixes_can_be_set_but_under_dev_never_to_a_real_domain() {
+    let gate = Gate::with(|config| config.set("server.host_suffixes.key_vault", ".Vault.example.com")).await;
+    assert_eq!(gate.get(ENDPOINTS).await.json()["suffixes"]["keyVaultDns"], "vault.example.com");
+    let outputs = json!({ "outputs": { "o": { "type": "string", "value": "[environment().suffixes.keyvaultDns]" } } });
+    let ended = gate.deploy(&deployment("d"), request(with(template(json!([])), outputs))).await;
+    assert_eq!(ended["outputs"]["o"]["value"], ".vault.example.com");
+
+    let refused = run(&mut gate.setup.command("dev")).await;
+    assert!(refused.code == Some(1) && refused.stderr.contains("real host"), "{refused:?}");
 }

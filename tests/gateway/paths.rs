@@ -72,7 +72,7 @@ async fn a_path_that_could_be_read_two_ways_is_refused() {
         for name in dots.into_iter().chain(others) {
             client.get(gadget(name)).await.assert_error(400, "InvalidRequestUri");
         }
-        let encoded_scope = format!("/{}{GADGETS}/gadgets/g", GROUP.replace('/', "%2F"));
+        let encoded_scope = format!("/{}/g", format!("{GROUP}{GADGETS}/gadgets").replace('/', "%2F"));
         client.get(encoded_scope).await.assert_error(400, "InvalidRequestUri");
     }
     assert_eq!(gate.forwarded(), 0);
@@ -119,4 +119,23 @@ async fn a_semicolon_reaches_the_provider_as_part_of_the_name() {
     let gate = Gate::start().await;
     gate.get(gadget("g;x")).await.assert_status(404);
     assert_eq!(gate.gadgets.last().path, gadget("g%3Bx"));
+}
+
+#[tokio::test]
+async fn an_encoded_scope_is_authorised_and_sent_on_decoded() {
+    let gate = Gate::with(|config| config.assign(ALICE, "Contributor", &widget("mine"))).await;
+    for (name, status) in [("mine", 201), ("other", 403)] {
+        gate.create(widget(name), "westus").await;
+        let label = format!("/{}{WIDGETS}/labels/l", widget(name).replace('/', "%2F"));
+        gate.put(label, json!({})).token(Token::of(ALICE)).await.assert_status(status);
+    }
+    assert_eq!(gate.west.matching("PUT /labels/l")[0].path, format!("{}{WIDGETS}/labels/l", widget("mine")));
+}
+
+#[tokio::test]
+async fn a_name_that_no_group_can_have_is_refused_on_any_path() {
+    let gate = Gate::start().await;
+    for rest in ["", "/resources", "/providers/Contoso.Widgets/widgets/w", "/providers/Microsoft.Authorization/locks"] {
+        gate.get(group("~123") + rest).await.assert_error(400, "InvalidResourceGroup");
+    }
 }

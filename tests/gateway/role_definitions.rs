@@ -27,7 +27,7 @@ async fn role_names(client: &Client, scope: &str, filter: &str) -> Vec<String> {
 async fn the_built_in_roles_are_listed_and_cannot_change() {
     let gate = Gate::start().await;
     for scope in ["", SUBSCRIPTION, GROUP] {
-        assert_eq!(role_names(&gate, scope, "").await.len(), 4);
+        assert_eq!(role_names(&gate, scope, "").await.len(), built_in_roles());
         assert_eq!(role_names(&gate, scope, "roleName%20eq%20'reader'").await, ["Reader"]);
     }
     let path = format!("{SUBSCRIPTION}{AUTHORIZATION}/roleDefinitions/{READER_ROLE}");
@@ -78,7 +78,7 @@ async fn a_role_exists_only_within_its_assignable_scopes_and_its_tenant() {
     gate.get(path_at(SECOND_SUBSCRIPTION)).await.assert_error(404, "RoleDefinitionDoesNotExist");
     let abroad = gate.with_token(Token::owner().tenant(FOREIGN_TENANT));
     abroad.grant(ALICE, ROLE, FOREIGN_SUBSCRIPTION).await.assert_error(400, "RoleDefinitionDoesNotExist");
-    assert_eq!(role_names(&gate.with_token(Token::of(BOB)), "", "").await.len(), 4);
+    assert_eq!(role_names(&gate.with_token(Token::of(BOB)), "", "").await.len(), built_in_roles());
 }
 
 #[tokio::test]
@@ -137,4 +137,47 @@ async fn the_owner_of_a_group_changes_and_deletes_their_role_by_its_id() {
     alice.delete(made.id()).await.assert_status(200);
     gate.put(made.id(), reading("Wider", &[GROUP, &group("other")])).await.assert_status(201);
     alice.delete(made.id()).await.assert_status(403);
+}
+
+fn built_in_roles() -> usize {
+    include_str!("../../src/arm/roles.toml").matches("[[roles]]").count()
+}
+
+#[tokio::test]
+async fn a_role_that_scripts_name_grants_its_own_actions() {
+    let gate = Gate::with(|config| config.assign(ALICE, "Tag Contributor", GROUP)).await;
+    let alice = gate.with_token(Token::of(ALICE));
+    let tags = json!({ "properties": { "tags": { "a": "1" } } });
+    alice.put(format!("{GROUP}/providers/Microsoft.Resources/tags/default"), tags).await.assert_status(200);
+    alice.delete(GROUP).await.assert_status(403);
+
+    let blobs = "ba92f5b4-2d11-453d-a403-e96b0029c9fe";
+    let role = gate.get(format!("{AUTHORIZATION}/roleDefinitions/{blobs}")).await.json()["properties"].take();
+    assert_eq!(
+        (&role["roleName"], role.get("createdBy")),
+        (&json!("Storage Blob Data Contributor"), Some(&Value::Null))
+    );
+    assert!(role["createdOn"].is_string() && role["permissions"][0]["dataActions"][0].is_string());
+    let granted = gate.grant(BOB, blobs, GROUP).await.assert_status(201).json()["properties"].take();
+    assert_eq!((&granted["principalType"], granted.get("condition")), (&json!("User"), Some(&Value::Null)));
+}
+
+#[tokio::test]
+async fn a_stored_role_keeps_its_meaning_when_one_with_its_guid_and_name_is_built_in() {
+    let (mut gate, network) = (Gate::start().await, "4d97b98b-1d4f-4787-a291-c67834d212e7");
+    gate.put(path_at(SUBSCRIPTION), reading("Network Contributor", &[GROUP])).await.assert_status(409);
+    gate.put(path_at(SUBSCRIPTION), reading("Mine", &[GROUP])).await.assert_status(201);
+    let doc = format!("replace(replace(doc, '{ROLE}', '{network}'), 'Mine', 'Network Contributor')");
+    gate.setup.sql(&format!("UPDATE custom_roles SET id = '{network}', doc = {doc} RETURNING 1"));
+    gate.restart().await;
+
+    gate.grant(ALICE, network, SUBSCRIPTION).await.assert_error(400, "RoleDefinitionDoesNotExist");
+    let granted = gate.grant(ALICE, network, GROUP).await.assert_status(201).id();
+    gate.get(format!("{GROUP}{WIDGETS}/settings/s")).token(Token::of(ALICE)).await.assert_status(404);
+    assert_eq!(role_names(&gate, GROUP, "roleName%20eq%20'Network%20Contributor'").await.len(), 1);
+    let path = path_at(SUBSCRIPTION).replace(ROLE, network);
+    gate.put(&path, reading("Network Contributor", &[SUBSCRIPTION])).await.assert_status(201);
+    gate.delete(granted).await.assert_status(200);
+    gate.delete(&path).await.assert_status(200);
+    assert_eq!(gate.get(&path).await.json()["properties"]["type"], "BuiltInRole");
 }

@@ -201,3 +201,49 @@ async fn assert_routed(gate: &Gate, method: &str, path: &str, mock: &Mock) {
     assert_eq!((mock.last().method.as_str(), mock.last().path.as_str()), (method, path));
     assert!(!reply.all("x-ms-failure-cause").contains(&"gateway"), "{reply:?}");
 }
+
+#[tokio::test]
+async fn whatever_lies_beneath_a_declared_type_goes_where_that_resource_is() {
+    let gate = Gate::start().await;
+    gate.create(widget("w"), "eastus").await;
+    gate.east.script(|seen| (!seen.path.ends_with("/w")).then(|| Answer::status(200)));
+    for below in ["w/eggs/e", "w/eggs/e/yolks/y", "w/sharedkey", "w/gears", "w/gears/g/teeth/t"] {
+        for method in ["PUT", "PATCH", "DELETE"] {
+            gate.call(method, widget(below)).json(json!({})).await.assert_status(200);
+        }
+    }
+    assert_eq!(gate.get(format!("{GROUP}/resources")).await.names(), ["w"]);
+    gate.put(widget("absent/eggs/e"), json!({})).await.assert_error(404, "ParentResourceNotFound");
+    gate.delete(widget("w/parts")).await.assert_error(405, "MethodNotAllowed");
+    for unknown in [
+        widget("w/parts./p"),
+        format!("{GROUP}{WIDGETS}/eggs/e"),
+        format!("{SUBSCRIPTION}{WIDGETS}/locations/x/eggs/e"),
+    ] {
+        gate.put(unknown, json!({})).await.assert_error(404, "InvalidResourceType");
+    }
+    gate.lock(&widget("w"), "ReadOnly").await;
+    gate.put(widget("w/sharedkey"), json!({})).await.assert_error(409, "ScopeLocked");
+}
+
+#[tokio::test]
+async fn a_location_in_a_path_that_has_no_endpoint_is_only_a_name() {
+    let gate = Gate::with(|config| config.set("providers.0.endpoints.1.location", "East US 2 (Stage)")).await;
+    gate.create(widget("w"), "eastus2stage").await;
+    assert!(gate.east.holds(&widget("w")));
+    for name in ["useast", "no%20such!"] {
+        gate.get(format!("{SUBSCRIPTION}{WIDGETS}/locations/{name}/models")).await;
+    }
+    assert_eq!(gate.global.matching("GET /models").len(), 2);
+}
+
+#[tokio::test]
+async fn a_name_can_be_checked_for_the_tenant_without_a_role_at_the_root() {
+    let gate = Gate::start().await;
+    gate.global.on("POST", Answer::ok(json!({ "nameAvailable": true })));
+    let alice = gate.with_token(Token::of(ALICE));
+    for (action, status) in [("checkNameAvailability", 200), ("checkTrafficNameAvailability", 200), ("purge", 403)] {
+        alice.post(format!("{WIDGETS}/{action}")).await.assert_status(status);
+    }
+    alice.post(format!("{WIDGETS}/settings/s/checkNameAvailability")).await.assert_status(403);
+}

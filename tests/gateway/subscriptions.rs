@@ -97,3 +97,19 @@ async fn a_large_quota_is_exact_after_deletions_and_moves() {
     gate.create(widget("last"), "westus").await;
     gate.put(widget("over"), located("westus")).await.assert_error(409, "ResourceQuotaExceeded");
 }
+
+#[tokio::test]
+async fn subscriptions_are_counted_and_locations_described() {
+    let west = json!({ "name": "West US", "geography": "United States", "latitude": 37.5, "paired_region": "East US" });
+    let gate = Gate::with(|config| config.push("locations", west)).await;
+    let listed = gate.get("/subscriptions").await.json();
+    assert_eq!(listed["count"], json!({ "type": "Total", "value": listed["value"].as_array().unwrap().len() }));
+    let locations = gate.get(format!("{SUBSCRIPTION}/locations")).await.json()["value"].take();
+    let [global, west] = [1, 2].map(|position| &locations[position]["metadata"]);
+    assert_eq!(*global, json!({ "regionType": "Logical", "regionCategory": "Other" }));
+    assert_eq!(
+        [&west["regionCategory"], &west["geography"], &west["latitude"]],
+        ["Recommended", "United States", "37.5"]
+    );
+    assert_eq!(west["pairedRegion"], json!([{ "name": "eastus", "id": format!("{SUBSCRIPTION}/locations/eastus") }]));
+}

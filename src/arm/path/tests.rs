@@ -18,6 +18,9 @@ fn the_last_providers_in_a_kind_position_picks_the_namespace() {
     assert_eq!(named_providers.resource_type(), "A.B/widgets/gears");
     assert_eq!(named_providers.qualified_name(), "providers/g");
     assert_eq!(parse("/providers").section(), None);
+    let feature = parse("/providers/Microsoft.Features/providers/A.B/features/f");
+    assert_eq!(feature.resource_type(), "Microsoft.Features/providers/features");
+    assert_eq!(parse("/resourceGroups/Microsoft.Features/providers/A.B/features/f").resource_type(), "A.B/features");
 }
 
 #[test]
@@ -39,17 +42,18 @@ fn ambiguous_segments_are_refused() {
 }
 
 #[test]
-fn only_an_authorization_scope_may_be_wholly_encoded() {
+fn only_a_whole_scope_before_a_provider_may_be_encoded() {
     let scope = format!("{S}/resourceGroups/g").replace('/', "%2F");
-    let locks = ArmPath::parse(&format!("/{scope}/providers/Microsoft.Authorization/locks")).unwrap();
-    assert_eq!(locks.group(), Some("g"));
-    for rest in [
-        "providers/A.B/widgets",
-        "providers/Microsoft.Authorization/locks/l/providers/A.B/widgets",
-        "providers/A.B/widgets/w/providers/Microsoft.Authorization/locks",
-        "providers/Microsoft.Authorization/locks/a%2Fb",
-    ] {
-        assert!(ArmPath::parse(&format!("/{scope}/{rest}")).is_err(), "{rest}");
+    for rest in ["providers/Microsoft.Authorization/locks", "providers/A.B/widgets/w/providers/C.D/labels/l"] {
+        assert_eq!(
+            ArmPath::parse(&format!("/{scope}/{rest}")).unwrap().escaped(),
+            format!("{S}/resourceGroups/g/{rest}")
+        );
+    }
+    for rest in
+        ["/resources", "/providers", "%2Fproviders/providers/A.B/c", "%2Fproviders%2FA.B/c/d", "/providers/A.B/c/a%2Fb"]
+    {
+        assert!(ArmPath::parse(&format!("/{scope}{rest}")).is_err(), "{rest}");
     }
     assert!(ArmPath::parse(&format!("/{scope}%2F..%2Fh/providers/Microsoft.Authorization/locks")).is_err());
 }
@@ -106,6 +110,16 @@ proptest! {
         let seen: Vec<_> = twice.split(['/', '\\']).filter(|s| !matches!(*s, "" | "." | "..")).collect();
         let authorised: Vec<_> = (0..path.depth()).map(|position| path.segment(position)).collect();
         prop_assert_eq!(seen, authorised);
+    }
+
+    #[test]
+    fn an_encoded_scope_is_read_as_the_plain_one(scope in hostile_path(), rest in hostile_path()) {
+        let (scope, rest) = (format!("{S}{scope}"), format!("/providers/A.B{rest}"));
+        let encoded = format!("/{}{rest}", scope.replace('/', "%2F"));
+        crate::fuzz::path::check(encoded.as_bytes());
+        if let Ok(path) = ArmPath::parse(&encoded) {
+            prop_assert_eq!(Some(path), ArmPath::parse(&format!("{}{rest}", scope.replace("%2F", "/").replace("%2f", "/"))).ok());
+        }
     }
 
     #[test]
