@@ -56,6 +56,8 @@ pub struct Action {
     /// Merged into the resource, likewise.
     pub patch: Option<Members>,
     pub reply: Option<Computed>,
+    /// With one, a reply that is a string is sent as it is.
+    pub content_type: Option<String>,
 }
 
 keyword_enum! {

@@ -87,7 +87,7 @@ impl Local {
         self.fakes.apply(&mut config.registry, &cloud, &folder.subfolder(folder::FAKES)?)?;
         profile.save()?;
         self.profile = Arc::new(profile);
-        self.issuer.publish(Arc::clone(&self.profile));
+        self.issuer.publish(Arc::clone(&self.profile), self.fakes.principals());
         Ok(())
     }
 }

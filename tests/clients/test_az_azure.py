@@ -88,7 +88,6 @@ def test_an_identity_gets_a_role_and_a_policy_in_a_vault(azure, g):
     assert azure(f"role assignment create --assignee-object-id {principal} {role}")["principalId"] == principal
 
 
-@pytest.mark.xfail(reason="Graph does not know the identities that the fakes make", strict=True)
 def test_an_identity_is_found_as_an_assignee(azure, azure_group, g):
     principal = azure(f"identity create {g} -n app")["principalId"]
     role = f"--role 'Storage Blob Data Contributor' --scope {azure_group.id}"
@@ -122,7 +121,6 @@ def test_a_web_app_has_settings_and_an_identity(azure, azure_gateway, azure_grou
     assert azure(f"webapp list {g} --query [].[kind,identity.principalId]") == [["app,linux", principal]]
 
 
-@pytest.mark.xfail(reason="az needs a publishing profile in XML, and a fake answers only in JSON", strict=True)
 def test_a_web_app_is_created_with_a_runtime(azure, azure_gateway, azure_group, g):
     plan = f"{azure_group.id}/providers/Microsoft.Web/serverfarms/plan"
     azure_gateway.call("PUT", plan, {"location": "westus", "properties": {"reserved": True}}).raise_for_status()

@@ -91,7 +91,10 @@ async fn an_array_in_the_parent_and_its_children_are_one_thing() {
     assert_eq!(dev.get(widget_at("w/gears/b")).await.json()["properties"]["teeth"], 9);
     assert_eq!(dev.get(widget_at("w/settings/default")).await.json()["properties"]["size"], 4);
     dev.put(widget_at("w/gears/c"), json!({})).await.assert_status(201);
+    dev.patch(widget_at("w/settings/default"), json!({ "properties": { "own": true } })).await.assert_status(200);
     put(json!({})).await.assert_status(200);
+    let settings = dev.get(widget_at("w/settings/default")).await.json()["properties"].take();
+    assert_eq!((&settings["size"], &settings["own"]), (&json!(1), &json!(true)));
     for bad in [json!([{}]), json!([{ "name": "x" }, { "name": "X" }]), json!([{ "name": "x/y/z" }]), json!("x")] {
         put(json!({ "gears": bad })).await.assert_status(400);
     }

@@ -54,7 +54,10 @@ impl Context<'_> {
     fn reply(self, action: &Action, path: &ArmPath, resource: &Value) -> Answer {
         let status = action.status.map_or(StatusCode::OK, |status| status.0);
         match action.reply.as_ref().filter(|_| status != StatusCode::NO_CONTENT) {
-            Some(body) => Ok(reply::json(status, &self.evaluate(body, path, resource)?)),
+            Some(body) => Ok(match (self.evaluate(body, path, resource)?, &action.content_type) {
+                (Value::String(text), Some(content_type)) => reply::text(status, text, content_type),
+                (body, _) => reply::json(status, &body),
+            }),
             None => Ok(reply::empty(status)),
         }
     }

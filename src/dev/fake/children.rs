@@ -38,10 +38,16 @@ impl<'a> Context<'a> {
                 self.replace_children(&ArmPath::from_id(&collection)?, array, &entries)?;
             }
         }
+        let earlier = self.data.resource(path.key())?;
         for (below, body) in &knobs.children {
             let child = ArmPath::from_id(&format!("{path}/{}", below.0))?;
-            if self.data.resource(child.key())?.is_none() {
-                self.save_child(&child, self.evaluate(&body.0, path, &document)?)?;
+            let (wanted, stored) = (self.evaluate(&body.0, path, &document)?, self.data.resource(child.key())?);
+            // What a caller has written to the child stays, except where the parent now says something else.
+            let before = earlier.as_ref().and_then(|earlier| self.evaluate(&body.0, path, earlier).ok());
+            if stored.is_none() || before.as_ref() != Some(&wanted) {
+                let mut stored = stored.unwrap_or_default();
+                document::merge(&mut stored, wanted);
+                self.save_child(&child, stored)?;
             }
         }
         Ok(document)

@@ -12,6 +12,7 @@ mod move_resources;
 mod notice;
 mod operation;
 mod precondition;
+mod principals;
 mod reply;
 mod resource;
 mod route;
@@ -38,6 +39,7 @@ use crate::config::fake::FakeEndpoint;
 use crate::config::host_suffixes::HostSuffixes;
 use crate::config::registry::{Provider, Registry};
 use crate::config::value::HttpUrl;
+pub use principals::{Principal, Principals};
 use store::Store;
 
 /// Every fake, served by one thread.
@@ -106,6 +108,10 @@ impl Fleet {
             endpoints.any(|endpoint| fake_of(endpoint).as_ref() == Some(location))
         });
         Ok(())
+    }
+
+    pub fn principals(&self) -> Principals {
+        Principals(self.running.values().map(|running| running.fake.load().store.clone()).collect())
     }
 
     fn configure(&self, provider: &Provider, cloud: &Cloud, folder: &Folder) -> Result<Vec<Fake>, DevError> {

@@ -29,7 +29,7 @@ pub fn carry_out(fake: &Fake, data: &Data<'_>, call: &Call) -> Answer {
         for member in data.family(resource.key())? {
             let earlier = ArmPath::from_id(member["id"].as_str().unwrap_or_default())?;
             let moved = rehomed(&earlier, &target_group)?;
-            data.move_seed(&earlier, &moved)?;
+            data.move_rows_beside(&earlier, &moved)?;
             data.save_resource(&moved, &document::revised(member, &moved, call))?;
         }
         data.remove_family(resource.key())?;

@@ -38,6 +38,12 @@ pub fn json(status: StatusCode, body: &Value) -> Reply {
     reply
 }
 
+pub fn text(status: StatusCode, body: String, content_type: &str) -> Reply {
+    let mut reply = empty(status).map(|_| Full::from(body).boxed());
+    reply.headers_mut().insert(CONTENT_TYPE, text_value(content_type));
+    reply
+}
+
 pub fn ok(body: &Value) -> Answer {
     Ok(json(StatusCode::OK, body))
 }

@@ -121,6 +121,7 @@ impl<'a> Target<'a> {
             (context.complete(self.path, finished)?, self.declared.and_then(|own| own.fake.create_status));
         // Also for a 202, so that nothing is stored that could not be shown.
         let shown = context.show(finished.clone())?;
+        context.note_principal(self.path, &shown)?;
         let (status, interim_state) = match self.current {
             Some(_) => (StatusCode::OK, "Updating"),
             None => (created.map_or(StatusCode::CREATED, |status| status.0), "Accepted"),

@@ -24,6 +24,7 @@ const SCHEMA: &str = "
     );
     CREATE INDEX IF NOT EXISTS resources_by_name ON resources (type, name);
     CREATE TABLE IF NOT EXISTS seeds (key TEXT PRIMARY KEY, seed TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS principals (key TEXT PRIMARY KEY, principal TEXT NOT NULL);
     CREATE TABLE IF NOT EXISTS operations (
         id TEXT PRIMARY KEY, key TEXT NOT NULL, running INTEGER NOT NULL, ends INTEGER NOT NULL,
         record TEXT NOT NULL, result TEXT NOT NULL
@@ -31,6 +32,9 @@ const SCHEMA: &str = "
     CREATE INDEX IF NOT EXISTS operations_by_end ON operations (running, ends);
     COMMIT;
 ";
+
+/// The tables whose rows belong to the resource with their key.
+const BESIDE_RESOURCES: [&str; 2] = ["seeds", "principals"];
 
 pub struct Store(Mutex<Connection>);
 
@@ -119,13 +123,17 @@ impl Data<'_> {
         self.change("REPLACE INTO resources VALUES (?1, ?2, ?3, ?4, ?5)", row)
     }
 
-    pub fn move_seed(&self, from: &ArmPath, to: &ArmPath) -> Result<(), Fault> {
-        self.change("UPDATE OR REPLACE seeds SET key = ?2 WHERE key = ?1", [from.key(), to.key()])
+    pub fn move_rows_beside(&self, from: &ArmPath, to: &ArmPath) -> Result<(), Fault> {
+        let move_in = |table| {
+            self.change(&format!("UPDATE OR REPLACE {table} SET key = ?2 WHERE key = ?1"), [from.key(), to.key()])
+        };
+        BESIDE_RESOURCES.into_iter().try_for_each(move_in)
     }
 
     pub fn remove_family(&self, key: &str) -> Result<(), Fault> {
-        self.change("DELETE FROM seeds WHERE key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0')", [key])?;
-        self.change("DELETE FROM resources WHERE key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0')", [key])
+        BESIDE_RESOURCES.into_iter().chain(["resources"]).try_for_each(|table| {
+            self.change(&format!("DELETE FROM {table} WHERE key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0')"), [key])
+        })
     }
 
     pub fn change(&self, sql: &str, values: impl Params) -> Result<(), Fault> {

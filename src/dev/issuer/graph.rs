@@ -9,7 +9,7 @@ use crate::arm::envelope::{Envelope, check_depth};
 use crate::arm::name::parse_guid;
 use crate::arm::reply;
 use crate::arm::{ArmError, Code};
-use crate::dev::profile::Identity;
+use crate::dev::fake::Principal;
 use crate::pipeline::OpenCall;
 use crate::upstream::Reply;
 
@@ -50,7 +50,7 @@ pub fn unsupported(_: &Directory, _: &OpenCall) -> Result<Reply, ArmError> {
 fn visible_to_caller<'a>(
     directory: &'a Directory,
     call: &OpenCall,
-) -> Result<impl Iterator<Item = &'a Identity>, ArmError> {
+) -> Result<impl Iterator<Item = Principal> + 'a, ArmError> {
     let token = credentials(call, "Bearer")
         .ok_or_else(|| Code::AuthenticationFailed.because("Authentication failed: there is no Bearer token."))?;
     let bearer: Bearer = directory.key.verify(token).ok_or_else(|| {
@@ -59,14 +59,20 @@ fn visible_to_caller<'a>(
     if bearer.exp <= call.exchange.arrived.seconds() {
         return Err(Code::ExpiredAuthenticationToken.because("The access token has expired."));
     }
-    Ok(directory.profile.identities.iter().filter(move |identity| identity.tenant == bearer.tid))
+    let declared = directory.profile.identities.iter().map(|own| Principal {
+        name: own.name.clone(),
+        tenant: own.tenant,
+        object_id: own.object_id,
+        client_id: own.client_id,
+    });
+    Ok(declared.chain(directory.managed.all()).filter(move |principal| principal.tenant == bearer.tid))
 }
 
-fn list<'a>(identities: impl Iterator<Item = &'a Identity>) -> Reply {
+fn list(identities: impl Iterator<Item = Principal>) -> Reply {
     reply::ok(&json!({ "value": Vec::from_iter(identities.map(service_principal)) }))
 }
 
-fn service_principal(identity: &Identity) -> Value {
+fn service_principal(identity: Principal) -> Value {
     json!({
         "@odata.type": "#microsoft.graph.servicePrincipal",
         "id": identity.object_id,

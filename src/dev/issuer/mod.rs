@@ -12,6 +12,7 @@ use http::header::AUTHORIZATION;
 use uuid::Uuid;
 
 use super::Profile;
+use super::fake::Principals;
 use super::signing::SigningKey;
 use crate::arm::ArmPath;
 use crate::arm::action::Verb;
@@ -28,13 +29,15 @@ pub struct TokenIssuer(ArcSwap<Directory>);
 struct Directory {
     profile: Arc<Profile>,
     key: Arc<SigningKey>,
+    /// They can be given roles, but cannot sign in.
+    managed: Principals,
 }
 
 type Handler = fn(&Directory, &OpenCall) -> Result<Reply, Refusal>;
 
 impl TokenIssuer {
     pub fn new(profile: Arc<Profile>, key: SigningKey) -> Self {
-        Self(ArcSwap::from_pointee(Directory { profile, key: Arc::new(key) }))
+        Self(ArcSwap::from_pointee(Directory { profile, key: Arc::new(key), managed: Principals::default() }))
     }
 
     #[cfg(test)]
@@ -42,8 +45,8 @@ impl TokenIssuer {
         Arc::clone(&self.0.load().profile)
     }
 
-    pub fn publish(&self, profile: Arc<Profile>) {
-        self.0.store(Arc::new(Directory { profile, key: Arc::clone(&self.0.load().key) }));
+    pub fn publish(&self, profile: Arc<Profile>, managed: Principals) {
+        self.0.store(Arc::new(Directory { profile, managed, key: Arc::clone(&self.0.load().key) }));
     }
 }
 
