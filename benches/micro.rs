@@ -24,6 +24,7 @@ mod library {
     pub mod server;
     pub mod store;
     pub mod telemetry;
+    pub mod template;
     pub mod throttle;
     pub mod upstream;
 }

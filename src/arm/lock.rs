@@ -73,6 +73,10 @@ impl Locks {
         let (obstacle, operation) = match verb {
             Verb::Read => return Ok(()),
             Verb::Delete => (self.covering(path).chain(self.beneath(path)).next(), "a delete"),
+            // A provider may take a write to a collection for one to all its members.
+            Verb::Put | Verb::Patch if !path.ends_in_name() => {
+                (self.covering(path).chain(self.beneath(path)).find(|lock| lock.level == Level::ReadOnly), "a write")
+            }
             _ => (self.covering(path).find(|lock| lock.level == Level::ReadOnly), "a write"),
         };
         obstacle.map_or(Ok(()), |lock| Err(lock.refusal(path, operation)))

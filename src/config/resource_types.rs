@@ -5,14 +5,15 @@ use toml::Spanned;
 
 use super::endpoints::{Endpoint, choose_endpoints};
 use super::fake::FakeType;
+use super::fake_behaviour::ChildPath;
 use super::links::Link;
 use super::names::check_versions;
 use super::sample::{self, Sample, SampleName};
 use super::skus::{self, Reach, Sku, SkuEntry};
 use super::{Checked, Problem};
-use crate::arm::Location;
 use crate::arm::name::{fold, is_type_name, keyword_enum};
 use crate::arm::version::Versions;
+use crate::arm::{ArmError, ArmPath, Code, Location};
 
 #[derive(Clone, Debug)]
 pub struct ResourceType {
@@ -131,6 +132,19 @@ fn check_own_versions<'a>(
     Ok(versions)
 }
 
+impl ResourceType {
+    pub fn require_location(&self, location: &Location, path: &ArmPath) -> Result<(), ArmError> {
+        if self.locations.contains(location) {
+            return Ok(());
+        }
+        Err(Code::LocationNotAvailableForResourceType.because(format!(
+            "The location '{location}' is not available for the resource type '{}'. The available locations are: {}.",
+            path.resource_type(),
+            self.locations.iter().map(Location::as_str).collect::<Vec<_>>().join(", ")
+        )))
+    }
+}
+
 impl TypeEntry {
     pub fn has_own_versions(&self) -> bool {
         !self.api_versions.is_empty() || self.default_api_version.is_some()
@@ -149,6 +163,12 @@ impl TypeEntry {
     fn check_place(&self, entries: &[Self]) -> Checked<()> {
         let (key, parent) = (self.key(), self.parent(entries));
         let parent_key = key.rsplit_once('/').map(|(parent, _)| parent);
+        let is_out_of_reach = |ChildPath(child): &ChildPath| {
+            let kinds = fold(&child.split('/').step_by(2).collect::<Vec<_>>().join("/"));
+            let above = child.rsplitn(3, '/').nth(2).map(|above| ChildPath(above.to_owned()));
+            entries.iter().any(|entry| entry.kind == Kind::Tracked && entry.key() == format!("{key}/{kinds}"))
+                || above.is_some_and(|above| !self.fake.children.contains_key(&above))
+        };
         let (fault, remedy) = if !key.split('/').all(|part| is_type_name(part) && part != "providers") {
             ("is not valid", "use ASCII letters and digits, with '/' before a nested type")
         } else if parent_key.is_some_and(|key| key != "locations") && parent.is_none() {
@@ -162,6 +182,8 @@ impl TypeEntry {
             ("has the path at which the declared SKUs are listed", "rename it, or declare no skus")
         } else if self.fake.listed_in.is_some() && (parent.is_none() || self.kind != Kind::Proxy) {
             ("has listed_in, but is not a nested proxy type", "remove listed_in")
+        } else if self.fake.children.keys().any(is_out_of_reach) {
+            ("has a child that is tracked, or that lacks its own parent", "keep to proxy types, and list each level")
         } else {
             return Ok(());
         };

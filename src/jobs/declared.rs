@@ -56,6 +56,15 @@ impl File {
         Ok(last)
     }
 
+    fn without_withdrawn_features(&self, mut record: SubscriptionRecord) -> SubscriptionRecord {
+        let is_offered =
+            |feature: &str| self.gateway.config.registry.features().any(|own| own.eq_ignore_ascii_case(feature));
+        for (feature, _) in record.feature_choices.extract_if(.., |feature, _| !is_offered(feature)) {
+            record.subscription.terms.features.retain(|own| !own.eq_ignore_ascii_case(&feature));
+        }
+        record
+    }
+
     fn compare(&self, tx: &mut Tx<'_>, after: Option<Uuid>) -> Result<Batch, ArmError> {
         let page = tx.subscriptions_after(&after.map(|id| id.to_string()).unwrap_or_default(), BATCH)?;
         let mut page: BTreeMap<_, _> = page.into_iter().map(|record| (record.subscription.id, record)).collect();
@@ -67,7 +76,10 @@ impl File {
             batch.last = Some(id);
             let stored = page.remove(&id);
             let declared = self.places.get(&id).and_then(|&place| self.gateway.config.subscriptions.get(place));
-            let Some(record) = wanted(declared, stored.clone()) else { continue };
+            let Some(record) = wanted(declared, stored.clone().map(|record| self.without_withdrawn_features(record)))
+            else {
+                continue;
+            };
             let is_deletion = lifecycle::is_deletion(stored.as_ref(), &record);
             // One that is as it was may still be owed to an endpoint that the registry has gained.
             if stored.as_ref() != Some(&record) || !notify::is_known_to_all(&self.gateway, &record) {

@@ -110,7 +110,7 @@ fn is_discovery(call: &Call) -> bool {
         && match verb {
             Verb::Read => path.depth() == 3 && last == "operations",
             Verb::Post => {
-                (path.depth() == 3 || is_of_region) && last.starts_with("check") && last.ends_with("nameavailability")
+                (path.depth() == 3 || is_of_region) && last.starts_with("check") && last.contains("availability")
             }
             _ => false,
         }

@@ -6,6 +6,7 @@ use serde_json::value::RawValue;
 
 use crate::arm::envelope::{Envelope, invalid_content};
 use crate::arm::name::fold;
+use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::links::Link;
 use crate::config::registry::Provider;
@@ -70,7 +71,9 @@ fn add<'a>(link: &'a Link, text: &str, linked: &mut Linked<'a>) -> Result<(), Ar
     let is_of_tenant =
         |id: &ArmPath| id.folded(0) == "providers" && id.depth() > 2 && id.ends_in_name() && id.check_kinds().is_ok();
     let id = ArmPath::from_id(text).ok().filter(|id| is_plain && id.depth() > 0 && (id.is_scope() || is_of_tenant(id)));
-    let id = id.ok_or_else(|| invalid(link))?;
+    let has_second_group =
+        |id: &ArmPath| (GROUP_DEPTH..id.depth()).step_by(2).any(|kind| id.folded(kind) == "resourcegroups");
+    let id = id.filter(|id| !has_second_group(id)).ok_or_else(|| invalid(link))?;
     linked.insert((&link.action, id.key().to_owned()), id);
     match linked.len() > MAX_LINKED {
         true => Err(invalid_content(format_args!("it links to more than {MAX_LINKED} resources"))),

@@ -87,15 +87,20 @@ async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply
     if let Some(subscription) = call.path.subscription().filter(|_| call.verb != Verb::Read) {
         notify::ensure_told(&call.gateway, subscription, site, call.verb).await?;
     }
-    if call.verb == Verb::Put {
+    // Roles are granted on resources, and a write that ends in a type says nothing of whether any is there.
+    let on_resource = Some(call.verb).filter(|_| call.path.ends_in_name());
+    if on_resource == Some(Verb::Put) {
         remove_assignments::look_before_put(call).await?;
     }
     let sending = forward::send(call, site);
-    let outcome =
-        if call.verb == Verb::Delete { remove_assignments::around(call, site, sending).await? } else { sending.await };
+    let outcome = if on_resource == Some(Verb::Delete) {
+        remove_assignments::around(call, site, sending).await?
+    } else {
+        sending.await
+    };
     let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
     let reply = if lacks_head(call, &reply) { ask_by_get(call, site).await? } else { reply };
-    if call.verb == Verb::Put && reply.status() == StatusCode::CREATED {
+    if on_resource == Some(Verb::Put) && reply.status() == StatusCode::CREATED {
         remove_assignments::notice_creation(call).await?;
     }
     links::rebase_next_link(call, site, links::publish(call, site, reply, job).await?)

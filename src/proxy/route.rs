@@ -101,6 +101,11 @@ async fn anchor_location(call: &Call) -> Result<Option<Location>, ArmError> {
 fn site_in_path<'a>(call: &Call, provider: &'a Hosted, section: Section) -> Result<&'a Arc<Site>, ArmError> {
     let path = &call.path;
     let names_location = path.folded(section.first_type()) == "locations" && section.first_type() + 1 < section.end;
+    let declared =
+        provider.nearest_type(path).filter(|_| names_location && matches!(call.verb, Verb::Put | Verb::Patch));
+    if let Some(declared) = declared.filter(|declared| declared.locations.len() < provider.sites.len()) {
+        declared.require_location(&Location::parse(path.segment(section.first_type() + 1))?, path)?;
+    }
     let serves_everywhere =
         matches!(provider.sites.as_slice(), [only] if only.location.is_global() || provider.types.is_empty());
     if !names_location || serves_everywhere {
@@ -145,10 +150,11 @@ fn check_type(provider: &Hosted, path: &ArmPath, section: Section, verb: Verb) -
                 let message = format!("A resource of the type '{}' must be in a resource group.", path.resource_type());
                 return Err(Code::InvalidRequestUri.because(message));
             }
-            // A provider might take `parts.` for `parts`, which has its own rights, links and rows in the index.
+            // A provider might take `parts.` for `parts`, or a second group for the one that was authorised.
             Some(declared) => (section.first_type() + 2 * declared.parts.len()..section.end)
                 .step_by(2)
-                .all(|kind| !path.folded(kind).contains(['.', '$'])),
+                .map(|kind| path.folded(kind))
+                .all(|kind| !kind.contains(['.', '$']) && !matches!(kind, "providers" | "resourcegroups")),
         },
     };
     is_known.then_some(()).ok_or_else(|| unknown_type(provider, path))

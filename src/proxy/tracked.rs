@@ -11,7 +11,7 @@ use crate::arm::envelope::Envelope;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::reply;
 use crate::arm::tags::Tags;
-use crate::arm::{ArmError, ArmPath, Code, Location};
+use crate::arm::{ArmError, ArmPath, Location};
 use crate::config::registry::ResourceType;
 use crate::gateway::call::Call;
 use crate::gateway::door::Work;
@@ -77,14 +77,7 @@ async fn read_body(call: &Call, declared: &ResourceType) -> Result<(Option<Locat
     let envelope = Envelope::parse(&body)?;
     let location = envelope.location()?;
     if call.verb == Verb::Put {
-        let location = location.as_ref().ok_or_else(Location::missing)?;
-        if !declared.locations.contains(location) {
-            return Err(Code::LocationNotAvailableForResourceType.because(format!(
-                "The location '{location}' is not available for the resource type '{}'. The available locations are: {}.",
-                call.path.resource_type(),
-                declared.locations.iter().map(Location::as_str).collect::<Vec<_>>().join(", ")
-            )));
-        }
+        declared.require_location(location.as_ref().ok_or_else(Location::missing)?, &call.path)?;
     }
     let rules = call.gateway.config.limits.tag_rules();
     if let Ok(tags) = rules.read(&envelope, &Tags::new()) {

@@ -39,9 +39,10 @@ impl Fragment {
             Node::Literal(_) => Ok(()),
             Node::Expression(expression) | Node::Escaped(expression) => self.check_term(&expression.root),
             Node::Array(items) => items.iter().try_for_each(|item| self.check_node(item)),
-            Node::Object(members) => {
-                members.iter().flat_map(|own| [&own.name, &own.value]).try_for_each(|part| self.check_node(part))
-            }
+            Node::Object(members) => members.iter().try_for_each(|own| {
+                let checked = self.check_node(&own.name).and_then(|()| self.check_node(&own.value));
+                checked.map_err(|error| own.path.iter().cloned().fold(error, Error::within))
+            }),
         }
     }
 

@@ -6,7 +6,7 @@ async fn start() -> Dev {
     let keys = json!({ "key": "[stableGuid('key')]", "of": "[resource().name]" });
     let widgets = json!({
         "create_status": 200,
-        "defaults": { "properties": { "size": 1, "limits": { "least": 0 } } },
+        "defaults": { "properties": { "size": 1, "limits": { "least": 0 }, "gears": [{ "name": "first" }] } },
         "computed": { "properties": { "host": "[concat(resource().name, environment().suffixes.keyvaultDns)]", "serial": "[stableInt('s', 0, 999999999999)]", "password": "[null()]" } },
         "children": { "settings/default": { "properties": { "size": "[resource().properties.size]" } } },
         "actions": {
@@ -34,13 +34,13 @@ fn having(properties: Value) -> Value {
 async fn computed_values_outlast_updates_restarts_and_moves_but_not_a_deletion() {
     let (mut dev, path) = (start().await, widget_at("w"));
     let body = with(
-        having(json!({ "limits": { "most": 5 }, "password": "p", "host": "mine" })),
+        having(json!({ "limits": { "most": 5 }, "Password": "p", "host": "mine" })),
         json!({ "identity": { "type": "SystemAssigned" } }),
     );
     let made = dev.put(&path, body.clone()).await.assert_status(200).json();
     let properties = &made["properties"];
     assert_eq!((&properties["size"], &properties["limits"]), (&json!(1), &json!({ "most": 5, "least": 0 })));
-    assert_eq!((&properties["host"], properties.get("password")), (&json!("w.vault.armgate.invalid"), None));
+    assert_eq!((&properties["host"], properties.get("Password")), (&json!("w.vault.armgate.invalid"), None));
     assert_eq!(made["identity"]["tenantId"], "22222222-2222-2222-2222-222222222222");
     let stable =
         |shown: &Value| (shown["properties"]["serial"].as_i64().unwrap(), shown["identity"]["principalId"].clone());
@@ -98,11 +98,13 @@ async fn an_array_in_the_parent_and_its_children_are_one_thing() {
     for bad in [json!([{}]), json!([{ "name": "x" }, { "name": "X" }]), json!([{ "name": "x/y/z" }]), json!("x")] {
         put(json!({ "gears": bad })).await.assert_status(400);
     }
+    dev.put(widget_at("w/gears/b"), json!({})).await.assert_status(200);
+    dev.delete(widget_at("w/gears")).await.assert_status(405);
     assert_eq!(names().await, "bac");
     dev.delete(widget_at("w/gears/a")).await.assert_status(200);
     assert_eq!(names().await, "bc");
-    put(json!({ "gears": [{ "name": "c" }] })).await.assert_status(200);
-    assert_eq!(names().await, "c");
+    put(json!({ "gears": [{ "name": "d" }, { "name": "c" }] })).await.assert_status(200);
+    assert_eq!(names().await, "dc");
 
     for undeclared in ["w/eggs/e", "w/sharedkey"] {
         dev.put(widget_at(undeclared), json!({ "properties": { "a": 1 } })).await.assert_status(201);

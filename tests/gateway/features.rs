@@ -39,6 +39,11 @@ async fn a_registered_feature_opens_its_skus_reaches_the_provider_and_outlasts_a
     gate.post(feature("unheard/register")).await.assert_error(404, "FeatureNotFound");
     gate.post(feature("given/unregister")).await.assert_error(409, "DeclaredInConfiguration");
     assert_eq!(gate.forwarded(), 0);
+
+    gate.post(feature("beta/register")).await.assert_status(200);
+    gate.setup.config.remove("providers.0.features");
+    gate.restart().await;
+    gate.get(feature("beta")).await.assert_error(404, "FeatureNotFound");
 }
 
 #[tokio::test]

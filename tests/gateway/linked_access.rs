@@ -67,7 +67,8 @@ async fn no_spelling_of_a_body_and_no_other_route_gets_round_it() {
 #[tokio::test]
 async fn a_link_that_is_no_id_or_could_be_read_as_another_is_refused() {
     let (gate, alice) = start().await;
-    let odd = ["/../../../../../other", "/%2e%2e", "?x=/", " ", "/gears"].map(|end| json!(widget("mine") + end));
+    let odd = ["/../../../../../other", "/%2e%2e", "?x=/", " ", "/gears", "/resourceGroups/other"]
+        .map(|end| json!(widget("mine") + end));
     for id in odd.into_iter().chain([json!("abc"), json!("/"), json!(7), json!([[widget("mine")]])]) {
         alice.put(widget("w"), linking(id)).await.assert_error(400, "LinkedInvalidPropertyId");
     }

@@ -10,6 +10,8 @@ async fn start() -> Gate {
         config
             .set("providers.0.types.0.default_api_version", OWN)
             .set("providers.0.types.0.locations", json!(["eastus"]));
+        config
+            .push("providers.0.types", json!({ "name": "locations/things", "kind": "proxy", "locations": ["westus"] }));
         config.push("providers.1.types", json!({ "name": "gadgets", "kind": "tracked" }))
     })
     .await
@@ -27,6 +29,9 @@ async fn a_type_and_all_beneath_it_take_only_its_own_versions_and_locations() {
     gate.put(format!("{GROUP}{WIDGETS}/settings/s?api-version={OWN}"), json!({})).await.assert_status(400);
     gate.get(format!("{SUBSCRIPTION}{WIDGETS}/locations/eastus/usages?api-version={OWN}")).await;
     gate.east.received("GET /usages").await;
+    let thing = |location: &str| gate.put(format!("{SUBSCRIPTION}{WIDGETS}/locations/{location}/things/t"), json!({}));
+    thing("westus").await.assert_status(201);
+    thing("eastus").await.assert_error(400, "LocationNotAvailableForResourceType");
 
     gate.delete_group(GROUP).await;
     assert_eq!(gate.east.matching("DELETE /w")[0].query, format!("api-version={OWN}"));

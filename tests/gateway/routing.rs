@@ -216,12 +216,19 @@ async fn whatever_lies_beneath_a_declared_type_goes_where_that_resource_is() {
     gate.put(widget("absent/eggs/e"), json!({})).await.assert_error(404, "ParentResourceNotFound");
     gate.delete(widget("w/parts")).await.assert_error(405, "MethodNotAllowed");
     for unknown in [
+        widget("w/providers"),
+        widget("w/resourceGroups/other/widgets/x"),
         widget("w/parts./p"),
         format!("{GROUP}{WIDGETS}/eggs/e"),
         format!("{SUBSCRIPTION}{WIDGETS}/locations/x/eggs/e"),
     ] {
         gate.put(unknown, json!({})).await.assert_error(404, "InvalidResourceType");
     }
+    let role = gate.grant(ALICE, READER_ROLE, &widget("w/eggs/e")).await.id();
+    gate.delete(widget("w/eggs")).await.assert_status(200);
+    gate.get(role).await.assert_status(200);
+    gate.lock(&widget("w/eggs/e"), "ReadOnly").await;
+    gate.put(widget("w/eggs"), json!({})).await.assert_error(409, "ScopeLocked");
     gate.lock(&widget("w"), "ReadOnly").await;
     gate.put(widget("w/sharedkey"), json!({})).await.assert_error(409, "ScopeLocked");
 }

@@ -93,5 +93,5 @@ async fn deploy(gateway: &Gateway, name: &str, count: usize, is_chain: bool) -> 
             _ => return Err(format!("the deployment ended with {status}").into()),
         }
     }
-    Ok((began.elapsed().as_secs_f64(), (gateway.process.bytes_written()? - before) as f64 / count as f64))
+    Ok((began.elapsed().as_secs_f64(), (gateway.process.bytes_written()? - before) / count as f64))
 }

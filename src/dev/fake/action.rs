@@ -43,9 +43,13 @@ impl Context<'_> {
             self.renew(&path, self.evaluate(name, &path, &stored)?.as_str().unwrap_or_default())?;
         }
         if let Some(patch) = &action.patch {
+            // The end of the operation would undo it.
+            if self.data.running_within(path.key())?.iter().any(|operation| operation.target.key() == path.key()) {
+                return Err(Fault::busy(&path));
+            }
             let patch = self.evaluate(&patch.0, &path, &stored)?;
             document::merge(&mut stored, patch);
-            stored = document::revised(stored, &path, self.call);
+            stored = self.complete(&path, document::revised(stored, &path, self.call))?;
             self.data.save_resource(&path, &stored)?;
         }
         self.reply(action, &path, &self.show(stored)?)

@@ -28,8 +28,12 @@ impl<'a> Context<'a> {
     /// Gives a document that is about to be stored its defaults, and stores its children.
     pub fn complete(self, path: &ArmPath, mut document: Value) -> Result<Value, Fault> {
         let Some(knobs) = self.fake.provider.type_of(path).map(|declared| &declared.fake) else { return Ok(document) };
+        let earlier = self.data.resource(path.key())?;
         if let Some(defaults) = &knobs.defaults {
-            let defaults = self.evaluate(&defaults.0, path, &document)?;
+            let mut defaults = self.evaluate(&defaults.0, path, &document)?;
+            for (array, _) in self.listed_types(path).into_iter().filter(|_| earlier.is_some()) {
+                document::take_property(&mut defaults, array);
+            }
             document::fill(&mut document, defaults);
         }
         for (array, collection) in self.listed_types(path) {
@@ -38,7 +42,6 @@ impl<'a> Context<'a> {
                 self.replace_children(&ArmPath::from_id(&collection)?, array, &entries)?;
             }
         }
-        let earlier = self.data.resource(path.key())?;
         for (below, body) in &knobs.children {
             let child = ArmPath::from_id(&format!("{path}/{}", below.0))?;
             let (wanted, stored) = (self.evaluate(&body.0, path, &document)?, self.data.resource(child.key())?);
@@ -70,6 +73,7 @@ impl<'a> Context<'a> {
                 return Err(invalid());
             }
             self.save_child(&child, entry.clone())?;
+            self.data.put_last(&child)?;
         }
         for stored in self.data.collection(collection.key())? {
             let child = ArmPath::from_id(stored["id"].as_str().unwrap_or_default())?;

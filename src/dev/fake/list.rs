@@ -43,7 +43,7 @@ pub fn page(fake: &Fake, data: &Data<'_>, call: &Call) -> Answer {
         }
         !has_more
     })?;
-    let items = items.into_iter().map(|item| Context { fake, data, call }.show(item)).collect::<Result<Vec<_>, _>>()?;
+    let items: Vec<_> = items.into_iter().map(|item| Context { fake, data, call }.show_in_list(item)).collect();
     let mut body = json!({ "value": items });
     if has_more {
         body["nextLink"] = next_link(call, &last_key).into();

@@ -41,7 +41,18 @@ fn in_namespace(fake: &Fake, data: &Data<'_>, call: &Call, verb: Verb) -> Answer
     if let Some(answer) = (Context { fake, data, call }).act(verb, section, &words) {
         return answer;
     }
-    // Beneath a resource, a setting needs no name.
+    // Beneath a resource, a setting needs no name. A collection is no setting.
+    let is_collection = || {
+        let is_listed = fake.provider.type_of(path).is_some_and(|declared| declared.fake.listed_in.is_some());
+        Ok::<_, Fault>(is_listed || !data.collection(path.key())?.is_empty())
+    };
+    if matches!(verb, Verb::Put | Verb::Patch | Verb::Delete)
+        && !path.ends_in_name()
+        && words.len() > 2
+        && is_collection()?
+    {
+        return Err(Fault::new(StatusCode::METHOD_NOT_ALLOWED, "MethodNotAllowed", "Add a name to the path."));
+    }
     let names_one =
         path.ends_in_name() || (words.len() > 2 && (verb != Verb::Read || data.resource(path.key())?.is_some()));
 

@@ -81,11 +81,12 @@ impl Data<'_> {
 
     /// A resource and all beneath it.
     pub fn family(&self, key: &str) -> Result<Vec<Value>, Fault> {
-        let sql = "SELECT document FROM resources WHERE key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0')";
+        let sql =
+            "SELECT document FROM resources WHERE key = ?1 OR (key > ?1 || '/' AND key < ?1 || '0') ORDER BY rowid";
         self.all(sql, [key], |row| decode(row, 0))
     }
 
-    /// In the order in which they were last written, which is that of an array that lists them.
+    /// In the order in which they were made, or put last.
     pub fn collection(&self, key: &str) -> Result<Vec<Value>, Fault> {
         let sql = "SELECT document FROM resources WHERE key > ?1 || '/' AND key < ?1 || '0' AND collection = ?1 ORDER BY rowid";
         self.all(sql, [key], |row| decode(row, 0))
@@ -120,7 +121,14 @@ impl Data<'_> {
     pub fn save_resource(&self, path: &ArmPath, document: &Value) -> Result<(), Fault> {
         let last = path.depth().saturating_sub(1);
         let row = [path.key(), path.key_to(last), &fold(&path.resource_type()), path.folded(last), &encode(document)?];
-        self.change("REPLACE INTO resources VALUES (?1, ?2, ?3, ?4, ?5)", row)
+        self.change(
+            "INSERT INTO resources VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT (key) DO UPDATE SET document = ?5",
+            row,
+        )
+    }
+
+    pub fn put_last(&self, path: &ArmPath) -> Result<(), Fault> {
+        self.change("UPDATE resources SET rowid = (SELECT max(rowid) + 1 FROM resources) WHERE key = ?1", [path.key()])
     }
 
     pub fn move_rows_beside(&self, from: &ArmPath, to: &ArmPath) -> Result<(), Fault> {
