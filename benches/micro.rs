@@ -190,6 +190,7 @@ fn provider_headers(
         root_grants: None,
         body: bytes::Bytes::new(),
         work: None,
+        nested: None,
     };
     let (provider, referer) =
         (require(gateway.providers.require("contoso.widgets"))?, HeaderValue::try_from(widget(0))?);
