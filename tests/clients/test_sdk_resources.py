@@ -125,7 +125,17 @@ def test_a_throttled_call_waits_and_succeeds(throttled):
     throttled.wait_for_log(429, "/busy")
 
 
-def test_a_template_deployment_is_refused_as_unsupported(gateway, group):
+def test_a_template_is_deployed_and_a_broken_one_is_refused(gateway, client, group):
     deployments = gateway.sdk(DeploymentsMgmtClient, subscription_id=SUBSCRIPTION_ID).deployments
-    with pytest.raises(HttpResponseError, match="DeploymentsNotSupported"):
-        deployments.begin_create_or_update(group.name, "d", {"properties": {"mode": "Incremental", "template": {}}})
+
+    def deploy(template):
+        body = {"properties": {"mode": "Incremental", "template": template}}
+        return deployments.begin_create_or_update(group.name, "d", body, polling_interval=0.1).result()
+
+    with pytest.raises(HttpResponseError, match=r"needs the key '\$schema'"):
+        deploy({})
+    widget = {"type": "Contoso.Widgets/widgets", "apiVersion": VERSION, "name": "w", "location": "eastus"}
+    schema = "https://schema.management.azure.com/schemas/2019-04-01/deploymentTemplate.json#"
+    done = deploy({"$schema": schema, "contentVersion": "1.0.0.0", "resources": [widget]})
+    assert done.properties.provisioning_state == "Succeeded"
+    assert [resource.name for resource in client.resources.list_by_resource_group(group.name)] == ["w"]
