@@ -65,8 +65,11 @@ async fn step(current: &Current, job: &Job) -> NextStep {
 
 /// One second after the first failure, doubling from there, with some jitter.
 fn backoff(failures: usize) -> Duration {
-    let base = Duration::from_secs(1 << failures.saturating_sub(1).min(6)).min(MAX_BACKOFF);
-    base.mul_f32(1.0 + fastrand::f32() / 5.0)
+    with_jitter(Duration::from_secs(1 << failures.saturating_sub(1).min(6)).min(MAX_BACKOFF))
+}
+
+fn with_jitter(wait: Duration) -> Duration {
+    wait.mul_f32(1.0 + fastrand::f32() / 5.0)
 }
 
 /// Until when a provider may carry out a request that has just gone unanswered. If the gateway overran its timeout it

@@ -11,7 +11,7 @@ use crate::arm::name::keyword_enum;
 pub const DEPLOYMENTS: &str = "Microsoft.Resources/deployments";
 
 /// The members of a request's body, `properties` aside.
-const ENVELOPE: [&str; 12] = [
+pub const ENVELOPE: [&str; 12] = [
     "location",
     "tags",
     "sku",

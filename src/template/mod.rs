@@ -31,6 +31,7 @@ mod written_secrets;
 
 pub use budget::{Budget, MAX_SIZE};
 pub use catalog::Catalog;
+pub use declaration::ENVELOPE;
 pub use document::Document;
 pub use error::{Cause, Error};
 pub use fragment::{Fragment, Signatures};

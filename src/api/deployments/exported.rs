@@ -8,25 +8,9 @@ use crate::arm::ArmPath;
 use crate::arm::name::fold;
 use crate::arm::path::GROUP_DEPTH;
 use crate::template::value::Members;
-use crate::template::{Value, escaped, escaped_name};
+use crate::template::{ENVELOPE, Value, escaped, escaped_name};
 
 const SCHEMA: &str = "https://schema.management.azure.com/schemas/2019-04-01/deploymentTemplate.json#";
-/// The members of a resource that a PUT can set.
-const WRITABLE: [&str; 13] = [
-    "location",
-    "tags",
-    "sku",
-    "kind",
-    "plan",
-    "identity",
-    "zones",
-    "extendedLocation",
-    "managedBy",
-    "managedByExtended",
-    "scale",
-    "placement",
-    "properties",
-];
 
 #[derive(Clone, Copy, Default)]
 pub struct Options {
@@ -202,5 +186,5 @@ fn writable(resource: &Value) -> Value {
         };
         Some((name.into(), value))
     };
-    WRITABLE.into_iter().filter_map(member).collect::<Members>().into()
+    ENVELOPE.into_iter().chain(["properties"]).filter_map(member).collect::<Members>().into()
 }

@@ -13,6 +13,7 @@ use crate::arm::operation::{is_transient, retry_after};
 use crate::arm::{ArmError, Code};
 use crate::gateway::door::{Answered, OwnCall};
 use crate::gateway::providers::Site;
+use crate::jobs::with_jitter;
 use crate::store::deployments::{Operation, State};
 use crate::upstream::Reply;
 
@@ -101,7 +102,7 @@ pub fn status_and_wait(outcome: &Result<Reply, ArmError>) -> (StatusCode, Option
 
 /// From half a second to eight.
 pub fn backoff(retries: usize) -> Duration {
-    Duration::from_millis(500 << retries.min(4)).mul_f32(1.0 + fastrand::f32() / 5.0)
+    with_jitter(Duration::from_millis(500 << retries.min(4)))
 }
 
 fn is_busy(conflict: &Reply) -> bool {
