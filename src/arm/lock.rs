@@ -22,6 +22,9 @@ pub struct Lock {
     pub level: Level,
     pub notes: Option<String>,
     pub owners: Vec<Owner>,
+    /// Whether its resource is gone, so that it stays only for the children, even if the name is used again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_left_behind: bool,
 }
 
 /// Descriptive only: it gives no rights.

@@ -116,17 +116,38 @@ impl Tx<'_> {
     /// Like [`Self::detach_all`], for a tracked resource. What is attached to children that the index still has stays,
     /// and so do the locks above them.
     pub fn detach_from_resource(&mut self, id: &ArmPath) -> Result<(), StoreError> {
-        for attachment in self.attachments(id.key())? {
+        'attachments: for attachment in self.attachments(id.key())? {
             let (attached, scope_depth) = (attachment.id(), attachment.id().scope_depth());
-            let mut is_needed =
-                matches!(attachment, Attachment::Lock(_)) && self.has_resources(attached.key_to(scope_depth))?;
             for depth in (id.depth() + 2..=scope_depth).step_by(2) {
-                is_needed = is_needed || self.resource(attached.key_to(depth))?.is_some();
+                if self.resource(attached.key_to(depth))?.is_some() {
+                    continue 'attachments;
+                }
             }
-            if !is_needed {
-                self.changes.push(change_to(id));
-                self.execute("DELETE FROM attachments WHERE key = ?1", params![attached.key()])?;
+            // Within a subscription, a key does not depend on the tenant.
+            match &attachment {
+                Attachment::Lock(lock) if self.has_resources(lock.scope_key())? => {
+                    self.attach(Uuid::nil(), &Attachment::Lock(Lock { is_left_behind: true, ..lock.clone() }))?;
+                }
+                _ => self.detach(Uuid::nil(), attached)?,
             }
+        }
+        Ok(())
+    }
+
+    /// A lock that a parent has left behind goes with the last child.
+    pub(super) fn detach_from_parents(&mut self, child: &ArmPath) -> Result<(), StoreError> {
+        for depth in (GROUP_DEPTH + 4..child.depth()).step_by(2).rev() {
+            let parent = child.key_to(depth);
+            if self.resource(parent)?.is_none() {
+                self.detach_from_resource(&child.ancestor(depth).map_err(StoreError::new)?)?;
+                continue;
+            }
+            for attachment in self.attachments(&format!("{parent}/providers/{AUTHORIZATION}/locks"))? {
+                if matches!(&attachment, Attachment::Lock(lock) if lock.is_left_behind) && !self.has_resources(parent)? {
+                    self.detach(Uuid::nil(), attachment.id())?;
+                }
+            }
+            break;
         }
         Ok(())
     }

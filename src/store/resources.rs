@@ -238,14 +238,7 @@ impl Tx<'_> {
         self.note_resource_change(id, &fold(&id.resource_type()));
         self.detach_from_resource(id)?;
         self.execute("DELETE FROM resources WHERE key = ?1", params![id.key()])?;
-        // A lock that a parent has left behind goes with the last child.
-        for depth in (GROUP_DEPTH + 4..id.depth()).step_by(2).rev() {
-            if self.resource(id.key_to(depth))?.is_some() {
-                break;
-            }
-            self.detach_from_resource(&id.ancestor(depth).map_err(StoreError::new)?)?;
-        }
-        Ok(())
+        self.detach_from_parents(id)
     }
 
     /// Steps from one location to the next, so the cost does not grow with the number of rows.

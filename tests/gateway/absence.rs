@@ -303,6 +303,26 @@ async fn what_is_really_gone_leaves_with_its_roles_but_its_child_is_neither_dele
 }
 
 #[tokio::test]
+async fn a_lock_that_stayed_for_a_child_goes_with_it_though_the_parent_is_made_again() {
+    let (gate, _) = family(quick_to_prove).await;
+    let old_lock = gate.lock(&widget("w"), "CanNotDelete").await;
+    let outage = Outage::of(&gate.east, own_404());
+    gate.patch(widget("w"), json!({})).await.assert_status(404);
+    gate.drain().await;
+    drop(outage);
+    gate.put(widget("w"), located("eastus")).await.assert_status(200);
+    gate.get(&old_lock).await.assert_status(200);
+    let level = json!({ "properties": { "level": "CanNotDelete" } });
+    let new_lock = gate.put(format!("{}{AUTHORIZATION}/locks/new", widget("w")), level).await.assert_status(201).id();
+
+    gate.west.on("*", own_404());
+    gate.patch(widget("w/parts/p"), json!({})).await.assert_status(404);
+    gate.drain().await;
+    gate.get(old_lock).await.assert_error(404, "LockNotFound");
+    gate.get(new_lock).await.assert_status(200);
+}
+
+#[tokio::test]
 async fn the_rows_of_a_provider_whose_404s_are_bare_end_by_its_list_or_by_a_delete() {
     let gate = Gate::with(quick_to_prove).await;
     gate.east.on("PUT", Answer::status(201).json(located("eastus")));

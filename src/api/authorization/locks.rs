@@ -78,6 +78,7 @@ fn read_lock(call: &Call) -> Result<Lock, ArmError> {
         level: properties.required("level")?,
         notes: bounded_text(&properties, "notes", 512)?,
         owners,
+        is_left_behind: false,
     })
 }
 
