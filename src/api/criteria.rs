@@ -7,6 +7,7 @@ use crate::arm::name::{fold, keyword_enum};
 use crate::arm::query::Query;
 use crate::arm::tags::Tags;
 use crate::arm::{ArmError, Location};
+use crate::store::search;
 
 keyword_enum! {
     pub enum Property {
@@ -67,6 +68,12 @@ impl Criteria {
         })
     }
 
+    /// All that is admitted has one of these, unless there are none.
+    pub fn search_terms(&self) -> Vec<search::Term> {
+        const MAX_TERMS: usize = 32;
+        search_terms(&self.0).filter(|terms| terms.len() <= MAX_TERMS).unwrap_or_default()
+    }
+
     /// The folded name of the group outside which nothing is admitted, if there is one.
     pub fn sole_group(&self) -> Option<&str> {
         let names_group = |test: &&Test| test.property == Property::Group && test.relation == Relation::Equals;
@@ -114,6 +121,25 @@ impl Property {
             Self::Location => fold(text).replace(char::is_whitespace, "").into(),
             _ => fold(text).into(),
         }
+    }
+}
+
+fn search_terms(filter: &Filter<Test>) -> Option<Vec<search::Term>> {
+    let exactly = |test: &Test| (test.relation == Relation::Equals).then(|| test.text.clone());
+    match filter {
+        Filter::Test(test) => match (test.property, exactly(test)?) {
+            (Property::Name, name) => Some(vec![search::Term::Name(name)]),
+            (Property::Type, name) => Some(vec![search::Term::Type(name)]),
+            (Property::Location, name) => Some(vec![search::Term::Location(name)]),
+            (Property::TagName, name) => Some(vec![search::Term::TagName(name)]),
+            (Property::TagValue, value) if !test.names.is_empty() => {
+                test.names.iter().map(|name| Some(search::Term::Tag(exactly(name)?, value.clone()))).collect()
+            }
+            (Property::TagValue | Property::Group, _) => None,
+        },
+        Filter::All(parts) => parts.iter().filter_map(search_terms).min_by_key(|terms| terms.iter().max().cloned()),
+        Filter::Any(parts) => Some(parts.iter().map(search_terms).collect::<Option<Vec<_>>>()?.concat()),
+        Filter::Not(_) => None,
     }
 }
 

@@ -31,7 +31,7 @@ keyword_enum! {
 
 pub async fn groups(call: &Call) -> Answer {
     let (criteria, expansions) = (Criteria::read(call.query(), OF_GROUPS)?, expansions(call)?);
-    let scopes = readable_scopes(call, call.path.key_to(SUBSCRIPTION_DEPTH));
+    let scopes = readable_scopes(call, call.path.key_to(SUBSCRIPTION_DEPTH)).with_any(criteria.search_terms());
     let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.groups_in(&scopes, after, limit);
     let show = |group @ Group { id, location, tags, .. }: &Group| {
         let item = Item { name: id.name(), resource_type: "", location, group: id.name(), tags };
@@ -54,7 +54,7 @@ pub async fn resources(call: &Call) -> Answer {
         (None, Some(group)) => format!("{}/resourcegroups/{group}", path.key_to(SUBSCRIPTION_DEPTH)),
         (None, None) => path.key_to(SUBSCRIPTION_DEPTH).to_owned(),
     };
-    let scopes = readable_scopes(call, &scope);
+    let scopes = readable_scopes(call, &scope).with_any(criteria.search_terms());
     let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.resources_in(&scopes, after, limit);
     let show = |row @ Resource { id, location, summary, .. }: &Resource| {
         let (name, resource_type, group) = (&id.qualified_name(), &id.resource_type(), id.group()?);

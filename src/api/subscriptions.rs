@@ -1,11 +1,13 @@
 //! What a caller can discover: their tenant, its subscriptions, and the locations.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use serde_json::{Value, json};
+use uuid::Uuid;
 
 use super::{Answer, paging};
-use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
+use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_in, subscription_key};
 use crate::arm::reply;
 use crate::arm::subscription::{State, Subscription};
 use crate::arm::tags::Tags;
@@ -18,7 +20,8 @@ use crate::store::subscriptions::Source;
 
 pub async fn list(call: &Call) -> Answer {
     let (tenant, sees_all) = (call.caller.tenant, call.rights().roles_at(&call.path, 0).next().is_some());
-    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.directory(tenant, after, limit, !sees_all);
+    let among = if sees_all { None } else { Some(Arc::new(naming_caller(call).await?)) };
+    let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.directory(tenant, among.as_deref(), after, limit);
     let show = |Entry { record, tags, grants, .. }: &Entry| {
         let path = ArmPath::from_id(&subscription_key(record.subscription.id)).ok()?;
         let is_member = sees_all || call.rights_from(grants.as_ref()).touch(&path, SUBSCRIPTION_DEPTH);
@@ -28,6 +31,14 @@ pub async fn list(call: &Call) -> Answer {
     let mut page: Value = serde_json::from_slice(reply.body()).map_err(ArmError::internal)?;
     page["count"] = json!({ "type": "Total", "value": page["value"].as_array().map_or(0, Vec::len) });
     Ok(reply::ok(&page))
+}
+
+/// The subscriptions in which the caller may have a role.
+async fn naming_caller(call: &Call) -> Result<BTreeSet<Uuid>, ArmError> {
+    let names: Vec<_> = call.caller.principals.iter().map(|principal| principal.key.clone()).collect();
+    let mut ids = call.gateway.store.read(move |tx| Ok(tx.subscriptions_naming(&names)?)).await?;
+    ids.extend(call.rights().scopes_within(&call.path, 0).iter().filter_map(|scope| subscription_in(scope)));
+    Ok(ids)
 }
 
 pub async fn get(call: &Call) -> Answer {

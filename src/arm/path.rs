@@ -229,6 +229,11 @@ pub fn subscription_key(id: Uuid) -> String {
     format!("/subscriptions/{id}")
 }
 
+/// The subscription that a key is, or lies in.
+pub fn subscription_in(key: &str) -> Option<Uuid> {
+    super::name::parse_guid(key.strip_prefix("/subscriptions/")?.split('/').next()?)
+}
+
 fn invalid(reason: impl fmt::Display) -> ArmError {
     Code::InvalidRequestUri.because(format!("The path is not valid: {reason}."))
 }

@@ -14,6 +14,7 @@ use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
 use crate::arm::grants::Grants;
 use crate::arm::lock::{Lock, Locks};
+use crate::arm::name::fold;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, SUBSCRIPTION_DEPTH, subscription_key};
 use crate::arm::role::Role;
 
@@ -55,6 +56,10 @@ impl Attachment {
         }
     }
 
+    pub(super) fn principal_key(&self) -> String {
+        if let Self::Assignment(assignment) = self { fold(&assignment.principal) } else { String::new() }
+    }
+
     pub fn into_assignment(self) -> Option<Assignment> {
         if let Self::Assignment(assignment) = self { Some(assignment) } else { None }
     }
@@ -91,8 +96,9 @@ impl Tx<'_> {
         };
         self.changes.push(change_to(attachment.id()));
         self.execute(
-            "INSERT INTO attachments (key, role, doc) VALUES (?1, ?2, ?3) ON CONFLICT (key) DO UPDATE SET doc = ?3",
-            params![key_of(tenant, attachment.id()), role, to_doc(attachment)?],
+            "INSERT INTO attachments (key, role, principal, doc) VALUES (?1, ?2, ?3, ?4)
+             ON CONFLICT (key) DO UPDATE SET role = ?2, doc = ?4",
+            params![key_of(tenant, attachment.id()), role, attachment.principal_key(), to_doc(attachment)?],
         )
     }
 
@@ -143,7 +149,9 @@ impl Tx<'_> {
                 continue;
             }
             for attachment in self.attachments(&format!("{parent}/providers/{AUTHORIZATION}/locks"))? {
-                if matches!(&attachment, Attachment::Lock(lock) if lock.is_left_behind) && !self.has_resources(parent)? {
+                if matches!(&attachment, Attachment::Lock(lock) if lock.is_left_behind)
+                    && !self.has_resources(parent)?
+                {
                     self.detach(Uuid::nil(), attachment.id())?;
                 }
             }

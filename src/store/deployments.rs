@@ -199,7 +199,7 @@ impl Tx<'_> {
         self.remove_jobs_beneath::<Run>(scope)?;
         ["deployments", "deployment_parts"].into_iter().try_for_each(|table| {
             let delete = format!("DELETE FROM {table} WHERE key > ?1 AND key < ?2");
-            self.execute(&delete, params![keys.after.as_str(), keys.before.as_str()])
+            self.execute(delete, params![keys.after.as_str(), keys.before.as_str()])
         })
     }
 

@@ -1,10 +1,13 @@
 //! What discovery asks: a tenant's subscriptions, and whether a provider is in use in one.
 
+use std::collections::BTreeSet;
+
 use uuid::Uuid;
 
 use super::sql::{Beneath, StoreError, Tx, params};
 use super::subscriptions::SubscriptionRecord;
 use crate::arm::grants::Grants;
+use crate::arm::path::subscription_in;
 use crate::arm::tags::Tags;
 
 pub struct Entry {
@@ -16,22 +19,38 @@ pub struct Entry {
 }
 
 impl Tx<'_> {
-    /// The next subscriptions of a tenant, in the order of their ids, retired ones included.
+    /// The next subscriptions of a tenant, in the order of their ids, retired ones included. Those from `among` come
+    /// with their grants.
     pub fn directory(
         &mut self,
         tenant: Uuid,
+        among: Option<&BTreeSet<Uuid>>,
         after: &str,
         limit: usize,
-        with_grants: bool,
     ) -> Result<Vec<Entry>, StoreError> {
-        let select = "SELECT doc FROM subscriptions WHERE tenant = ?1 AND id > ?2 ORDER BY id LIMIT ?3";
-        let mut entries = Vec::new();
-        for record in self.docs::<SubscriptionRecord>(select, params![tenant, after, limit])? {
-            let id = record.subscription.id;
-            let grants = with_grants.then(|| self.own_grants(tenant, id)).transpose()?;
-            entries.push(Entry { id: id.to_string(), tags: self.subscription_tags(id)?, record, grants });
+        let mut records: Vec<SubscriptionRecord> = Vec::new();
+        if among.is_none() {
+            let select = "SELECT doc FROM subscriptions WHERE tenant = ?1 AND id > ?2 ORDER BY id LIMIT ?3";
+            records = self.docs(select, params![tenant, after, limit])?;
         }
-        Ok(entries)
+        for &id in among.into_iter().flatten().skip_while(|id| id.to_string().as_str() <= after) {
+            records.extend(self.subscription(id)?.filter(|record| record.subscription.tenant == tenant));
+            if records.len() == limit {
+                break;
+            }
+        }
+        let entry = |record: SubscriptionRecord| {
+            let id = record.subscription.id;
+            let grants = among.map(|_| self.own_grants(tenant, id)).transpose()?;
+            Ok(Entry { id: id.to_string(), tags: self.subscription_tags(id)?, record, grants })
+        };
+        records.into_iter().map(entry).collect()
+    }
+
+    /// Those in which the store has a role assignment for one of these folded names.
+    pub fn subscriptions_naming(&mut self, principals: &[String]) -> Result<BTreeSet<Uuid>, StoreError> {
+        let rows = self.rows_with_any("SELECT key FROM attachments WHERE principal IN", principals)?;
+        Ok(rows.iter().filter_map(|row| subscription_in(row.text(0).ok()?)).collect())
     }
 
     /// Whether the index has a row of this provider beneath a scope, listed or not.

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::change::Change;
+use super::search::Findable;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
@@ -91,7 +92,7 @@ impl Tx<'_> {
     }
 
     pub fn put_group(&mut self, group: &Group) -> Result<(), StoreError> {
-        self.changes.push(Change::Group(group.id.key().to_owned()));
+        self.note_group_change(&group.id, Some(group))?;
         self.execute(
             "INSERT INTO resource_groups (key, doc) VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET doc = ?2",
             params![group.id.key(), to_doc(group)?],
@@ -107,9 +108,15 @@ impl Tx<'_> {
     }
 
     pub fn remove_group(&mut self, id: &ArmPath) -> Result<(), StoreError> {
-        self.changes.push(Change::Group(id.key().to_owned()));
+        self.note_group_change(id, None)?;
         self.detach_all(id)?;
         self.remove_deployments_beneath(id.key())?;
         self.execute("DELETE FROM resource_groups WHERE key = ?1", params![id.key()])
+    }
+
+    fn note_group_change(&mut self, id: &ArmPath, new: Option<&Group>) -> Result<(), StoreError> {
+        self.changes.push(Change::Group(id.key().to_owned()));
+        let old = self.group(id.key())?.as_ref().map(Findable::group);
+        self.update_search(id, old.as_ref(), new.map(Findable::group).as_ref())
     }
 }

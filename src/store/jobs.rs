@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::change::Change;
 use super::sql::{Beneath, Reach, Row, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
-use crate::arm::name::parse_guid;
+use crate::arm::path::subscription_in;
 
 pub const LEASE: Duration = Duration::from_secs(15);
 
@@ -77,8 +77,7 @@ impl Job {
 }
 
 fn reach_of(subject: &str) -> Reach {
-    let id = subject.strip_prefix("/subscriptions/").and_then(|rest| parse_guid(rest.split('/').next()?));
-    id.map_or(Reach::Everything, Reach::Subscription)
+    subscription_in(subject).map_or(Reach::Everything, Reach::Subscription)
 }
 
 impl Tx<'_> {

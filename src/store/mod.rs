@@ -19,6 +19,7 @@ mod quota;
 pub mod resources;
 mod schema;
 pub mod scopes;
+pub mod search;
 mod sql;
 mod sqlite;
 pub mod subscriptions;

@@ -7,7 +7,8 @@ use serde_json::{Map, Value};
 
 use super::change::{Change, regions_key};
 use super::doubts::Doubt;
-use super::sql::{self, Beneath, StoreError, Tx, params, to_doc};
+use super::search::Findable;
+use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, check_depth};
 use crate::arm::name::fold;
@@ -156,22 +157,15 @@ pub fn parent_not_found(parent_id: &str) -> ArmError {
 
 impl Tx<'_> {
     pub fn resource(&mut self, key: &str) -> Result<Option<Resource>, StoreError> {
-        self.doc("SELECT doc FROM resources WHERE key = ?1", params![key])
+        let row = self.doc("SELECT doc FROM resources WHERE key = ?1", params![key])?;
+        self.last_resource = Some((key.to_owned(), row.as_ref().and_then(Findable::resource)));
+        Ok(row)
     }
 
     /// The rows that exist, by key.
     pub fn resources_by_key(&mut self, keys: &[String]) -> Result<HashMap<String, Resource>, StoreError> {
-        const KEYS_PER_QUERY: usize = 100;
-        let slots: Vec<_> = (1..=KEYS_PER_QUERY).map(|slot| format!("?{slot}")).collect();
-        let select = format!("SELECT doc FROM resources WHERE key IN ({})", slots.join(", "));
-        let mut rows = HashMap::new();
-        for chunk in keys.chunks(KEYS_PER_QUERY) {
-            // A short chunk repeats its keys, so that one prepared statement serves all.
-            let params: Vec<_> =
-                chunk.iter().cycle().take(KEYS_PER_QUERY).map(|key| sql::Value::from(key.as_str())).collect();
-            rows.extend(self.docs::<Resource>(&select, &params)?.into_iter().map(|row| (row.id.key().to_owned(), row)));
-        }
-        Ok(rows)
+        let rows = self.rows_with_any("SELECT key, doc FROM resources WHERE key IN", keys)?;
+        rows.iter().map(|row| Ok((row.text(0)?.to_owned(), row.doc(1)?))).collect()
     }
 
     /// The next rows strictly beneath a scope, in key order, listed or not.
@@ -209,6 +203,7 @@ impl Tx<'_> {
 
     pub fn put_resource(&mut self, resource: &mut Resource) -> Result<(), StoreError> {
         let type_key = fold(&resource.id.resource_type());
+        self.make_findable(&resource.id, Findable::resource(resource))?;
         self.note_resource_change(&resource.id, &type_key);
         if resource.generation == 0 {
             self.count_new_resource(&resource.id)?;
@@ -235,6 +230,7 @@ impl Tx<'_> {
     }
 
     pub fn remove_resource(&mut self, id: &ArmPath) -> Result<(), StoreError> {
+        self.make_findable(id, None)?;
         self.note_resource_change(id, &fold(&id.resource_type()));
         self.detach_from_resource(id)?;
         self.execute("DELETE FROM resources WHERE key = ?1", params![id.key()])?;
@@ -253,6 +249,16 @@ impl Tx<'_> {
             }
         }
         Ok(regions)
+    }
+
+    fn make_findable(&mut self, id: &ArmPath, new: Option<Findable>) -> Result<(), StoreError> {
+        let old = match self.last_resource.take() {
+            Some((key, old)) if key == id.key() => old,
+            _ => self.resource(id.key())?.as_ref().and_then(Findable::resource),
+        };
+        self.update_search(id, old.as_ref(), new.as_ref())?;
+        self.last_resource = Some((id.key().to_owned(), new));
+        Ok(())
     }
 
     fn note_resource_change(&mut self, id: &ArmPath, type_key: &str) {

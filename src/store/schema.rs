@@ -3,11 +3,15 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
+use super::search;
 use super::sql::{Reach, Sql, StoreError, params};
 
 /// Step `n` takes the format from version `n` to `n + 1`. A released step never changes.
-const MIGRATIONS: &[&str] =
-    &[include_str!("migrations/0001_initial.sql"), include_str!("migrations/0002_deployments.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("migrations/0001_initial.sql"),
+    include_str!("migrations/0002_deployments.sql"),
+    include_str!("migrations/0003_search.sql"),
+];
 
 pub struct Table {
     pub name: &'static str,
@@ -24,19 +28,22 @@ pub const TABLES: &[Table] = &[
     Table { name: "tag_names", key: &["subscription", "name"], rest: &["doc"] },
     Table { name: "resource_groups", key: &["key"], rest: &["doc"] },
     Table { name: "resources", key: &["key"], rest: &["type", "location", "doc"] },
-    Table { name: "attachments", key: &["key"], rest: &["role", "doc"] },
+    Table { name: "attachments", key: &["key"], rest: &["role", "principal", "doc"] },
     Table { name: "custom_roles", key: &["tenant", "id"], rest: &["doc"] },
     Table { name: "jobs", key: &["id"], rest: &["kind", "subject", "due_at", "fence", "failures", "doc"] },
     Table { name: "expiring", key: &["key"], rest: &["expires_at", "doc"] },
     Table { name: "deployments", key: &["key"], rest: &["scope", "position", "doc"] },
     Table { name: "deployment_parts", key: &["key", "part"], rest: &["doc"] },
+    Table { name: "search_terms", key: &["term", "key"], rest: &[] },
+    Table { name: "tag_counts", key: &["key"], rest: &["total", "doc"] },
 ];
 
 /// Brings the store up to this program's format in one transaction, or leaves it untouched. Returns
 /// its secret.
 pub fn prepare(sql: &mut dyn Sql) -> Result<Vec<u8>, StoreError> {
     sql.begin_write(&[Reach::Everything])?;
-    let secret = apply_missing_steps(sql).and_then(|()| secret(sql)).inspect_err(|_| sql.rollback())?;
+    let prepared = apply_missing_steps(sql).and_then(|()| search::fill_if_missing(sql));
+    let secret = prepared.and_then(|()| secret(sql)).inspect_err(|_| sql.rollback())?;
     sql.commit(&[]).map(|()| secret)
 }
 

@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
 use super::change::Change;
+use super::search::Findable;
 use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath, Code};
 
@@ -60,7 +61,7 @@ pub enum Reach {
 #[error("{0}")]
 pub struct StoreError(String);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Value<'a> {
     Null,
     Int(i64),
@@ -76,10 +77,25 @@ pub struct Tx<'a> {
     pub(super) changes: Vec<Change>,
     /// Changes wait here until the work reads again or ends. Most work reads first and writes last,
     /// and so can be undone without a savepoint, which would copy every page that it touches.
-    postponed: Vec<(String, Vec<Value<'static>>)>,
+    postponed: Vec<Statement>,
+    last: Vec<Statement>,
+    /// The resource that was last read or written, so that writing it need not read it again.
+    pub(super) last_resource: Option<(String, Option<Findable>)>,
     has_savepoint: bool,
     /// Set once the database has failed, after which the transaction cannot be trusted.
     failure: Option<StoreError>,
+}
+
+pub struct Statement {
+    pub sql: Cow<'static, str>,
+    pub params: Vec<Value<'static>>,
+}
+
+/// What is left to do when a transaction's work is over.
+#[derive(Default)]
+pub(super) struct Remainder {
+    pub changes: Vec<Change>,
+    pub last: Vec<Statement>,
 }
 
 /// The bounds of the keys strictly beneath a scope.
@@ -95,7 +111,8 @@ pub(super) use params;
 
 impl<'a> Tx<'a> {
     pub(super) fn new(sql: &'a mut dyn Sql) -> Self {
-        Self { sql, changes: Vec::new(), postponed: Vec::new(), has_savepoint: false, failure: None }
+        let (changes, postponed, last) = Default::default();
+        Self { sql, changes, postponed, last, last_resource: None, has_savepoint: false, failure: None }
     }
 
     pub(super) fn query(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
@@ -110,9 +127,18 @@ impl<'a> Tx<'a> {
         query().inspect_err(|error| self.failure = Some(error.clone()))
     }
 
-    pub(super) fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<(), StoreError> {
-        self.postponed.push((sql.to_owned(), params.iter().map(Value::to_static).collect()));
+    pub(super) fn execute(
+        &mut self,
+        sql: impl Into<Cow<'static, str>>,
+        params: &[Value<'_>],
+    ) -> Result<(), StoreError> {
+        self.postponed.push(Statement::new(sql, params));
         Ok(())
+    }
+
+    /// For a row that unrelated writes share, whose key is the first parameter. It is changed just before the commit.
+    pub(super) fn execute_last(&mut self, sql: &'static str, params: &[Value<'_>]) {
+        self.last.push(Statement::new(sql, params));
     }
 
     /// Only for a read, which has none open.
@@ -122,7 +148,7 @@ impl<'a> Tx<'a> {
 
     /// Keeps or undoes what was done, and returns what that has made stale. An error spoils the whole
     /// transaction.
-    pub(super) fn finish(mut self, keep: bool) -> Result<Vec<Change>, StoreError> {
+    pub(super) fn finish(mut self, keep: bool) -> Result<Remainder, StoreError> {
         self.failure.take().map_or(Ok(()), Err)?;
         match (keep, self.has_savepoint) {
             (true, _) => self.catch_up()?,
@@ -132,11 +158,11 @@ impl<'a> Tx<'a> {
         if self.has_savepoint {
             self.sql.execute("RELEASE task", &[])?;
         }
-        Ok(if keep { self.changes } else { Vec::new() })
+        Ok(if keep { Remainder { changes: self.changes, last: self.last } } else { Remainder::default() })
     }
 
     fn catch_up(&mut self) -> Result<(), StoreError> {
-        self.postponed.drain(..).try_for_each(|(sql, params)| self.sql.execute(&sql, &params))
+        self.postponed.drain(..).try_for_each(|Statement { sql, params }| self.sql.execute(&sql, &params))
     }
 
     pub(super) fn exists(&mut self, sql: &str, params: &[Value<'_>]) -> Result<bool, StoreError> {
@@ -153,12 +179,44 @@ impl<'a> Tx<'a> {
         self.query(sql, params)?.iter().map(|row| row.doc(0)).collect()
     }
 
+    /// The rows that have any of these values in a column. `select` ends in `IN`.
+    pub(super) fn rows_with_any(&mut self, select: &str, values: &[String]) -> Result<Vec<Row>, StoreError> {
+        const VALUES_PER_QUERY: usize = 100;
+        let slots: Vec<_> = (1..=VALUES_PER_QUERY).map(|slot| format!("?{slot}")).collect();
+        let (select, mut rows) = (format!("{select} ({})", slots.join(", ")), Vec::new());
+        for chunk in values.chunks(VALUES_PER_QUERY) {
+            // A short chunk repeats its values, so that one prepared statement serves all.
+            let params: Vec<_> = chunk.iter().cycle().take(VALUES_PER_QUERY).map(|own| own.as_str().into()).collect();
+            rows.extend(self.query(&select, &params)?);
+        }
+        Ok(rows)
+    }
+
     pub(super) fn doc<T: DeserializeOwned>(
         &mut self,
         sql: &str,
         params: &[Value<'_>],
     ) -> Result<Option<T>, StoreError> {
         Ok(self.docs(sql, params)?.pop())
+    }
+}
+
+impl Statement {
+    pub fn new(sql: impl Into<Cow<'static, str>>, params: &[Value<'_>]) -> Self {
+        Self { sql: sql.into(), params: params.iter().map(Value::to_static).collect() }
+    }
+}
+
+impl Remainder {
+    /// Shared rows are changed in one order everywhere, so that no two writers can wait for each other.
+    pub fn complete(&mut self, sql: &mut dyn Sql) -> Result<(), StoreError> {
+        self.last.sort_by(|one, other| one.params.first().cmp(&other.params.first()));
+        self.last.drain(..).try_for_each(|statement| sql.execute(&statement.sql, &statement.params))
+    }
+
+    pub fn append(&mut self, mut more: Self) {
+        self.changes.append(&mut more.changes);
+        self.last.append(&mut more.last);
     }
 }
 

@@ -173,10 +173,11 @@ impl Tx<'_> {
         self.changes.push(Change::Everything);
         self.execute("DELETE FROM subscription_tags WHERE id = ?1", params![id])?;
         self.execute("DELETE FROM tag_names WHERE subscription = ?1", params![id])?;
+        self.empty_search(id)?;
         self.remove_deployments_beneath(&subscription_key(id))?;
         ["resources", "resource_groups", "attachments"].into_iter().try_for_each(|table| {
             let delete = format!("DELETE FROM {table} WHERE key > ?1 AND key < ?2");
-            self.execute(&delete, params![keys.after.as_str(), keys.before.as_str()])
+            self.execute(delete, params![keys.after.as_str(), keys.before.as_str()])
         })
     }
 

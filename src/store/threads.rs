@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 
 use super::cache::Caches;
-use super::change::Change;
-use super::sql::{Reach, Sql, StoreError, Tx};
+use super::sql::{Reach, Remainder, Sql, StoreError, Tx};
 use crate::arm::ArmError;
 use crate::mutex::lock;
 
@@ -100,8 +99,8 @@ fn write_forever(sql: &mut dyn Sql, tasks: &Receiver<Box<dyn Task>>, caches: &Ca
         }
         group.extend(tasks.try_iter().take(MAX_GROUP));
 
-        let mut changes = Vec::new();
-        let committed = commit_group(sql, &mut group, &mut changes);
+        let mut remainder = Remainder::default();
+        let committed = commit_group(sql, &mut group, &mut remainder);
         if let Err(error) = &committed {
             sql.rollback();
             if !is_failing {
@@ -110,19 +109,20 @@ fn write_forever(sql: &mut dyn Sql, tasks: &Receiver<Box<dyn Task>>, caches: &Ca
         }
         is_failing = committed.is_err();
         // Also after a failure, since a commit can take effect and still report one.
-        caches.forget(&changes);
+        caches.forget(&remainder.changes);
         group.into_iter().for_each(|task| task.finish(committed.clone()));
     }
 }
 
-fn commit_group(sql: &mut dyn Sql, group: &mut [Box<dyn Task>], changes: &mut Vec<Change>) -> Result<(), StoreError> {
+fn commit_group(sql: &mut dyn Sql, group: &mut [Box<dyn Task>], remainder: &mut Remainder) -> Result<(), StoreError> {
     sql.begin_write(&group.iter().map(|task| task.reach()).collect::<Vec<_>>())?;
     for task in group {
         let mut tx = Tx::new(sql);
         let keep = task.run(&mut tx);
-        changes.append(&mut tx.finish(keep)?);
+        remainder.append(tx.finish(keep)?);
     }
-    sql.commit(changes)
+    remainder.complete(sql)?;
+    sql.commit(&remainder.changes)
 }
 
 impl<F, T> Task for Work<F, T>

@@ -253,3 +253,34 @@ async fn an_unknown_expansion_is_ignored_and_the_providers_system_data_is_shown(
     assert!(listed["createdTime"].is_string());
     assert_eq!(listed["systemData"], json!({ "createdBy": "a" }));
 }
+
+#[tokio::test]
+async fn filters_and_counts_of_tags_follow_every_kind_of_change() {
+    let gate = Gate::start().await;
+    populate(&gate).await;
+    let found = async |text: &str| names(&gate, resources(SUBSCRIPTION, &(filter(text) + "&$top=1"))).await;
+    let counts = async || {
+        let tags = gate.get(format!("{SUBSCRIPTION}/tagNames")).await.assert_status(200).json();
+        let count =
+            |tag: &Value| format!("{}:{}", tag["tagName"].as_str().unwrap().to_lowercase(), tag["count"]["value"]);
+        tags["value"].as_array().unwrap().iter().map(count).collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(found("tagName eq 'env' or tagName eq 'team' or name eq 'ANT/LEG'").await, "Ant Ant/leg bee");
+    assert_eq!(counts().await, "env:3 environment:1 team:2");
+
+    gate.patch(widget("bee"), json!({ "tags": { "env": "prod", "Größe": "1" } })).await.assert_status(200);
+    assert_eq!(found("tagName eq 'env' and tagValue eq 'prod'").await, "Ant bee");
+    assert_eq!((found("tagName eq 'GRÖßE'").await, found("tagName eq 'team'").await), ("bee".into(), "Ant".into()));
+    let moved = json!({ "targetResourceGroup": group("rg2"), "resources": [widget("bee")] });
+    gate.follow(gate.post(format!("{GROUP}/moveResources")).json(moved).await).await.assert_status(204);
+    assert_eq!(found("name eq 'bee'").await, "bee");
+    assert_eq!(counts().await, "env:3 environment:1 größe:1 team:1");
+
+    gate.delete_group(group("rg2")).await.assert_status(200);
+    assert_eq!((found("location eq 'eastus'").await, counts().await), (String::new(), "env:1 team:1".into()));
+    gate.delete_group(GROUP).await.assert_status(200);
+    assert_eq!(
+        gate.setup.sql("SELECT COUNT(*) FROM search_terms") + gate.setup.sql("SELECT COUNT(*) FROM tag_counts"),
+        0
+    );
+}

@@ -12,13 +12,14 @@ use crate::Fallible;
 use crate::report::{Goal, Scorecard};
 use crate::rig::Rig;
 use crate::rig::client::Call;
-use crate::rig::credentials::{CALLERS, principal};
+use crate::rig::credentials::{CALLERS, TENANT, principal};
 use crate::rig::estate::PLATFORM_VERSION;
-use crate::rig::gateway::{Gateway, subscription};
+use crate::rig::gateway::{Gateway, SUBSCRIPTIONS, subscription};
 
 const SIZES: [usize; 2] = [10_000, 100_000];
 /// CPU time is counted in ticks of 10 ms.
 const MIN_SAMPLE: Duration = Duration::from_secs(1);
+const READER: &str = "acdd72a7-3385-48ef-bd42-f606fba81ae7";
 const MAX_GROWTH: Goal = Goal::AtMost(2.5);
 
 pub async fn run(rig: &Rig, card: &mut Scorecard) -> Fallible {
@@ -42,7 +43,11 @@ async fn measure(rig: &Rig, size: usize, card: &mut Scorecard) -> Fallible<Vec<(
          {{ principal = '{admin}', role = 'Owner', scope = '/' }}]",
         principal(CALLERS)
     ))?;
+    let more: Vec<_> = (1..=size / 20).map(|number| subscription(SUBSCRIPTIONS + number)).collect();
+    let declare = |id: &Uuid| format!("[[subscriptions]]\nid = '{id}'\ntenant = '{TENANT}'\n");
+    gateway.edit(&more.iter().map(declare).collect::<String>())?;
     gateway.limit_resources(2 * SIZES[1])?;
+    assign_roles(&gateway, &more)?;
     gateway.resume(rig).await?;
 
     let (reader, owner, gateway) = (&rig.credentials.token(CALLERS)?, &rig.credentials.token(CALLERS + 1)?, &gateway);
@@ -58,12 +63,19 @@ async fn measure(rig: &Rig, size: usize, card: &mut Scorecard) -> Fallible<Vec<(
         }
         Ok(())
     };
+    let filtered = |filter: &str| list("resources") + "&$filter=" + &filter.replace(' ', "%20");
     let mut costs = Vec::new();
     for (name, path, token) in [
         ("resources, for a reader of one group", list("resources"), reader),
         ("groups, for a reader of one", list("resourceGroups"), reader),
         ("tag names, for a reader of one group", list("tagNames"), reader),
-        ("a filter by group", list("resources") + "&$filter=resourceGroup%20eq%20'none'", owner),
+        ("a filter by group", filtered("resourceGroup eq 'none'"), owner),
+        ("a filter by name", filtered("name eq 'w7'"), owner),
+        ("a filter by tag", filtered("tagName eq 'number' and tagValue eq '7'"), owner),
+        ("a filter by type", filtered("resourceType eq 'Contoso.Widgets/none'"), owner),
+        ("a filter by location", filtered("location eq 'eastus'"), owner),
+        ("groups, by tag", list("resourceGroups") + "&$filter=tagName%20eq%20'none'", owner),
+        ("subscriptions, for a member of two", format!("/subscriptions?{PLATFORM_VERSION}"), reader),
     ] {
         costs.push((name, cpu(gateway, async |_| walk(path.clone(), token, usize::MAX).await).await?));
     }
@@ -71,22 +83,36 @@ async fn measure(rig: &Rig, size: usize, card: &mut Scorecard) -> Fallible<Vec<(
     costs.push(("a create under a quota", cpu(gateway, create).await?));
     let grant = async |_| {
         let path = list(&format!("providers/Microsoft.Authorization/roleAssignments/{}", Uuid::nil()));
-        let properties =
-            json!({ "principalId": "someone", "roleDefinitionId": "acdd72a7-3385-48ef-bd42-f606fba81ae7" });
+        let properties = json!({ "principalId": "someone", "roleDefinitionId": READER });
         let body = json!({ "properties": properties }).to_string().into();
         send(Call { method: Method::PUT, body, statuses: &[200, 201], ..get(&path, owner)? }).await.map(drop)
     };
     costs.push(("a grant", cpu(gateway, grant).await?));
 
-    // These read the whole subscription.
-    let by_name = list("resources") + "&$filter=name%20eq%20'none'";
-    let filter = cpu(gateway, async |_| walk(by_name.clone(), owner, usize::MAX).await).await?;
-    card.note(format!("costs: CPU ms for a filter by name at {size}"), filter * 1e3);
+    // Each resource has a value of its own, so this answer grows with the index.
     let tag_names = async |pages| cpu(gateway, async |_| walk(list("tagNames"), owner, pages).await).await;
     let (first, all) = (tag_names(1).await?, tag_names(usize::MAX).await?);
     card.note(format!("costs: CPU ms for the first page of tag names at {size}"), first * 1e3);
     card.judge(format!("costs: all pages of tag names / the first, at {size}"), all / first, MAX_GROWTH);
     Ok(costs)
+}
+
+/// Twenty in each subscription, and one at the root for every 25 subscriptions. The reader has one.
+fn assign_roles(gateway: &Gateway, subscriptions: &[Uuid]) -> Fallible {
+    let mut store = rusqlite::Connection::open(gateway.folder.path().join(STORE_FILE))?;
+    let tx = store.transaction()?;
+    let in_each = subscriptions.iter().flat_map(|id| std::iter::repeat_n(format!("/subscriptions/{id}"), 20));
+    for (number, scope) in in_each.chain(std::iter::repeat_n(String::new(), subscriptions.len() / 25)).enumerate() {
+        let id = format!("{scope}/providers/microsoft.authorization/roleassignments/{}", Uuid::new_v4());
+        let key = if scope.is_empty() { format!("/tenants/{TENANT}{id}") } else { id.clone() };
+        let principal = if number == 0 { principal(CALLERS) } else { Uuid::new_v4() };
+        let doc = json!({ "Assignment": { "id": id, "principal": principal, "role": READER } }).to_string();
+        tx.execute(
+            "INSERT INTO attachments (key, role, doc) VALUES (?1, ?2, ?3)",
+            [key, format!("{TENANT}/{READER}"), doc],
+        )?;
+    }
+    Ok(tx.commit()?)
 }
 
 pub async fn cpu(gateway: &Gateway, work: impl AsyncFn(usize) -> Fallible) -> Fallible<f64> {

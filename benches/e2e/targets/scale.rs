@@ -58,8 +58,9 @@ async fn start(rig: &Rig, options: &Options, size: usize, card: &mut Scorecard) 
     eprintln!("indexing {size} resources");
     fill(&gateway, size)?;
 
-    let mut waits = vec![gateway.resume(rig).await?];
-    for _ in 1..options.rounds.get() {
+    card.note(format!("scale: seconds to upgrade the store at {size}"), gateway.resume(rig).await?.as_secs_f64());
+    let mut waits = Vec::new();
+    for _ in 0..options.rounds.get() {
         gateway.stop().await?;
         waits.push(gateway.resume(rig).await?);
     }
@@ -100,6 +101,8 @@ pub fn fill(gateway: &Gateway, count: usize) -> Fallible {
         ])?;
     }
     drop((add_group, add_resource));
+    // The next start works out what filters need.
+    tx.execute("DELETE FROM settings WHERE name = 'search'", [])?;
     tx.commit()?;
     drop(store);
     // Or the kernel would be writing it out during the measurements.

@@ -17,6 +17,7 @@ use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
 use crate::store::resources::Presence;
 use crate::store::scopes::Scopes;
+use crate::store::search::Tag;
 use crate::store::tags::Predefined;
 use crate::store::{StoreError, Tx};
 
@@ -84,8 +85,8 @@ pub async fn put(call: &Call) -> Answer {
 
 pub async fn delete(call: &Call) -> Answer {
     let target = Target::of(call)?;
-    // Outside the transaction, which a scan would hold up. Losing the race removes no tag from anything.
-    let census = Census::take(call, Scopes::of([subscription_key(target.subscription)]), |_| true).await?;
+    // Outside the transaction, which many values would hold up. Losing the race removes no tag from anything.
+    let census = Census::of(call, stored_counts(call).await?)?;
     let usage = census.0.get(&fold(&target.name));
     if usage.is_some_and(|usage| target.value.as_ref().is_none_or(|value| usage.values.contains_key(value))) {
         let value = target.value.map(|value| format!(" with the value '{value}'")).unwrap_or_default();
@@ -93,6 +94,11 @@ pub async fn delete(call: &Call) -> Answer {
     }
     let existed = call.gateway.store.write(move |tx| target.remove(tx)).await?;
     Ok(reply::empty(if existed { StatusCode::OK } else { StatusCode::NO_CONTENT }))
+}
+
+async fn stored_counts(call: &Call) -> Result<Vec<(Tag, usize)>, ArmError> {
+    let subscription = call.view()?.record.subscription.id;
+    call.gateway.store.read(move |tx| Ok(tx.tag_counts(subscription)?)).await
 }
 
 impl Target {
@@ -146,11 +152,29 @@ impl Target {
 }
 
 impl Census {
+    /// Of the subscription, its groups and its resources, as far as the caller may read them.
     async fn readable(call: &Call) -> Result<Self, ArmError> {
-        Self::take(call, readable_scopes(call, call.path.key_to(SUBSCRIPTION_DEPTH)), |id| may_read(call, id)).await
+        let (rights, scope) = (call.rights(), call.path.ancestor(SUBSCRIPTION_DEPTH)?);
+        if may_read(call, &scope) {
+            let counts = stored_counts(call).await?;
+            let types: BTreeSet<_> = counts.iter().map(|(tag, _)| &tag.resource_type).collect();
+            if types.into_iter().all(|own| rights.allow(&format!("{own}/read"), &scope)) {
+                return Self::of(call, counts);
+            }
+        }
+        Self::take(call, readable_scopes(call, scope.key()), |id| may_read(call, id)).await
     }
 
-    /// Counts the tags of the subscription, its groups and its resources.
+    fn of(call: &Call, counts: Vec<(Tag, usize)>) -> Result<Self, ArmError> {
+        let mut census = Self::default();
+        census.count(call.view()?.tags.clone());
+        for (tag, count) in counts {
+            *census.usage(&tag.name).values.entry(tag.value).or_default() += count;
+        }
+        Ok(census)
+    }
+
+    /// Reads each group and resource in the scopes.
     async fn take(call: &Call, scopes: Scopes, counts: impl Fn(&ArmPath) -> bool) -> Result<Self, ArmError> {
         let groups: Carriers = |tx, scope, after| {
             Ok(tx.groups_in(scope, after, ROWS_PER_READ)?.into_iter().map(|group| (group.id, group.tags)).collect())
@@ -161,10 +185,9 @@ impl Census {
                 .map(|row| (row.id, if row.presence == Presence::Listed { row.summary.tags } else { Tags::new() }))
                 .collect())
         };
-        let (store, subscription, mut census) =
-            (&call.gateway.store, call.view()?.record.subscription.id, Self::default());
+        let (store, mut census) = (&call.gateway.store, Self::default());
         if counts(&call.path.ancestor(SUBSCRIPTION_DEPTH)?) {
-            census.count(store.read(move |tx| Ok(tx.subscription_tags(subscription)?)).await?);
+            census.count(call.view()?.tags.clone());
         }
         for carriers in [groups, resources] {
             let mut next = Some(String::new());

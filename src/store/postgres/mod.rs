@@ -88,7 +88,7 @@ impl Sql for Postgres {
     fn define(&mut self, script: &str) -> Result<(), StoreError> {
         self.flush()?;
         // Ranges of keys rely on the order of bytes, whatever the database's locale.
-        let script = script.replace(" TEXT", " TEXT COLLATE \"C\"");
+        let script = script.replace(" TEXT", " TEXT COLLATE \"C\"").replace(" WITHOUT ROWID", "");
         self.with_session(async |session| session.script(&script).await)
     }
 

@@ -195,6 +195,10 @@ pub async fn assert_whole(gate: &Gate, links: &Links) {
     let listed = gate.get(format!("{GROUP}/resources")).await.json();
     let kept = listed["value"].as_array().unwrap().iter().find(|item| item["name"] == "Größe").unwrap();
     assert_eq!((&kept["tags"], &kept["sku"]["name"]), (&json!({ "it's": "a \"tag\"" }), &json!("S1")));
+    let filtered = format!("{SUBSCRIPTION}/resources?api-version={VERSION}&$filter=tagName%20eq%20'IT''S'");
+    assert_eq!(gate.get(filtered).await.names(), ["Größe"]);
+    assert!(gate.get(format!("{SUBSCRIPTION}/tagNames")).await.text().contains("it's"));
+    assert!(gate.get("/subscriptions").token(Token::of(ALICE)).await.text().contains(SUBSCRIPTION));
     gate.delete(widget("Größe")).await.assert_error(409, "ScopeLocked");
     gate.get(widget("Größe/parts/p")).token(Token::of(ALICE)).await.assert_status(200);
     gate.get(SECOND_SUBSCRIPTION).token(Token::of(BOB)).await.assert_status(200);

@@ -1,0 +1,17 @@
+-- What a filter can find a listed resource or a group by. A term is its subscription's id and a hash.
+CREATE TABLE search_terms (
+    term TEXT NOT NULL,
+    key  TEXT NOT NULL,
+    PRIMARY KEY (term, key)
+) WITHOUT ROWID;
+
+-- How many things of one type carry one tag, in one subscription.
+CREATE TABLE tag_counts (
+    key   TEXT PRIMARY KEY,
+    total BIGINT NOT NULL,
+    doc   TEXT NOT NULL
+);
+
+-- Folded, and '' for all but role assignments.
+ALTER TABLE attachments ADD COLUMN principal TEXT NOT NULL DEFAULT '';
+CREATE INDEX attachments_by_principal ON attachments (principal, key);

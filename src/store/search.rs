@@ -1,0 +1,183 @@
+//! What lets a filter, or a count of tags, cost what it shows. It is all worked out from other rows, and changes in
+//! their transactions.
+
+use std::collections::BTreeSet;
+use std::hash::Hasher;
+
+use fnv::FnvHasher;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::authorization::Attachment;
+use super::groups::Group;
+use super::resources::{Presence, Resource};
+use super::sql::{Beneath, Sql, StoreError, Tx, params, to_doc};
+use crate::arm::name::{digest, fold};
+use crate::arm::tags::Tags;
+use crate::arm::{ArmPath, Location};
+
+/// Something that a filter asks for. All but a tag's value are folded. The most telling comes first.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Term {
+    Name(String),
+    Tag(String, String),
+    TagName(String),
+    Type(String),
+    Location(String),
+}
+
+/// What a group or a listed resource can be found by, beside its id.
+#[derive(Clone, PartialEq)]
+pub(super) struct Findable {
+    location: Location,
+    tags: Tags,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Tag {
+    /// Folded.
+    pub resource_type: String,
+    pub name: String,
+    pub value: String,
+}
+
+impl Term {
+    /// Two terms may share one, since whoever searches also checks each row.
+    pub(super) fn stored(&self, subscription: Uuid, is_of_group: bool) -> String {
+        let (kind, text, value) = match self {
+            Self::Name(name) => ("name", name, ""),
+            Self::Tag(name, value) => ("tag", name, value.as_str()),
+            Self::TagName(name) => ("tagName", name, ""),
+            Self::Type(name) => ("type", name, ""),
+            Self::Location(name) => ("location", name, ""),
+        };
+        let hash = stable_hash(&[if is_of_group { "group" } else { "" }, kind, text, value]);
+        format!("{}/{hash:x}", subscription.simple())
+    }
+}
+
+/// The same in every replica and every version. It is no defence against someone who wants two to be equal.
+pub(super) fn stable_hash(parts: &[&str]) -> i64 {
+    let mut hasher = FnvHasher::default();
+    for part in parts {
+        hasher.write(part.as_bytes());
+        hasher.write(&[0]);
+    }
+    hasher.finish().cast_signed()
+}
+
+impl Findable {
+    pub fn resource(row: &Resource) -> Option<Self> {
+        (row.presence == Presence::Listed)
+            .then(|| Self { location: row.location.clone(), tags: row.summary.tags.clone() })
+    }
+
+    pub fn group(group: &Group) -> Self {
+        Self { location: group.location.clone(), tags: group.tags.clone() }
+    }
+
+    fn terms(&self, id: &ArmPath, type_key: &str) -> BTreeSet<Term> {
+        let of_tag =
+            |(name, value): (&String, &String)| [Term::Tag(fold(name), value.clone()), Term::TagName(fold(name))];
+        let location = Term::Location(self.location.as_str().to_owned());
+        let own = [Term::Name(fold(&id.qualified_name())), Term::Type(type_key.to_owned()), location];
+        self.tags.iter().flat_map(of_tag).chain(own).collect()
+    }
+}
+
+impl Tx<'_> {
+    pub(super) fn update_search(
+        &mut self,
+        id: &ArmPath,
+        old: Option<&Findable>,
+        new: Option<&Findable>,
+    ) -> Result<(), StoreError> {
+        if old == new {
+            return Ok(());
+        }
+        let (subscription, type_key) = (id.subscription().unwrap_or_default(), fold(&id.resource_type()));
+        let [old_terms, new_terms] = [old, new].map(|own| own.map(|own| own.terms(id, &type_key)).unwrap_or_default());
+        for (terms, statement) in [
+            (old_terms.difference(&new_terms), "DELETE FROM search_terms WHERE term = ?1 AND key = ?2"),
+            (new_terms.difference(&old_terms), "INSERT INTO search_terms VALUES (?1, ?2) ON CONFLICT DO NOTHING"),
+        ] {
+            for term in terms {
+                self.execute(statement, params![term.stored(subscription, id.section().is_none()), id.key()])?;
+            }
+        }
+        for (own, other, step) in [(old, new, -1), (new, old, 1)] {
+            let is_changed =
+                |(name, value): &(&String, &String)| other.and_then(|it| it.tags.get(*name)) != Some(value);
+            for (name, value) in own.iter().flat_map(|own| &own.tags).filter(is_changed) {
+                let tag = Tag { resource_type: type_key.clone(), name: name.clone(), value: value.clone() };
+                self.count_tag(subscription, &tag, step)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn count_tag(&mut self, subscription: Uuid, tag: &Tag, step: i64) -> Result<(), StoreError> {
+        let key =
+            format!("{}/{}", subscription.simple(), digest(&[&tag.resource_type, &tag.name, &tag.value]).simple());
+        self.execute_last(
+            "INSERT INTO tag_counts VALUES (?1, ?2, ?3) ON CONFLICT (key) DO UPDATE SET total = tag_counts.total + ?2",
+            params![key.as_str(), step, to_doc(tag)?],
+        );
+        if step < 0 {
+            self.execute_last("DELETE FROM tag_counts WHERE key = ?1 AND total = 0", params![key]);
+        }
+        Ok(())
+    }
+
+    /// Of a subscription's groups and resources.
+    pub fn tag_counts(&mut self, subscription: Uuid) -> Result<Vec<(Tag, usize)>, StoreError> {
+        let keys = Beneath::scope(&subscription.simple().to_string());
+        let select = "SELECT doc, total FROM tag_counts WHERE key > ?1 AND key < ?2 AND total > 0";
+        let rows = self.query(select, params![keys.after, keys.before])?;
+        rows.iter().map(|row| Ok((row.doc(0)?, row.int(1)?.try_into().unwrap_or(0)))).collect()
+    }
+
+    pub(super) fn empty_search(&mut self, subscription: Uuid) -> Result<(), StoreError> {
+        let Beneath { after, before } = Beneath::scope(&subscription.simple().to_string());
+        self.execute(
+            "DELETE FROM search_terms WHERE term > ?1 AND term < ?2",
+            params![after.as_str(), before.as_str()],
+        )?;
+        self.execute("DELETE FROM tag_counts WHERE key > ?1 AND key < ?2", params![after, before])
+    }
+}
+
+/// For a store from before these tables. SQL cannot fold text as the gateway does.
+pub(super) fn fill_if_missing(sql: &mut dyn Sql) -> Result<(), StoreError> {
+    if !sql.query("SELECT value FROM settings WHERE name = 'search'", &[])?.is_empty() {
+        return Ok(());
+    }
+    ["DELETE FROM search_terms", "DELETE FROM tag_counts"].into_iter().try_for_each(|all| sql.execute(all, &[]))?;
+    for_each_row(sql, "resource_groups", |tx, _, group: Group| {
+        tx.update_search(&group.id, None, Some(&Findable::group(&group)))
+    })?;
+    for_each_row(sql, "resources", |tx, _, row: Resource| {
+        tx.update_search(&row.id, None, Findable::resource(&row).as_ref())
+    })?;
+    for_each_row(sql, "attachments", |tx, key, attachment: Attachment| {
+        tx.execute("UPDATE attachments SET principal = ?2 WHERE key = ?1", params![key, attachment.principal_key()])
+    })?;
+    sql.execute("INSERT INTO settings (name, value) VALUES ('search', 'filled')", &[])
+}
+
+fn for_each_row<T: serde::de::DeserializeOwned>(
+    sql: &mut dyn Sql,
+    table: &str,
+    apply: impl Fn(&mut Tx<'_>, &str, T) -> Result<(), StoreError>,
+) -> Result<(), StoreError> {
+    let (select, mut after) =
+        (format!("SELECT key, doc FROM {table} WHERE key > ?1 ORDER BY key LIMIT 1000"), String::new());
+    loop {
+        let rows = sql.query(&select, params![after.as_str()])?;
+        let Some(last) = rows.last() else { return Ok(()) };
+        last.text(0)?.clone_into(&mut after);
+        let mut tx = Tx::new(sql);
+        rows.iter().try_for_each(|row| apply(&mut tx, row.text(0)?, row.doc(1)?))?;
+        tx.finish(true)?.complete(sql)?;
+    }
+}
