@@ -13,6 +13,7 @@ mod library {
     pub mod auth;
     pub mod capture;
     pub mod config;
+    pub mod enforcement;
     /// Cargo builds benchmarks with `cfg(test)`, and the unit tests use this.
     #[cfg(test)]
     pub mod fuzz;
@@ -20,6 +21,7 @@ mod library {
     pub mod jobs;
     pub mod mutex;
     pub mod pipeline;
+    pub mod policy;
     pub mod proxy;
     pub mod server;
     pub mod store;
@@ -187,7 +189,8 @@ fn provider_headers(
         verb: Verb::Read,
         caller,
         subscription: None,
-        root_grants: None,
+        tenant: None,
+        is_body_replaced: false,
         body: bytes::Bytes::new(),
         work: None,
         nested: None,

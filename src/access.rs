@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::arm::grants::{Grants, Principal};
+use crate::arm::grants::{Grant, Grants, Principal};
+use crate::arm::hierarchy::Hierarchy;
 use crate::arm::name::fold;
 use crate::arm::path::is_within;
 use crate::arm::role::Role;
@@ -27,6 +28,8 @@ pub struct Rights<'a> {
     pub caller: &'a Caller,
     /// The file's grants, and the store's.
     pub sources: [Option<&'a Grants>; 2],
+    /// For paths in management groups, which do not show what lies above them.
+    pub hierarchy: Option<&'a Hierarchy>,
 }
 
 impl<'a> Rights<'a> {
@@ -49,16 +52,14 @@ impl<'a> Rights<'a> {
     /// In words: the assignment that meets the need, or what is wrong with each that the caller has.
     pub fn explain(self, need: Need, action: &str, path: &'a ArmPath) -> Vec<String> {
         const MOST_SHOWN: usize = 8;
-        let fault = |scope: &str, role: &Role| match need {
-            Need::AnyRole(depth) if is_within(scope, path.key_to(depth)) || is_within(path.key_to(depth), scope) => {
-                None
-            }
-            Need::Action if is_within(path.key(), scope) => {
-                (!role.grants(action)).then_some("does not grant the action")
-            }
+        let covers = |scope: &str, key: &str| is_within(key, scope) || self.groups_above(path).any(|own| own == scope);
+        let fault = |scope: &str, Grant { role, .. }: &Grant| match need {
+            Need::AnyRole(depth) if is_within(scope, path.key_to(depth)) || covers(scope, path.key_to(depth)) => None,
+            Need::Action if covers(scope, path.key()) => (!role.grants(action)).then_some("does not grant the action"),
             _ => Some("does not cover this path"),
         };
-        let name = |(principal, scope, role): (&Principal, &str, &Arc<Role>)| {
+        let name = |(principal, scope, Grant { role, inherited_from, .. }): (&Principal, &str, &Grant)| {
+            let scope = inherited_from.as_deref().unwrap_or(scope);
             let holder = if principal.key.ends_with(&fold(&self.caller.object_id)) {
                 String::new()
             } else {
@@ -82,7 +83,8 @@ impl<'a> Rights<'a> {
     }
 
     pub fn allow(self, action: &str, path: &'a ArmPath) -> bool {
-        self.roles_at(path, path.depth()).any(|role| role.grants(action))
+        self.roles_on_path(path, path.depth()).any(|role| role.grants(action))
+            || self.roles_above(path).any(|role| role.grants(action))
     }
 
     /// Whether the caller has any role at, above or beneath the first `depth` segments of `path`.
@@ -102,8 +104,30 @@ impl<'a> Rights<'a> {
         }
     }
 
+    /// Like [`Self::scopes_within`], for the roles that grant one action.
+    pub fn scopes_granting(self, action: &str, path: &'a ArmPath, depth: usize) -> Vec<String> {
+        if self.roles_at(path, depth).any(|role| role.grants(action)) {
+            return vec![path.key_to(depth).to_owned()];
+        }
+        let granting = self.roles_beneath(path.key_to(depth)).filter(|(_, role)| role.grants(action));
+        granting.map(|(scope, _)| scope.to_owned()).collect()
+    }
+
     pub fn roles_at(self, path: &'a ArmPath, depth: usize) -> impl Iterator<Item = &'a Arc<Role>> {
+        self.roles_on_path(path, depth).chain(self.roles_above(path))
+    }
+
+    fn roles_on_path(self, path: &'a ArmPath, depth: usize) -> impl Iterator<Item = &'a Arc<Role>> {
         self.holdings().flat_map(move |(grants, principal)| grants.at(principal, path, depth))
+    }
+
+    fn roles_above(self, path: &'a ArmPath) -> impl Iterator<Item = &'a Arc<Role>> {
+        let at = move |group| self.holdings().flat_map(move |(grants, principal)| grants.exactly_at(principal, group));
+        self.groups_above(path).flat_map(at)
+    }
+
+    fn groups_above(self, path: &'a ArmPath) -> impl Iterator<Item = &'a str> {
+        self.hierarchy.into_iter().flat_map(|hierarchy| hierarchy.above(path.owner_key()))
     }
 
     fn roles_beneath(self, scope: &'a str) -> impl Iterator<Item = (&'a str, &'a Arc<Role>)> {

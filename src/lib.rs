@@ -15,12 +15,14 @@ mod cli;
 mod config;
 mod conform;
 mod dev;
+mod enforcement;
 #[cfg(test)]
 mod fuzz;
 mod gateway;
 mod jobs;
 mod mutex;
 mod pipeline;
+mod policy;
 mod proxy;
 mod server;
 mod store;

@@ -12,8 +12,8 @@ use crate::arm::path::subscription_key;
 use crate::arm::{ArmError, Code, reply};
 use crate::gateway::call::Call;
 use crate::jobs::lifecycle;
-use crate::store::Tx;
 use crate::store::subscriptions::SubscriptionRecord;
+use crate::store::{Reach, Tx};
 
 /// Where the path has them.
 const NAMESPACE: usize = 5;
@@ -60,14 +60,17 @@ async fn choose(call: &Call, is_wanted: bool) -> Answer {
             Err(Code::DeclaredInConfiguration.because(refusal))
         };
     }
-    let (id, gateway, chosen) = (record.subscription.id, Arc::clone(&call.gateway), feature.clone());
+    let mut chosen = record.clone();
+    chosen.choose_feature(feature.clone(), is_wanted);
+    let (id, gateway, reply) =
+        (record.subscription.id, Arc::clone(&call.gateway), reply::ok(&render(call, &chosen, &feature)));
     let choose = move |tx: &mut Tx<'_>| {
         let mut record = tx.live_subscription(id)?;
         record.subscription.permit(Verb::Post)?;
-        record.choose_feature(chosen, is_wanted);
-        lifecycle::save(tx, &gateway, record.clone()).map(|()| record)
+        record.choose_feature(feature, is_wanted);
+        lifecycle::save(tx, &gateway, record).map(|()| reply)
     };
-    Ok(reply::ok(&render(call, &call.gateway.store.write(choose).await?, &feature)))
+    call.commit(Reach::of(&call.path), choose).await
 }
 
 /// Each written `{namespace}/{name}`, by that folded.

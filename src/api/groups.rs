@@ -46,7 +46,7 @@ pub async fn put(call: &Call) -> Answer {
         tx.put_group(&group)?;
         Ok(reply::stored(existing.is_none(), &render(&group)))
     };
-    call.gateway.store.write_in(Reach::of(&call.path), put).await
+    call.commit(Reach::of(&call.path), put).await
 }
 
 pub async fn patch(call: &Call) -> Answer {
@@ -60,13 +60,13 @@ pub async fn patch(call: &Call) -> Answer {
         tx.put_group(&group)?;
         Ok(reply::ok(&render(&group)))
     };
-    call.gateway.store.write_in(Reach::of(&call.path), patch).await
+    call.commit(Reach::of(&call.path), patch).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
     let (id, caller, on_behalf) = (call.path.clone(), call.caller.id, call.on_behalf());
-    let operation = call.gateway.store.write(move |tx| delete_group::start(tx, &id, caller, on_behalf)).await?;
-    operations::accepted(call, operation)
+    let accept = operations::acceptance(call);
+    call.commit(Reach::of(&call.path), move |tx| delete_group::start(tx, &id, caller, on_behalf).map(accept)).await
 }
 
 impl Wanted {

@@ -1,11 +1,13 @@
 //! Calls that the gateway answers itself.
 
+mod activity_log;
 mod authorization;
 mod criteria;
 mod deployments;
 mod features;
 mod groups;
 mod lists;
+mod management_groups;
 mod moves;
 mod operations;
 mod paging;
@@ -19,7 +21,7 @@ use futures_util::future::BoxFuture;
 
 use crate::access::Need;
 use crate::arm::action::Verb;
-use crate::arm::path::{RESOURCES, SUBSCRIPTION_DEPTH};
+use crate::arm::path::{MANAGEMENT_GROUP_DEPTH, RESOURCES, SUBSCRIPTION_DEPTH};
 use crate::arm::{ArmError, ArmPath, Code, version};
 use crate::gateway::call::Call;
 use crate::store;
@@ -30,7 +32,7 @@ type Answer = Result<Reply, ArmError>;
 pub struct Route {
     pub verb: Verb,
     /// `{...}` stands for one name, except that a leading `{scope}` stands for any scope, and `{container}` for a
-    /// group or a subscription.
+    /// group, a subscription or a management group.
     pub pattern: &'static str,
     who: Who,
     handler: for<'a> fn(&'a Call) -> BoxFuture<'a, Answer>,
@@ -53,6 +55,12 @@ enum Who {
     Definer,
     /// Those who may read a deployment's operations, whichever way the path is spelt.
     OperationsReader,
+    /// Those who may read the activity log anywhere in the subscription, or outside any. They see what they may read.
+    ActivityReader,
+    /// Those with a role that grants `managementGroups/read`, whatever the path names beneath the group.
+    TreeReader,
+    /// Any caller of the tenant, as far as the pipeline goes. The handler judges their roles at each scope concerned.
+    TreeWriter,
 }
 
 #[derive(Clone, Copy)]
@@ -75,7 +83,7 @@ pub fn find(call: &Call) -> Option<Found> {
                 "skus" => skus::are_declared_for(call),
                 _ => false,
             };
-        if !is_about_provider {
+        if !is_about_provider && !activity_log::is_in(path) {
             return None;
         }
     }
@@ -90,10 +98,17 @@ impl Route {
             Who::Initiator if operations::was_begun_by_caller(call).await? => Need::Token,
             Who::Definer if authorization::definitions::is_callers_to_change(call).await? => Need::Token,
             Who::OperationsReader if call.rights().allow(deployments::operations::READ, &call.path) => Need::Token,
-            Who::Granted | Who::Initiator | Who::Definer | Who::OperationsReader => Need::Action,
+            Who::ActivityReader if activity_log::has_reader(call) => Need::Token,
+            Who::TreeReader if call.rights().allow(management_groups::READ, &call.path) => Need::Token,
+            Who::Granted
+            | Who::Initiator
+            | Who::Definer
+            | Who::OperationsReader
+            | Who::ActivityReader
+            | Who::TreeReader => Need::Action,
             Who::Lister => Need::AnyRole(call.path.collection_scope()),
             Who::Member => Need::AnyRole(SUBSCRIPTION_DEPTH),
-            Who::Tenant => Need::Token,
+            Who::Tenant | Who::TreeWriter => Need::Token,
         })
     }
 
@@ -101,6 +116,7 @@ impl Route {
         let (pattern, start) = match (self.pattern.strip_prefix("{scope}"), self.pattern.strip_prefix("{container}")) {
             (Some(rest), _) if path.section().is_some() => (rest, path.scope_depth()),
             (_, Some(rest)) if path.subscription().is_some() => (rest, path.container_depth()),
+            (_, Some(rest)) if path.management_group().is_some() => (rest, MANAGEMENT_GROUP_DEPTH),
             (None, None) => (self.pattern, 0),
             _ => return false,
         };

@@ -11,8 +11,10 @@ use crate::arm::envelope::Envelope;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code};
+use crate::enforcement;
 use crate::gateway::call::Call;
 use crate::jobs::move_resources::{self, Request, invalid};
+use crate::store::Reach;
 
 const DELETE_LOCK: &str = "Microsoft.Authorization/locks/delete";
 const WRITE_GROUP: &str = "Microsoft.Resources/subscriptions/resourceGroups/write";
@@ -20,9 +22,11 @@ const WRITE_GROUP: &str = "Microsoft.Resources/subscriptions/resourceGroups/writ
 pub async fn start(call: &Call) -> Answer {
     let request = authorised_request(call).await?;
     let (gateway, caller, on_behalf) = (Arc::clone(&call.gateway), call.caller.id, call.writing_on_behalf());
-    let operation =
-        call.gateway.store.write(move |tx| move_resources::start(tx, &gateway, &request, caller, on_behalf)).await?;
-    operations::accepted(call, operation)
+    let accept = operations::acceptance(call);
+    call.commit(Reach::Everything, move |tx| {
+        move_resources::start(tx, &gateway, &request, caller, on_behalf).map(accept)
+    })
+    .await
 }
 
 pub async fn validate(call: &Call) -> Answer {
@@ -43,7 +47,9 @@ async fn authorised_request(call: &Call) -> Result<Request, ArmError> {
     let allowed =
         call.rights_from(to.as_ref().map(|view| &view.grants)).require(Need::Action, WRITE_GROUP, &request.target);
     allowed.map_err(|denial| Code::LinkedAuthorizationFailed.because(&denial.message))?;
-    Ok(request)
+    // A denial quotes a resource, which must therefore be one that the caller may move.
+    let inside: Vec<_> = request.resources.iter().filter(|id| request.is_in_source(id)).cloned().collect();
+    enforcement::judge_move(call, &inside, &request.target).await.map(|()| request)
 }
 
 fn read_request(call: &Call) -> Result<Request, ArmError> {

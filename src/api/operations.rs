@@ -10,19 +10,30 @@ use crate::arm::name::parse_guid;
 use crate::arm::path::subscription_key;
 use crate::arm::reply;
 use crate::arm::{ArmError, Code, version};
+use crate::audit::records::Begun;
 use crate::gateway::call::Call;
 use crate::store::expiring::{Outcome, OwnOperation};
+use crate::upstream::Reply;
 
 /// Below the contract's ten seconds, since most end within one and a poll costs no provider anything.
 pub const POLL_AGAIN: HeaderValue = HeaderValue::from_static("1");
 
 pub fn accepted(call: &Call, operation: Uuid) -> Answer {
-    let subscription = subscription_key(call.view()?.record.subscription.id);
+    Ok(acceptance(call)(operation))
+}
+
+/// Like [`accepted`], for an operation whose id a transaction will give.
+pub fn acceptance(call: &Call) -> impl FnOnce(Uuid) -> Reply + Send + use<> {
+    let links = format!("{}{}/operationresults", call.origin(), subscription_key(call.owner()));
     let query = version::required(call.query()).map(|version| format!("?api-version={version}")).unwrap_or_default();
-    let link = format!("{}{subscription}/operationresults/{operation}{query}", call.origin());
-    let mut reply = reply::empty(StatusCode::ACCEPTED);
-    reply.headers_mut().extend([(LOCATION, text_value(&link)), (RETRY_AFTER, POLL_AGAIN)]);
-    Ok(reply)
+    move |operation| {
+        let mut reply = reply::empty(StatusCode::ACCEPTED);
+        reply
+            .headers_mut()
+            .extend([(LOCATION, text_value(&format!("{links}/{operation}{query}"))), (RETRY_AFTER, POLL_AGAIN)]);
+        reply.extensions_mut().insert(Begun(operation));
+        reply
+    }
 }
 
 pub async fn poll(call: &Call) -> Answer {
@@ -44,5 +55,5 @@ pub async fn require(call: &Call) -> Result<(Uuid, OwnOperation), ArmError> {
 async fn find(call: &Call) -> Result<Option<(Uuid, OwnOperation)>, ArmError> {
     let Some(id) = parse_guid(call.path.name()) else { return Ok(None) };
     let operation = call.gateway.store.read(move |tx| Ok(tx.own_operation(id)?)).await?;
-    Ok(operation.filter(|operation| Some(operation.subscription) == call.path.subscription()).map(|found| (id, found)))
+    Ok(operation.filter(|operation| operation.subscription == call.owner()).map(|found| (id, found)))
 }

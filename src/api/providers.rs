@@ -13,15 +13,16 @@ use crate::arm::{ArmError, Code};
 use crate::config::registry::{Kind, Provider, ResourceType};
 use crate::gateway::call::Call;
 use crate::jobs::lifecycle;
-use crate::store::Tx;
 use crate::store::groups::Busy;
 use crate::store::subscriptions::SubscriptionRecord;
+use crate::store::{Reach, Tx};
 
 pub async fn list(call: &Call) -> Answer {
     let built_in =
         call.gateway.providers.built_in().map(|own| (own.key.to_owned(), render_built_in(own, record_of(call))));
     let declared = call.gateway.config.registry.providers();
-    let declared = declared.map(|provider| (provider.key.clone(), render(provider, record_of(call))));
+    let declared =
+        declared.map(|provider| (provider.key.clone(), render(provider, record_of(call), wants_aliases(call))));
     paging::page_of(call, built_in.chain(declared).collect()).await
 }
 
@@ -50,7 +51,7 @@ pub fn is_about_registry(call: &Call) -> bool {
 fn describe(call: &Call) -> Result<Value, ArmError> {
     Ok(match built_in(call) {
         Some(own) => render_built_in(own, record_of(call)),
-        None => render(call.gateway.providers.require(namespace_key(call))?, record_of(call)),
+        None => render(call.gateway.providers.require(namespace_key(call))?, record_of(call), wants_aliases(call)),
     })
 }
 
@@ -105,14 +106,18 @@ async fn change(
         let (provider, mut record) = (gateway.providers.require(&key)?, tx.live_subscription(id)?);
         record.subscription.permit(Verb::Post)?;
         edit(tx, &mut record, provider)?;
-        let reply = reply::ok(&render(provider, Some(&record)));
+        let reply = reply::ok(&render(provider, Some(&record), false));
         lifecycle::save(tx, &gateway, record).map(|()| reply)
     };
-    call.gateway.store.write(change).await
+    call.commit(Reach::of(&call.path), change).await
 }
 
 fn namespace_key(call: &Call) -> &str {
     call.path.namespace_key().unwrap_or_default()
+}
+
+fn wants_aliases(call: &Call) -> bool {
+    call.query().single("$expand").ok().flatten().is_some_and(|wanted| wanted.to_ascii_lowercase().contains("aliases"))
 }
 
 /// Nothing at the level of the tenant.
@@ -127,7 +132,7 @@ fn render_built_in(own: &BuiltIn, record: Option<&SubscriptionRecord>) -> Value 
     entry(own.namespace, "RegistrationFree", types, record.map(|record| (record, "Registered")))
 }
 
-fn render(provider: &Provider, record: Option<&SubscriptionRecord>) -> Value {
+fn render(provider: &Provider, record: Option<&SubscriptionRecord>, with_aliases: bool) -> Value {
     let describe = |declared: &ResourceType| {
         let capabilities = match (declared.kind, declared.movable) {
             (Kind::Tracked, true) => {
@@ -145,6 +150,13 @@ fn render(provider: &Provider, record: Option<&SubscriptionRecord>) -> Value {
         });
         if let Some(version) = &declared.versions.default {
             entry["defaultApiVersion"] = version.as_str().into();
+        }
+        if with_aliases {
+            let alias = |(name, path): &(String, String)| {
+                let paths = [json!({ "path": path, "apiVersions": declared.versions.shown() })];
+                json!({ "name": format!("{}/{}/{name}", provider.namespace, declared.name), "paths": paths, "defaultPath": path })
+            };
+            entry["aliases"] = declared.aliases.iter().map(alias).collect();
         }
         entry
     };

@@ -1,7 +1,10 @@
 //! Every route that the gateway answers itself.
 
-use super::authorization::{self, assignments, definitions, locks, provider_operations};
-use super::{Route, Who, deployments, features, groups, lists, moves, providers, skus, subscriptions, tags};
+use super::authorization::{self, assignments, definitions, locks, policy, provider_operations};
+use super::{
+    Route, Who, activity_log, deployments, features, groups, lists, management_groups, moves, providers, skus,
+    subscriptions, tags,
+};
 use crate::arm::action::Verb;
 
 macro_rules! routes {
@@ -160,6 +163,38 @@ routes! {
     "/subscriptions/{subscription}/resourceGroups/{group}/deployments/{name}/operations/{operation}" {
         Read for OperationsReader => deployments::operations::get,
     }
+    "/providers/Microsoft.Management/managementGroups" {
+        Read for Tenant => management_groups::reads::list,
+    }
+    "/providers/Microsoft.Management/getEntities" {
+        Post for Tenant => management_groups::reads::entities,
+    }
+    "/providers/Microsoft.Management/checkNameAvailability" {
+        Post for Tenant => management_groups::reads::check_name_availability,
+    }
+    "/providers/Microsoft.Management/managementGroups/{group}" {
+        Read for Granted => management_groups::reads::get,
+        Put for TreeWriter => management_groups::changes::write,
+        Patch for TreeWriter => management_groups::changes::write,
+        Delete for Granted => management_groups::changes::delete,
+    }
+    "/providers/Microsoft.Management/managementGroups/{group}/descendants" {
+        Read for TreeReader => management_groups::reads::descendants,
+    }
+    "/providers/Microsoft.Management/managementGroups/{group}/subscriptions" {
+        Read for TreeReader => management_groups::reads::subscriptions,
+    }
+    "/providers/Microsoft.Management/managementGroups/{group}/subscriptions/{subscription}" {
+        Read for TreeReader => management_groups::reads::subscription,
+        Put for TreeWriter => management_groups::changes::move_subscription,
+        Delete for TreeWriter => management_groups::changes::move_subscription,
+    }
+    "/providers/Microsoft.Insights/eventtypes/management/values" {
+        Read for ActivityReader => activity_log::list,
+    }
+    "/subscriptions/{subscription}/providers/Microsoft.Insights/eventtypes/management/values" {
+        Read for ActivityReader => activity_log::list,
+    }
     "/providers/Microsoft.Authorization/providerOperations" {
         Read for Tenant => provider_operations::list,
     }
@@ -172,6 +207,50 @@ routes! {
     }
     "/providers/Microsoft.Authorization/roleDefinitions" {
         Read for Tenant => definitions::list,
+    }
+    "/providers/Microsoft.Authorization/policyDefinitions" {
+        Read for Tenant => policy::list,
+    }
+    "/providers/Microsoft.Authorization/policyDefinitions/{name}" {
+        Read for Tenant => policy::get,
+    }
+    "/providers/Microsoft.Authorization/policySetDefinitions" {
+        Read for Tenant => policy::list,
+    }
+    "/providers/Microsoft.Authorization/policySetDefinitions/{name}" {
+        Read for Tenant => policy::get,
+    }
+    "{scope}/providers/Microsoft.Authorization/policyDefinitions" {
+        Read for Lister => policy::list,
+    }
+    "{scope}/providers/Microsoft.Authorization/policyDefinitions/{name}" {
+        Read for Granted => policy::get,
+        Put for Granted => policy::put,
+        Delete for Granted => policy::delete,
+    }
+    "{scope}/providers/Microsoft.Authorization/policySetDefinitions" {
+        Read for Lister => policy::list,
+    }
+    "{scope}/providers/Microsoft.Authorization/policySetDefinitions/{name}" {
+        Read for Granted => policy::get,
+        Put for Granted => policy::put,
+        Delete for Granted => policy::delete,
+    }
+    "{scope}/providers/Microsoft.Authorization/policyAssignments" {
+        Read for Lister => policy::list,
+    }
+    "{scope}/providers/Microsoft.Authorization/policyAssignments/{name}" {
+        Read for Granted => policy::get,
+        Put for Granted => policy::put,
+        Delete for Granted => policy::delete,
+    }
+    "{scope}/providers/Microsoft.Authorization/policyExemptions" {
+        Read for Lister => policy::list,
+    }
+    "{scope}/providers/Microsoft.Authorization/policyExemptions/{name}" {
+        Read for Granted => policy::get,
+        Put for Granted => policy::put,
+        Delete for Granted => policy::delete,
     }
     "{scope}/providers/Microsoft.Authorization/roleDefinitions" {
         Read for Lister => definitions::list,

@@ -19,12 +19,15 @@ use crate::store::directory::Entry;
 use crate::store::subscriptions::Source;
 
 pub async fn list(call: &Call) -> Answer {
-    let (tenant, sees_all) = (call.caller.tenant, call.rights().roles_at(&call.path, 0).next().is_some());
-    let among = if sees_all { None } else { Some(Arc::new(naming_caller(call).await?)) };
+    let (tenant, inherited) = (call.caller.tenant, beneath_callers_groups(call));
+    let sees_all = inherited.is_none();
+    let among =
+        if sees_all { None } else { Some(Arc::new(naming_caller(call, inherited.clone().unwrap_or_default()).await?)) };
     let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.directory(tenant, among.as_deref(), after, limit);
     let show = |Entry { record, tags, grants, .. }: &Entry| {
         let path = ArmPath::from_id(&subscription_key(record.subscription.id)).ok()?;
-        let is_member = sees_all || call.rights_from(grants.as_ref()).touch(&path, SUBSCRIPTION_DEPTH);
+        let is_member = inherited.as_ref().is_none_or(|ids| ids.contains(&record.subscription.id))
+            || call.rights_from(grants.as_ref()).touch(&path, SUBSCRIPTION_DEPTH);
         (is_member && record.source != Source::Retired).then(|| render(&record.subscription, tags))
     };
     let reply = paging::page(call, fetch, |entry| &entry.id, show).await?;
@@ -33,10 +36,21 @@ pub async fn list(call: &Call) -> Answer {
     Ok(reply::ok(&page))
 }
 
-/// The subscriptions in which the caller may have a role.
-async fn naming_caller(call: &Call) -> Result<BTreeSet<Uuid>, ArmError> {
+/// The subscriptions that the caller has a role above. `None` stands for all.
+fn beneath_callers_groups(call: &Call) -> Option<BTreeSet<Uuid>> {
+    let (held, tree) = (call.rights().scopes_within(&call.path, 0), call.tenant.as_ref().map(|view| &view.hierarchy));
+    let Some(tree) = tree else { return Some(BTreeSet::new()) };
+    if held.iter().any(|scope| scope.is_empty() || *scope == tree.root) {
+        return None;
+    }
+    let groups: BTreeSet<_> = held.iter().filter(|scope| tree.groups.contains_key(*scope)).collect();
+    Some(groups.into_iter().flat_map(|group| tree.beneath(group)).filter_map(subscription_in).collect())
+}
+
+/// Adds the subscriptions in which the caller may have a role.
+async fn naming_caller(call: &Call, mut ids: BTreeSet<Uuid>) -> Result<BTreeSet<Uuid>, ArmError> {
     let names: Vec<_> = call.caller.principals.iter().map(|principal| principal.key.clone()).collect();
-    let mut ids = call.gateway.store.read(move |tx| Ok(tx.subscriptions_naming(&names)?)).await?;
+    ids.extend(call.gateway.store.read(move |tx| Ok(tx.subscriptions_naming(&names)?)).await?);
     ids.extend(call.rights().scopes_within(&call.path, 0).iter().filter_map(|scope| subscription_in(scope)));
     Ok(ids)
 }
@@ -96,19 +110,22 @@ pub async fn locations(call: &Call) -> Answer {
     Ok(reply::ok(&json!({ "value": names.into_iter().map(render).collect::<Vec<_>>() })))
 }
 
-fn render(subscription: &Subscription, tags: &Tags) -> Value {
-    let state = match subscription.state {
+pub fn state_of(subscription: &Subscription) -> &'static str {
+    match subscription.state {
         State::Registered => "Enabled",
         State::Warned => "Warned",
         State::Suspended | State::Unregistered => "Disabled",
         State::Deleted => "Deleted",
-    };
+    }
+}
+
+fn render(subscription: &Subscription, tags: &Tags) -> Value {
     json!({
         "id": subscription_key(subscription.id),
         "subscriptionId": subscription.id,
         "tenantId": subscription.tenant,
         "displayName": subscription.name,
-        "state": state,
+        "state": state_of(subscription),
         "authorizationSource": "RoleBased",
         "managedByTenants": [],
         "subscriptionPolicies": {

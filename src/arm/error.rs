@@ -39,6 +39,9 @@ codes! {
         DeploymentsNotSupported, InvalidDeployment, InvalidDeploymentFilter, InvalidDeploymentLocation,
         InvalidNestedDeploymentMode, InvalidTemplate, InvalidTemplateDeployment, InvalidContentLink,
         DeploymentFailed, DeploymentOutputEvaluationFailed, DeploymentFailedCleanUp, ResourceDeploymentFailure,
+        InvalidPolicyRule, InvalidPolicyAlias, InvalidPolicyParameters, InvalidPolicyParameterUpdate,
+        PolicyEffectNotSupported, InvalidDeletePolicyDefinitionRequest, InvalidDeletePolicySetDefinitionRequest,
+        PolicyLimitExceeded, InvalidManagementGroupRequest,
         InvalidConfiguration,
         InvalidResourceMoveRequest, ResourceNotTopLevel, ResourceMoveNotSupported;
     UNAUTHORIZED:
@@ -46,13 +49,14 @@ codes! {
         ExpiredAuthenticationToken, InvalidAuthenticationTokenAudience,
         InvalidAuthenticationTokenTenant;
     FORBIDDEN:
-        AuthorizationFailed, LinkedAuthorizationFailed, CrossTenantMoveNotSupported;
+        AuthorizationFailed, LinkedAuthorizationFailed, CrossTenantMoveNotSupported, RequestDisallowedByPolicy;
     NOT_FOUND:
         NotFound, MissingSubscription, SubscriptionNotFound, ResourceGroupNotFound,
         ResourceNotFound, ParentResourceNotFound, InvalidResourceNamespace, InvalidResourceType,
         RoleAssignmentNotFound, RoleDefinitionDoesNotExist, LockNotFound,
         OperationNotFound, PredefinedTagNameNotFound, DeploymentNotFound, DeploymentOperationNotFound,
-        FeatureNotFound, ProviderNotFound;
+        FeatureNotFound, ProviderNotFound, ManagementGroupNotFound,
+        PolicyDefinitionNotFound, PolicySetDefinitionNotFound, PolicyAssignmentNotFound, PolicyExemptionNotFound;
     METHOD_NOT_ALLOWED:
         MethodNotAllowed;
     REQUEST_TIMEOUT:
@@ -82,7 +86,7 @@ codes! {
     SERVICE_UNAVAILABLE:
         ServiceUnavailable;
     GATEWAY_TIMEOUT:
-        GatewayTimeout;
+        GatewayTimeout, ResourceReadFailed;
 }
 
 /// Boxed, so that the `Result`s of the request path stay small.
@@ -95,6 +99,8 @@ pub struct Detail {
     pub status: StatusCode,
     pub message: String,
     pub details: Vec<Value>,
+    pub target: Option<String>,
+    pub additional_info: Vec<Value>,
     pub retry_after: Option<Duration>,
     pub allow: Option<String>,
     /// For the log only: it may name internal hosts.
@@ -108,6 +114,8 @@ impl Code {
             status: self.status(),
             message: message.into(),
             details: Vec::new(),
+            target: None,
+            additional_info: Vec::new(),
             retry_after: None,
             allow: None,
             cause: None,
@@ -123,6 +131,11 @@ impl ArmError {
 
     pub fn with_details(mut self, details: Vec<Value>) -> Self {
         self.0.details = details;
+        self
+    }
+
+    pub fn about(mut self, target: &str, additional_info: Vec<Value>) -> Self {
+        (self.0.target, self.0.additional_info) = (Some(target.to_owned()), additional_info);
         self
     }
 
@@ -166,8 +179,13 @@ impl ArmError {
     /// The contract's `{"error": {...}}` envelope.
     pub fn envelope(&self) -> Value {
         let mut error = json!({ "code": self.code.as_str(), "message": self.message });
-        if !self.details.is_empty() {
-            error["details"] = self.details.clone().into();
+        if let Some(target) = &self.target {
+            error["target"] = target.as_str().into();
+        }
+        for (name, entries) in [("details", &self.details), ("additionalInfo", &self.additional_info)] {
+            if !entries.is_empty() {
+                error[name] = entries.clone().into();
+            }
         }
         json!({ "error": error })
     }

@@ -29,10 +29,12 @@ pub struct Grants {
 }
 
 #[derive(Debug)]
-struct Grant {
+pub struct Grant {
     /// As it was written. Absent if it is known to be a group, which no `sub` can name.
-    subject: Option<Box<str>>,
-    role: Arc<Role>,
+    pub subject: Option<Box<str>>,
+    pub role: Arc<Role>,
+    /// The key of a management group, whose grant stands at a subscription so that depth costs a request nothing.
+    pub inherited_from: Option<Box<str>>,
 }
 
 impl Principal {
@@ -49,9 +51,12 @@ impl Principal {
         self.spelling.as_ref().map_or_else(|| self.key == fold(name), |spelling| spelling == name)
     }
 
+    fn holds(&self, grant: &Grant) -> bool {
+        self.spelling.is_none() || self.spelling.as_deref() == grant.subject.as_deref()
+    }
+
     fn roles_in<'a>(&'a self, grants: &'a [Grant]) -> impl Iterator<Item = &'a Arc<Role>> {
-        let is_own = |grant: &&Grant| self.spelling.is_none() || self.spelling.as_deref() == grant.subject.as_deref();
-        grants.iter().filter(is_own).map(|grant| &grant.role)
+        grants.iter().filter(|grant| self.holds(grant)).map(|grant| &grant.role)
     }
 }
 
@@ -61,14 +66,10 @@ impl Grants {
     }
 
     pub fn add(&mut self, principal: &str, scope_key: &str, role: Arc<Role>) {
-        self.insert(principal, scope_key, Grant { subject: Some(principal.into()), role });
+        self.insert(principal, scope_key, Grant { subject: Some(principal.into()), role, inherited_from: None });
     }
 
-    pub fn add_for_group(&mut self, group: &str, scope_key: &str, role: Arc<Role>) {
-        self.insert(group, scope_key, Grant { subject: None, role });
-    }
-
-    fn insert(&mut self, principal: &str, scope_key: &str, grant: Grant) {
+    pub fn insert(&mut self, principal: &str, scope_key: &str, grant: Grant) {
         self.roles.entry(fold(principal)).or_default().entry(scope_key.to_owned()).or_default().push(grant);
     }
 
@@ -98,12 +99,21 @@ impl Grants {
         scopes.flat_map(|(scope, grants)| principal.roles_in(grants).map(|role| (scope.as_str(), role)))
     }
 
-    /// All of the principal's roles, each with its scope's key.
-    pub fn of<'a>(&'a self, principal: &'a Principal) -> impl Iterator<Item = (&'a str, &'a Arc<Role>)> {
-        let at_root =
-            self.roles.get(&principal.key).and_then(|scopes| scopes.get("")).filter(|_| self.reaches_root(principal));
-        let at_root = at_root.into_iter().flat_map(|grants| principal.roles_in(grants)).map(|role| ("", role));
-        at_root.chain(self.beneath(principal, ""))
+    /// The principal's roles at exactly this scope.
+    pub fn exactly_at<'a>(
+        &'a self,
+        principal: &'a Principal,
+        scope: &str,
+    ) -> impl Iterator<Item = &'a Arc<Role>> + use<'a> {
+        let grants = self.roles.get(&principal.key).and_then(|scopes| scopes.get(scope));
+        principal.roles_in(grants.map_or(&[], Vec::as_slice))
+    }
+
+    /// All of the principal's grants, each with its scope's key.
+    pub fn of<'a>(&'a self, principal: &'a Principal) -> impl Iterator<Item = (&'a str, &'a Grant)> {
+        let scopes = self.roles.get(&principal.key).into_iter().flatten();
+        let all = scopes.flat_map(|(scope, grants)| grants.iter().map(move |grant| (scope.as_str(), grant)));
+        all.filter(|(scope, grant)| principal.holds(grant) && (!scope.is_empty() || self.reaches_root(principal)))
     }
 
     /// Whether anyone has a role at or beneath a scope.

@@ -8,6 +8,7 @@ pub mod error;
 pub mod filter;
 pub mod grants;
 pub mod header;
+pub mod hierarchy;
 pub mod jwks;
 pub mod location;
 pub mod lock;
@@ -21,6 +22,7 @@ pub mod role;
 pub mod seal;
 pub mod subscription;
 pub mod tags;
+pub mod unambiguous;
 pub mod version;
 
 pub use error::{ArmError, Code};

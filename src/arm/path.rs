@@ -15,11 +15,13 @@ use super::{ArmError, Code};
 
 pub const AUTHORIZATION: &str = "microsoft.authorization";
 pub const FEATURES: &str = "microsoft.features";
+pub const MANAGEMENT: &str = "microsoft.management";
 pub const RESOURCES: &str = "microsoft.resources";
 
 /// Segments in the id of a subscription and of a resource group.
 pub const SUBSCRIPTION_DEPTH: usize = 2;
 pub const GROUP_DEPTH: usize = 4;
+pub const MANAGEMENT_GROUP_DEPTH: usize = 4;
 
 /// A path that has only one possible meaning. The root has no segments and an empty key.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -133,6 +135,27 @@ impl ArmPath {
         in_group.then(|| self.segment(3))
     }
 
+    /// The key of the management group that this path is, or lies in.
+    pub fn management_group(&self) -> Option<&str> {
+        let is_in_one = self.subscription.is_none()
+            && self.depth() >= MANAGEMENT_GROUP_DEPTH
+            && self.key_to(3) == "/providers/microsoft.management/managementgroups";
+        is_in_one.then(|| self.key_to(MANAGEMENT_GROUP_DEPTH))
+    }
+
+    pub fn is_management_group(&self) -> bool {
+        self.depth() == MANAGEMENT_GROUP_DEPTH && self.management_group().is_some()
+    }
+
+    /// The key of the subscription or the management group that this path is or lies in; "" if there is none.
+    pub fn owner_key(&self) -> &str {
+        if self.subscription.is_some() {
+            self.key_to(SUBSCRIPTION_DEPTH)
+        } else {
+            self.management_group().unwrap_or_default()
+        }
+    }
+
     /// The depth of the group or subscription that this path is or lies in; zero if there is none.
     pub fn container_depth(&self) -> usize {
         match (self.group(), self.subscription) {
@@ -145,6 +168,11 @@ impl ArmPath {
     /// The depth of the scope that the last section extends.
     pub fn scope_depth(&self) -> usize {
         self.section.map_or(0, |section| section.start)
+    }
+
+    /// The key of the scope that the last section extends.
+    pub fn scope_key(&self) -> &str {
+        self.key_to(self.scope_depth())
     }
 
     /// For a collection, the depth of the resource, group or subscription that holds it.

@@ -75,6 +75,8 @@ pub enum Kind {
 #[derive(Default)]
 pub struct Insight {
     pub access: Vec<String>,
+    /// A line for each rule that has judged the call.
+    pub policy: Vec<String>,
     pub routing: &'static str,
     pub body: Bytes,
 }

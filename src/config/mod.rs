@@ -3,6 +3,7 @@
 //! Each section's module holds the section as written and its checked form.
 
 pub mod access_keys;
+pub mod activity_log;
 pub mod auth;
 pub mod credentials;
 pub mod deployments;
@@ -73,6 +74,7 @@ pub struct Config {
     pub regions: Vec<locations::Region>,
     pub registry: registry::Registry,
     pub deployments: deployments::Deployments,
+    pub activity_log: activity_log::ActivityLog,
     pub dev: dev::Dev,
 }
 
@@ -92,6 +94,7 @@ struct File {
     locations: Vec<locations::LocationEntry>,
     providers: Vec<registry::ProviderEntry>,
     deployments: deployments::DeploymentsSection,
+    activity_log: activity_log::ActivityLog,
     dev: Option<Spanned<dev::DevSection>>,
 }
 
@@ -163,6 +166,7 @@ impl File {
             limits: self.limits,
             throttle: self.throttle.check(context)?,
             deployments: self.deployments.check(context)?,
+            activity_log: self.activity_log,
             dev: dev::Dev::check(self.dev, &subscriptions, context)?,
             server,
             admin,

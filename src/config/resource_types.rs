@@ -1,5 +1,7 @@
 //! `types = [...]` of a provider.
 
+use std::collections::BTreeMap;
+
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -14,6 +16,7 @@ use super::{Checked, Problem};
 use crate::arm::name::{fold, is_type_name, keyword_enum};
 use crate::arm::version::Versions;
 use crate::arm::{ArmError, ArmPath, Code, Location};
+use crate::policy::{Aliases, Step, steps_of};
 
 #[derive(Clone, Debug)]
 pub struct ResourceType {
@@ -28,6 +31,9 @@ pub struct ResourceType {
     pub versions: Versions,
     pub locations: Vec<Location>,
     pub links: Vec<Link>,
+    /// For policy: the end of each one's name, and its path in a body.
+    pub aliases: Vec<(String, String)>,
+    pub alias_steps: Aliases,
     pub skus: Vec<Sku>,
     pub sample: Option<Sample>,
     pub sample_name: Option<SampleName>,
@@ -73,6 +79,8 @@ pub(super) struct TypeEntry {
     #[serde(default)]
     links: Vec<Link>,
     #[serde(default)]
+    aliases: BTreeMap<String, Spanned<String>>,
+    #[serde(default)]
     skus: Vec<SkuEntry>,
     sample: Option<Spanned<toml::Value>>,
     sample_name: Option<Spanned<String>>,
@@ -102,6 +110,8 @@ pub(super) fn check(entries: &[TypeEntry], endpoints: &[Endpoint], versions: &Ve
             deletion_policy: entry.deletion_policy,
             locations: endpoints.iter().map(|endpoint| endpoint.location.clone()).collect(),
             links: entry.links.clone(),
+            aliases: entry.aliases.iter().map(|(name, path)| (name.clone(), path.get_ref().clone())).collect(),
+            alias_steps: entry.aliases.iter().map(check_alias).collect::<Checked<_>>()?,
             skus: skus::check(&entry.skus, Reach { endpoints: &endpoints, api_versions: &versions.all })?,
             sample: entry.sample.as_ref().map(check_sample).transpose()?,
             sample_name: entry.sample_name.as_ref().map(sample::check_name).transpose()?,
@@ -110,6 +120,16 @@ pub(super) fn check(entries: &[TypeEntry], endpoints: &[Endpoint], versions: &Ve
         });
     }
     Ok(types)
+}
+
+fn check_alias((name, path): (&String, &Spanned<String>)) -> Checked<(String, Vec<Step>)> {
+    let ends_alike = name.ends_with("[*]") == path.get_ref().ends_with("[*]");
+    let steps = steps_of(name).and(steps_of(path.get_ref())).filter(|_| ends_alike);
+    let remedy = "write it like \"ports[*]\" = \"properties.network.ports[*]\"";
+    Ok((
+        fold(name),
+        steps.ok_or_else(|| Problem::at(path, format!("the alias '{name}' or its path is not valid"), remedy))?,
+    ))
 }
 
 /// `lineage` is a type, and then those that it is nested in.

@@ -7,15 +7,21 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer, de};
 use url::Url;
 
-/// Keeps every sum of deadlines far from overflow.
-const MAX_DURATION: Duration = Duration::from_secs(30 * 24 * 3600);
-
 pub fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    duration_within(deserializer, 30)
+}
+
+/// For how long something is kept.
+pub fn long_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    duration_within(deserializer, 3660)
+}
+
+fn duration_within<'de, D: Deserializer<'de>>(deserializer: D, days: u64) -> Result<Duration, D::Error> {
     let remedy = "write a number and a unit, such as \"500ms\", \"60s\" or \"5m\"";
     let text = text_or_number(deserializer)?;
     match humantime::parse_duration(text.trim().to_ascii_lowercase().as_str()) {
-        Ok(span) if span.is_zero() || span > MAX_DURATION => {
-            Err(de::Error::custom(format!("'{text}' is out of range; use more than zero and at most 30 days")))
+        Ok(span) if span.is_zero() || span > Duration::from_secs(days * 24 * 3600) => {
+            Err(de::Error::custom(format!("'{text}' is out of range; use more than zero and at most {days} days")))
         }
         Ok(span) => Ok(span),
         Err(_) => Err(de::Error::custom(format!("'{text}' is not a duration; {remedy}"))),

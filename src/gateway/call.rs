@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::HeaderValue;
+use uuid::Uuid;
 
 use super::door::{Nested, Work};
 use super::exchange::Exchange;
@@ -12,8 +13,10 @@ use crate::access::{Need, Rights};
 use crate::arm::action::Verb;
 use crate::arm::envelope::{check_depth, invalid_content};
 use crate::arm::grants::Grants;
+use crate::arm::hierarchy::Ancestors;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::auth::Caller;
+use crate::store::hierarchy::TenantView;
 use crate::store::subscriptions::{self, SubscriptionView};
 use crate::upstream::Bounds;
 use crate::upstream::body::{Allowance, BodyError};
@@ -26,10 +29,12 @@ pub struct Call {
     pub caller: Arc<Caller>,
     /// The subscription in the path, if it exists.
     pub subscription: Option<Arc<SubscriptionView>>,
-    /// For a path outside any subscription: the grants at the root of the caller's tenant, if that is known.
-    pub root_grants: Option<Arc<Grants>>,
+    /// For a path outside any subscription: the caller's tenant, if that is known.
+    pub tenant: Option<Arc<TenantView>>,
     /// Empty until the call has been admitted.
     pub body: Bytes,
+    /// Whether policy has replaced the body, so that the request's headers no longer describe it.
+    pub is_body_replaced: bool,
     /// Present if it came through the door to finish something, for which the caller's roles were judged earlier.
     pub work: Option<Box<Work>>,
     pub nested: Option<Arc<Nested>>,
@@ -37,12 +42,31 @@ pub struct Call {
 
 impl Call {
     pub fn rights(&self) -> Rights<'_> {
-        self.rights_from(self.subscription.as_ref().map(|view| &view.grants).or(self.root_grants.as_deref()))
+        match &self.subscription {
+            Some(view) => self.rights_from(Some(&view.grants)),
+            None => self.rights_in_tenant(self.tenant.as_deref()),
+        }
+    }
+
+    /// The caller's roles at the root and at management groups.
+    pub fn rights_in_tenant<'a>(&'a self, tenant: Option<&'a TenantView>) -> Rights<'a> {
+        Rights { hierarchy: tenant.map(|view| &view.hierarchy), ..self.rights_from(tenant.map(|view| &view.grants)) }
+    }
+
+    /// Those of the subscription or the management group in the path.
+    pub fn ancestors(&self) -> Ancestors {
+        let in_tenant = || self.tenant.as_ref().map(|view| view.hierarchy.ancestors(self.path.owner_key()));
+        self.subscription.as_ref().map(|view| view.ancestors.clone()).or_else(in_tenant).unwrap_or_default()
+    }
+
+    /// The subscription in the path, or else the caller's tenant.
+    pub fn owner(&self) -> Uuid {
+        self.path.subscription().unwrap_or(self.caller.tenant)
     }
 
     /// The caller's roles in another subscription of their tenant, given the store's grants there.
     pub fn rights_from<'a>(&'a self, stored: Option<&'a Grants>) -> Rights<'a> {
-        Rights { caller: &self.caller, sources: [Some(&self.gateway.grants), stored] }
+        Rights { caller: &self.caller, sources: [Some(&self.gateway.grants), stored], hierarchy: None }
     }
 
     /// Why the caller may not do `action` at an id, which may lie anywhere. Nothing is allowed in another tenant.
@@ -50,17 +74,17 @@ impl Call {
         let (store, tenant) = (&self.gateway.store, self.caller.tenant);
         let denial = |rights: Rights<'_>| rights.require(Need::Action, action, id).err();
         let Some(subscription) = id.subscription() else {
-            return Ok(denial(self.rights_from(store.tenant(tenant).await?.as_deref())));
+            return Ok(denial(self.rights_in_tenant(store.tenant(tenant).await?.as_deref())));
         };
         Ok(match store.subscription(subscription).await?.filter(|view| view.record.subscription.tenant == tenant) {
             Some(view) => denial(self.rights_from(Some(&view.grants))),
-            None => denial(Rights { caller: &self.caller, sources: [None; 2] }),
+            None => denial(Rights { caller: &self.caller, sources: [None; 2], hierarchy: None }),
         })
     }
 
     /// Whose share of memory and of an endpoint's calls this one uses.
     pub fn party(&self) -> Party {
-        Party::of(self.path.subscription().unwrap_or(self.caller.tenant))
+        Party::of(self.owner())
     }
 
     pub fn bounds(&self) -> Bounds<'_> {
@@ -99,6 +123,9 @@ impl Call {
     }
 
     pub fn decoded_body(&self) -> Result<Bytes, ArmError> {
+        if self.is_body_replaced {
+            return Ok(self.body.clone());
+        }
         let max_size = self.gateway.config.limits.max_decompressed();
         self.allowance(max_size).decode(&self.head.headers, &self.body).map_err(|error| match error {
             BodyError::TooLarge => Code::RequestContentTooLarge

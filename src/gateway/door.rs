@@ -17,6 +17,7 @@ use super::Gateway;
 use super::on_behalf::OnBehalf;
 use super::providers::Site;
 use crate::arm::{ArmError, ArmPath, Location};
+use crate::audit::records::Records;
 use crate::auth::Caller;
 use crate::store::deployments::Parent;
 use crate::store::groups::Busy;
@@ -87,6 +88,8 @@ pub enum Work {
     Tags {
         location: Location,
         send_by: Option<Instant>,
+        /// Those of the caller's request, which starts and ends with this call.
+        records: Option<Arc<Records>>,
     },
     Move(Box<MoveAt>),
 }

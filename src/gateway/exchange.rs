@@ -20,6 +20,7 @@ use super::providers::Site;
 use crate::arm::clock::Timestamp;
 use crate::arm::header::{CORRELATION_ID, FORWARDED_FOR, JSON, text_value};
 use crate::arm::query::Query;
+use crate::audit::records::Records;
 use crate::auth::Caller;
 use crate::capture::Insight;
 use crate::config::server::Server;
@@ -65,6 +66,8 @@ pub struct Notes {
     pub action: Option<String>,
     /// For the audit record: what the path does not tell.
     pub details: Vec<String>,
+    /// For the activity log, until they are committed.
+    pub records: Option<Arc<Records>>,
     /// Whether the resource that was written is still on its way to its state.
     pub is_provisioning: bool,
     pub balance: Option<Balance>,

@@ -1,5 +1,6 @@
 //! What calls and jobs share: the configuration in force, the call, and the door's interface.
 
+mod activity;
 pub mod as_caller;
 pub mod call;
 pub mod cloud;

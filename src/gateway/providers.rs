@@ -71,7 +71,8 @@ impl Providers {
         self.0.get(namespace_key)
     }
 
-    /// The namespaces that the gateway answers itself. The file may give `Microsoft.Features` to a provider.
+    /// The namespaces that the gateway answers itself. The file may give `Microsoft.Features` and `Microsoft.Management`
+    /// to a provider.
     pub fn built_in(&self) -> impl Iterator<Item = &'static BuiltIn> {
         BUILT_IN.iter().filter(|own| self.get(own.key).is_none())
     }

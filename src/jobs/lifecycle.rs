@@ -1,7 +1,6 @@
 //! Changing a subscription, from the file or through the API, with all that follows from it.
 
-use super::notify;
-use super::settle::Intent;
+use super::{notify, settle};
 use crate::arm::ArmError;
 use crate::arm::path::subscription_key;
 use crate::arm::subscription::State;
@@ -23,8 +22,8 @@ pub(super) fn replace(
 ) -> Result<(), ArmError> {
     let id = record.subscription.id;
     if is_deletion(stored.as_ref(), &record) {
-        tx.empty_subscription(id)?;
-        tx.remove_jobs_beneath::<Intent>(&subscription_key(id))?;
+        tx.empty_subscription(record.subscription.tenant, id)?;
+        settle::abandon_all(tx, &subscription_key(id))?;
         notify::owe_deletion(gateway, &mut record);
     }
     notify::schedule(tx, gateway, &mut record)?;

@@ -6,6 +6,7 @@ pub mod ask;
 pub mod declared;
 pub mod delete_group;
 pub mod deploy;
+pub mod follow_write;
 mod lease;
 pub mod lifecycle;
 pub mod move_resources;
@@ -14,6 +15,7 @@ pub mod operation;
 pub mod remove_assignments;
 mod runner;
 pub mod settle;
+mod sweep;
 
 use std::time::Duration;
 
@@ -34,13 +36,14 @@ use crate::store::Store;
 use crate::store::deployments::Run;
 use crate::store::jobs::{Job, JobState, Lease};
 
-pub const KINDS: [&str; 7] = [
+pub const KINDS: [&str; 8] = [
     settle::Intent::KIND,
     settle::Recheck::KIND,
     notify::Notice::KIND,
     delete_group::Deletion::KIND,
     move_resources::Move::KIND,
     remove_assignments::Removal::KIND,
+    follow_write::FollowedWrite::KIND,
     Run::KIND,
 ];
 
@@ -58,6 +61,7 @@ async fn step(current: &Current, job: &Job) -> NextStep {
         delete_group::Deletion::KIND => delete_group::step(gateway, job).await,
         move_resources::Move::KIND => move_resources::step(gateway, job).await,
         remove_assignments::Removal::KIND => remove_assignments::step(gateway, job).await,
+        follow_write::FollowedWrite::KIND => follow_write::step(gateway, job).await,
         Run::KIND => deploy::step(current, job).await,
         kind => Err(ArmError::internal(format_args!("this version does not know jobs of the kind '{kind}'"))),
     }

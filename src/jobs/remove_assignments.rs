@@ -1,4 +1,4 @@
-//! Taking role assignments off a resource that is not in the index, once it is deleted.
+//! Taking role and policy assignments off a resource that is not in the index, once it is deleted.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use super::absence::{self, Look, Verdict};
 use super::ask::Ask;
 use super::{NextStep, doubt_after_sending, holding, require_lease, save, unhurried};
 use crate::arm::clock::Timestamp;
-use crate::arm::path::GROUP_DEPTH;
+use crate::arm::path::{GROUP_DEPTH, is_within};
 use crate::arm::query::Query;
 use crate::arm::{ArmError, ArmPath, Location, version};
 use crate::gateway::Gateway;
@@ -191,7 +191,8 @@ fn finish_all(tx: &mut Tx<'_>, resource: &ArmPath) -> Result<(), ArmError> {
 }
 
 fn has_assignments(call: &Call) -> bool {
-    call.subscription.as_ref().is_some_and(|view| view.grants.any_within(call.path.key()))
+    let (Some(view), key) = (&call.subscription, call.path.key()) else { return false };
+    view.grants.any_within(key) || view.policy_scopes.iter().any(|scope| is_within(scope, key))
 }
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {

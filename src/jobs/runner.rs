@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 
-use super::{backoff, step, while_leased};
+use super::{backoff, step, sweep, while_leased};
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::gateway::Current;
@@ -19,26 +19,26 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Bounds how often a burst of changes makes the runner look.
 const MIN_PAUSE: Duration = Duration::from_millis(5);
-const SWEEP_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Once `draining`, it ends with the steps that are under way, and leaves the rest to other replicas.
 pub async fn run(current: Current) {
+    tokio::select! {
+        () = run_jobs(&current) => {}
+        () = sweep::forever(&current) => {}
+    }
+}
+
+async fn run_jobs(current: &Current) {
     let (mut running, draining) = (JoinSet::new(), current.load().draining.clone());
-    let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
     let store = current.load().store.clone();
     while !draining.is_cancelled() {
-        let pause = start_due_jobs(&current, &mut running).await.unwrap_or(POLL_INTERVAL);
+        let pause = start_due_jobs(current, &mut running).await.unwrap_or(POLL_INTERVAL);
         tokio::time::sleep(MIN_PAUSE).await;
         tokio::select! {
             () = tokio::time::sleep(pause.min(POLL_INTERVAL)) => {}
             () = store.jobs_changed() => {}
             () = draining.cancelled() => {}
             Some(_) = running.join_next() => {}
-            _ = sweeps.tick() => {
-                if let Ok(true) = store.write(|tx| Ok(tx.remove_some_expired()?)).await {
-                    sweeps.reset_immediately();
-                }
-            }
         }
     }
     while running.join_next().await.is_some() {}

@@ -4,6 +4,7 @@ use super::authorise::Authorised;
 use crate::arm::ArmError;
 use crate::arm::action::Verb;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH};
+use crate::enforcement;
 use crate::gateway::call::Call;
 use crate::gateway::door::{MoveAt, Work};
 use crate::store::{require_storable, subscriptions};
@@ -54,5 +55,6 @@ async fn admit_move(call: &Call, part: &MoveAt) -> Result<(), ArmError> {
     target.record.subscription.permit(Verb::Put)?;
     target.locks.permit(Verb::Put, &part.target)?;
     let is_removable = |key: &str| part.removable_locks.as_ref().is_none_or(|removable| removable.contains(key));
-    call.view()?.locks.permit_move(&part.resources, &part.target, is_removable)
+    call.view()?.locks.permit_move(&part.resources, &part.target, is_removable)?;
+    enforcement::judge_move_again(call, &part.resources, &part.target).await
 }

@@ -60,12 +60,22 @@ pub async fn authenticate(Parsed { received, verb, path }: Parsed) -> Result<Aut
         notes.caller = caller.as_ref().ok().map(Arc::clone);
     }
     let caller = refreshed.and(caller)?;
-    let root_grants = match path.subscription() {
+    let tenant = match path.subscription() {
         Some(_) => None,
         None => Box::pin(gateway.store.tenant(caller.tenant)).await?,
     };
-    let call =
-        Call { caller, subscription: subscription?, root_grants, exchange, path, verb, body, work: None, nested: None };
+    let call = Call {
+        caller,
+        subscription: subscription?,
+        tenant,
+        exchange,
+        path,
+        verb,
+        body,
+        is_body_replaced: false,
+        work: None,
+        nested: None,
+    };
     Ok(Authenticated { call: Box::new(call), body: unread })
 }
 

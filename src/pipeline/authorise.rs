@@ -2,6 +2,7 @@
 
 use hyper::body::Incoming;
 
+use super::activity;
 use super::authenticate::Authenticated;
 use super::charge_caller::Metered;
 use crate::access::Need;
@@ -45,7 +46,7 @@ async fn reconsider(call: &mut Call, action: &str) -> Result<Answerer, ArmError>
     store.refresh(Currency::LatestIfReachable, call.started).await?;
     match call.path.subscription() {
         Some(id) => call.subscription = store.subscription(id).await?,
-        None => call.root_grants = store.tenant(call.caller.tenant).await?,
+        None => call.tenant = store.tenant(call.caller.tenant).await?,
     }
     decide(call, action).await
 }
@@ -53,15 +54,21 @@ async fn reconsider(call: &mut Call, action: &str) -> Result<Answerer, ArmError>
 async fn decide(call: &Call, action: &str) -> Result<Answerer, ArmError> {
     // Its roles were judged when the work began.
     if call.work.is_some() {
+        activity::begin(call, action);
+        activity::note_grant(call);
         return call.view().map(|_| Answerer::Provider);
     }
     check_tenant(call)?;
+    activity::begin(call, action);
     let (answerer, need) = classify(call).await?;
     if !matches!(answerer, Answerer::Poll(_)) {
         call.path.check_kinds()?;
     }
     call.explain(|insight| insight.access = call.rights().explain(need, action, &call.path));
     call.rights().require(need, action, &call.path)?;
+    if need == Need::Action {
+        activity::note_grant(call);
+    }
     Ok(answerer)
 }
 
@@ -73,7 +80,7 @@ fn check_tenant(call: &Call) -> Result<(), ArmError> {
         (Some(_), Some(view)) => {
             format!("the subscription belongs to the tenant '{}'", view.record.subscription.tenant)
         }
-        (None, _) if call.root_grants.is_some() => return Ok(()),
+        (None, _) if call.tenant.is_some() => return Ok(()),
         (None, _) => "that tenant has no subscription here".to_owned(),
     };
     Err(Code::InvalidAuthenticationTokenTenant
@@ -104,16 +111,16 @@ async fn classify(call: &Call) -> Result<(Answerer, Need), ArmError> {
 /// A provider's operations, and whether a name is free, belong to no subscription. Hardly anyone has a role at `/`.
 fn is_discovery(call: &Call) -> bool {
     let (path, verb) = (&call.path, call.verb);
+    if path.folded(0) != "providers" {
+        return false;
+    }
     let last = path.folded(path.depth().saturating_sub(1));
     let is_of_region = path.depth() == 5 && path.folded(2) == "locations";
-    path.folded(0) == "providers"
-        && match verb {
-            Verb::Read => path.depth() == 3 && last == "operations",
-            Verb::Post => {
-                (path.depth() == 3 || is_of_region) && last.starts_with("check") && last.contains("availability")
-            }
-            _ => false,
-        }
+    match verb {
+        Verb::Read => path.depth() == 3 && last == "operations",
+        Verb::Post => (path.depth() == 3 || is_of_region) && last.starts_with("check") && last.contains("availability"),
+        _ => false,
+    }
 }
 
 async fn find_ticket(call: &Call) -> Result<Option<Ticket>, ArmError> {

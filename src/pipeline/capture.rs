@@ -36,6 +36,7 @@ pub fn keep(exchange: &Exchange, notes: &Notes, status: StatusCode, outcome: Opt
         "clientIp": exchange.client.ip,
         "action": notes.action,
         "access": insight.access,
+        "policy": insight.policy,
         "throttle": throttle,
         "routing": insight.routing,
         "request": view.message(&head.headers, &insight.body, shows_body),

@@ -9,7 +9,7 @@ use tokio::task::{JoinError, JoinHandle};
 use tower::{Layer, Service, layer::layer_fn};
 
 use super::observe::Received;
-use super::record;
+use super::{activity, record};
 use crate::arm::ArmError;
 use crate::upstream::Reply;
 
@@ -40,7 +40,13 @@ where
             return Either::Left(self.0.call(request));
         }
         let (exchange, tasks) = (Arc::clone(&request.exchange), request.exchange.gateway.tasks.clone());
-        let writing = self.0.call(request).inspect(move |outcome| record::outcome(&exchange, Some(outcome)));
+        let answering = self.0.call(request);
+        let writing = async move {
+            let outcome = answering.await;
+            activity::commit_the_rest(&exchange, &outcome).await;
+            record::outcome(&exchange, Some(&outcome));
+            outcome
+        };
         Either::Right(tasks.spawn(writing).map(|joined| joined.map_err(ArmError::internal)?))
     }
 }

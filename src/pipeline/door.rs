@@ -10,7 +10,7 @@ use super::authorise::authorise;
 use super::charge_caller::Metered;
 use super::charge_everyone::charge_everyone;
 use super::dispatch::dispatch;
-use super::record;
+use super::{activity, record};
 use crate::arm::ArmError;
 use crate::arm::action::Verb;
 use crate::gateway::Gateway;
@@ -76,7 +76,7 @@ async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmE
         return Err(refuse_body(BodyError::TooLarge, max_size));
     }
     store.refresh(Currency::Latest, exchange.started).await?;
-    let (subscription, root_grants) = match own.path.subscription() {
+    let (subscription, tenant) = match own.path.subscription() {
         Some(id) => (store.subscription(id).await?, None),
         None => (None, store.tenant(caller.tenant).await?),
     };
@@ -85,11 +85,12 @@ async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmE
         path: own.path.clone(),
         verb: Verb::of(&own.method)?,
         body: own.body.clone(),
+        is_body_replaced: false,
         work,
         nested,
         caller,
         subscription,
-        root_grants,
+        tenant,
     };
     let request = Metered::free_of_charge(Authenticated { call: Box::new(call), body: None });
     let request = authorise(request).await?;
@@ -100,6 +101,7 @@ async fn judge(exchange: &Arc<Exchange>, own: &OwnCall) -> Result<Admitted, ArmE
 
 async fn answer(exchange: Arc<Exchange>, judged: Result<Admitted, ArmError>) -> Answered {
     let outcome = async { dispatch(judged?).await }.await;
+    activity::commit_the_rest(&exchange, &outcome).await;
     record::own_outcome(&exchange, &outcome);
     let mut notes = exchange.notes();
     Answered { outcome, delivery: notes.delivery, intent: notes.intent.take(), site: notes.site.take() }

@@ -3,6 +3,7 @@
 //! Each step takes the type that the one before it made, so none can be skipped or reordered. The gateway's own
 //! calls enter through `door`.
 
+mod activity;
 mod admit;
 mod authenticate;
 mod authorise;
@@ -51,6 +52,7 @@ pub fn stack(gateway: Current, issuer: Option<Arc<dyn OpenRoutes>>) -> impl Hand
         .layer(step(charge_everyone::charge_everyone))
         // Subscription state and locks.
         .layer(step(admit::admit))
+        // Then policy, which needs the body.
         // Unless it is signed, the body is read last, so that only admitted callers can make the gateway hold one.
         .service(service_fn(dispatch::dispatch))
 }

@@ -1,11 +1,14 @@
 //! Calls through the door that finish a caller's work. The index says where they go, whatever has become of the
 //! type in the registry, and their links are nobody's to poll.
 
+use std::sync::Arc;
+
 use super::{forward, tracked};
 use crate::arm::envelope::Envelope;
 use crate::arm::{ArmError, tags, version};
 use crate::gateway::call::Call;
 use crate::gateway::door::{MoveAt, Work};
+use crate::jobs::follow_write;
 use crate::jobs::settle::{Change, Write};
 use crate::store::jobs::LEASE;
 use crate::upstream::{Failure, Reply};
@@ -21,7 +24,12 @@ pub async fn send(call: &Call, work: &Work) -> Result<Reply, ArmError> {
             Envelope::parse(&call.body)?.get("tags")?.as_ref().map(tags::as_text),
         ),
     };
+    let mut records = call.records();
+    if let (Some(own), Work::Tags { records: Some(callers), .. }) = (&mut records, work) {
+        Arc::make_mut(own).include(callers);
+    }
     let write = Write {
+        records,
         resource: call.path.clone(),
         change,
         location,
@@ -36,7 +44,10 @@ pub async fn send(call: &Call, work: &Work) -> Result<Reply, ArmError> {
 async fn send_move(call: &Call, part: &MoveAt) -> Result<Reply, ArmError> {
     let site = call.gateway.providers.site(&part.namespace_key, &part.location)?;
     call.notes().details.push(format!("asked of {}", site.label()));
-    let is_stalled = call.started.elapsed() >= LEASE;
-    let outcome = if is_stalled { Err(Failure::stalled()) } else { forward::send(call, site).await };
-    outcome.map_err(|failure| failure.explain(&site.label()))
+    let sending = async {
+        let is_stalled = call.started.elapsed() >= LEASE;
+        let outcome = if is_stalled { Err(Failure::stalled()) } else { forward::send(call, site).await };
+        outcome.map_err(|failure| failure.explain(&site.label()))
+    };
+    follow_write::around(call, site, sending).await
 }

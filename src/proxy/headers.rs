@@ -19,6 +19,11 @@ use crate::upstream::body::Coding;
 
 pub fn for_call(call: &Call, provider: &Provider, referer: &HeaderValue) -> HeaderMap {
     let mut headers = for_provider(call, &call.caller, provider, referer);
+    if call.is_body_replaced {
+        ["content-encoding", "content-md5", "content-digest", "digest"]
+            .into_iter()
+            .for_each(|name| drop(headers.remove(name)));
+    }
     if provider.first_party {
         if let Some(view) = &call.subscription {
             headers.insert(HOME_TENANT_ID, view.tenant_header.clone());

@@ -21,7 +21,7 @@ use crate::arm::operation::Progress;
 use crate::arm::{ArmError, reply, version};
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
-use crate::jobs::{lifecycle, notify, remove_assignments, settle};
+use crate::jobs::{follow_write, lifecycle, notify, remove_assignments, settle};
 use crate::store::Tx;
 use crate::store::expiring::Ticket;
 use crate::store::subscriptions::SubscriptionRecord;
@@ -64,6 +64,11 @@ pub async fn handle(call: &Call) -> Result<Reply, ArmError> {
     }
 }
 
+/// Where a call to an untracked resource will go.
+pub async fn site_of<'a>(call: &'a Call, provider: &'a Hosted) -> Result<Option<&'a Arc<Site>>, ArmError> {
+    Ok(if let Destination::Site(site) = route::choose(call, provider).await? { Some(site) } else { None })
+}
+
 /// A GET of a polling link goes to the endpoint that gave it out.
 pub async fn poll(call: &Call, ticket: &Ticket) -> Result<Reply, ArmError> {
     route::because(call, "A polling link goes to the endpoint that gave it out.");
@@ -92,13 +97,15 @@ async fn relay(call: &Call, site: &Arc<Site>, job: Option<&str>) -> Result<Reply
     if on_resource == Some(Verb::Put) {
         remove_assignments::look_before_put(call).await?;
     }
-    let sending = forward::send(call, site);
-    let outcome = if on_resource == Some(Verb::Delete) {
-        remove_assignments::around(call, site, sending).await?
-    } else {
-        sending.await
+    let sending = async {
+        let sending = forward::send(call, site);
+        let outcome = match on_resource {
+            Some(Verb::Delete) => remove_assignments::around(call, site, sending).await?,
+            _ => sending.await,
+        };
+        outcome.map_err(|failure| failure.explain(&site.label()))
     };
-    let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;
+    let reply = follow_write::around(call, site, sending).await?;
     let reply = if lacks_head(call, &reply) { ask_by_get(call, site).await? } else { reply };
     if on_resource == Some(Verb::Put) && reply.status() == StatusCode::CREATED {
         remove_assignments::notice_creation(call).await?;

@@ -40,6 +40,7 @@ pub async fn write(
         api_version: api_version.to_owned(),
         on_behalf: call.on_behalf(),
         work: None,
+        records: call.records(),
     };
     match send(call, write).await? {
         Sent { reply, under: Some((site, job)) } => links::publish(call, &site, reply, Some(&job)).await,
@@ -58,6 +59,7 @@ pub async fn send(call: &Call, write: Write) -> Result<Sent, ArmError> {
     let Some(mut pending) = write.begin(&call.gateway).await? else {
         return Ok(Sent { reply: reply::empty(StatusCode::NO_CONTENT), under: None });
     };
+    call.forget_records();
     let (site, job) = (pending.site.clone(), pending.job_id().to_owned());
     call.notes().intent = call.is_own().then(|| job.clone());
     let outcome = match call.work.as_deref() {

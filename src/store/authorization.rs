@@ -1,4 +1,5 @@
-//! Custom roles, and what is attached to a scope: role assignments and locks.
+//! Custom roles, and what is attached to a scope: role assignments, locks, and policy assignments and
+//! exemptions.
 //!
 //! An attachment's key lies beneath that of its scope, so one range of keys goes when the scope does.
 
@@ -9,10 +10,13 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::change::Change;
+use super::hierarchy::{stored_key, tenant_key};
+use super::policy::PolicyObject;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
-use crate::arm::grants::Grants;
+use crate::arm::grants::{Grant, Grants};
+use crate::arm::hierarchy::Ancestors;
 use crate::arm::lock::{Lock, Locks};
 use crate::arm::name::fold;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, SUBSCRIPTION_DEPTH, subscription_key};
@@ -22,6 +26,7 @@ use crate::arm::role::Role;
 pub enum Attachment {
     Assignment(Assignment),
     Lock(Lock),
+    Policy(PolicyObject),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,12 +57,18 @@ pub struct CustomRole {
 impl Attachment {
     pub fn id(&self) -> &ArmPath {
         match self {
-            Self::Assignment(Assignment { id, .. }) | Self::Lock(Lock { id, .. }) => id,
+            Self::Assignment(Assignment { id, .. })
+            | Self::Lock(Lock { id, .. })
+            | Self::Policy(PolicyObject { id, .. }) => id,
         }
     }
 
     pub(super) fn principal_key(&self) -> String {
         if let Self::Assignment(assignment) = self { fold(&assignment.principal) } else { String::new() }
+    }
+
+    pub fn into_policy(self) -> Option<PolicyObject> {
+        if let Self::Policy(object) = self { Some(object) } else { None }
     }
 
     pub fn into_assignment(self) -> Option<Assignment> {
@@ -71,17 +82,8 @@ impl Assignment {
     }
 }
 
-/// Each tenant has a root of its own.
-fn root_key(tenant: Uuid) -> String {
-    format!("/tenants/{tenant}")
-}
-
 fn key_of(tenant: Uuid, id: &ArmPath) -> String {
-    if id.subscription().is_some() { id.key().to_owned() } else { root_key(tenant) + id.key() }
-}
-
-fn change_to(id: &ArmPath) -> Change {
-    id.subscription().map_or(Change::Roles, Change::Subscription)
+    stored_key(tenant, id.key())
 }
 
 impl Tx<'_> {
@@ -93,8 +95,9 @@ impl Tx<'_> {
         let role = match attachment {
             Attachment::Assignment(assignment) => format!("{tenant}/{}", assignment.role),
             Attachment::Lock(_) => String::new(),
+            Attachment::Policy(object) => key_of(tenant, object.uses.first().unwrap_or(&object.id)),
         };
-        self.changes.push(change_to(attachment.id()));
+        self.changes.push(Change::to_rights_at(attachment.id()));
         self.execute(
             "INSERT INTO attachments (key, role, principal, doc) VALUES (?1, ?2, ?3, ?4)
              ON CONFLICT (key) DO UPDATE SET role = ?2, doc = ?4",
@@ -103,7 +106,7 @@ impl Tx<'_> {
     }
 
     pub fn detach(&mut self, tenant: Uuid, id: &ArmPath) -> Result<(), StoreError> {
-        self.changes.push(change_to(id));
+        self.changes.push(Change::to_rights_at(id));
         self.execute("DELETE FROM attachments WHERE key = ?1", params![key_of(tenant, id)])
     }
 
@@ -114,7 +117,7 @@ impl Tx<'_> {
             "DELETE FROM attachments WHERE key > ?1 AND key < ?2 RETURNING key",
             params![keys.after, keys.before],
         )? {
-            self.changes.push(change_to(scope));
+            self.changes.push(Change::to_rights_at(scope));
         }
         Ok(())
     }
@@ -165,25 +168,26 @@ impl Tx<'_> {
         self.exists("SELECT key FROM attachments WHERE key > ?1 AND key < ?2 LIMIT 1", params![keys.after, keys.before])
     }
 
-    fn attachments(&mut self, scope: &str) -> Result<Vec<Attachment>, StoreError> {
+    pub(super) fn attachments(&mut self, scope: &str) -> Result<Vec<Attachment>, StoreError> {
         let keys = Beneath::scope(scope);
         self.docs("SELECT doc FROM attachments WHERE key > ?1 AND key < ?2", params![keys.after, keys.before])
     }
 
     pub fn count_attachments(&mut self, tenant: Uuid, subscription: Option<Uuid>) -> Result<usize, StoreError> {
-        let keys = Beneath::scope(&subscription.map_or_else(|| root_key(tenant), subscription_key));
+        let keys = Beneath::scope(&subscription.map_or_else(|| tenant_key(tenant, ""), subscription_key));
         self.count("SELECT COUNT(*) FROM attachments WHERE key > ?1 AND key < ?2", params![keys.after, keys.before])
     }
 
-    /// Those at the tenant's root, and all of one subscription.
+    /// All those of a subscription or a management group, by its key, and those that it inherits.
     pub fn attachments_in_force(
         &mut self,
         tenant: Uuid,
-        subscription: Option<Uuid>,
+        owner: &str,
+        ancestors: &Ancestors,
     ) -> Result<Vec<Attachment>, StoreError> {
-        let mut attachments = self.attachments(&root_key(tenant))?;
-        if let Some(id) = subscription {
-            attachments.extend(self.attachments(&subscription_key(id))?);
+        let mut attachments = self.attachments(&tenant_key(tenant, &format!("/providers/{AUTHORIZATION}")))?;
+        for key in ancestors.0.iter().rev().map(String::as_str).chain([owner]).filter(|key| !key.is_empty()) {
+            attachments.extend(self.attachments(&stored_key(tenant, key))?);
         }
         Ok(attachments)
     }
@@ -201,28 +205,25 @@ impl Tx<'_> {
         Ok(attachments.into_iter().filter_map(Attachment::into_assignment).collect())
     }
 
-    /// Those in force, in the form that requests are checked against.
-    pub fn grants_and_locks(
-        &mut self,
-        tenant: Uuid,
-        subscription: Option<Uuid>,
-    ) -> Result<(Grants, Locks), StoreError> {
-        let attachments = self.attachments_in_force(tenant, subscription)?;
-        self.sort_out(tenant, attachments)
-    }
-
-    /// Without those at the root.
+    /// Without those that it inherits.
     pub(super) fn own_grants(&mut self, tenant: Uuid, subscription: Uuid) -> Result<Grants, StoreError> {
         let attachments = self.attachments(&subscription_key(subscription))?;
-        Ok(self.sort_out(tenant, attachments)?.0)
+        Ok(self.grants_and_locks(tenant, attachments, None)?.0)
     }
 
-    fn sort_out(&mut self, tenant: Uuid, attachments: Vec<Attachment>) -> Result<(Grants, Locks), StoreError> {
+    /// In the form that requests are checked against. `heir` is the key of a subscription beneath their management groups.
+    pub(super) fn grants_and_locks(
+        &mut self,
+        tenant: Uuid,
+        attachments: Vec<Attachment>,
+        heir: Option<&str>,
+    ) -> Result<(Grants, Locks), StoreError> {
         let mut roles = HashMap::<Uuid, Arc<Role>>::default();
         let (mut grants, mut locks) = (Grants::default(), Locks::default());
         for attachment in attachments {
             match attachment {
                 Attachment::Lock(lock) => locks.add(lock),
+                Attachment::Policy(_) => {}
                 Attachment::Assignment(assignment) => {
                     if !roles.contains_key(&assignment.role) {
                         // A custom role keeps its meaning if a later release builds in a role with its GUID.
@@ -233,8 +234,13 @@ impl Tx<'_> {
                     if let Some(role) = roles.get(&assignment.role) {
                         let is_group =
                             assignment.principal_type.as_ref().is_some_and(|kind| kind.eq_ignore_ascii_case("Group"));
-                        let add = if is_group { Grants::add_for_group } else { Grants::add };
-                        add(&mut grants, &assignment.principal, assignment.scope_key(), Arc::clone(role));
+                        let (scope, heir) = (assignment.scope_key(), assignment.id.management_group().and(heir));
+                        let grant = Grant {
+                            subject: (!is_group).then(|| assignment.principal.as_str().into()),
+                            role: Arc::clone(role),
+                            inherited_from: heir.map(|_| scope.into()),
+                        };
+                        grants.insert(&assignment.principal, heir.unwrap_or(scope), grant);
                     }
                 }
             }

@@ -17,15 +17,19 @@ use super::Store;
 use super::change::{Change, regions_key};
 use super::expiring::Link;
 use super::groups::Group;
+use super::hierarchy::TenantView;
 use super::resources::Placement;
 use super::sql::{StoreError, Tx};
 use super::subscriptions::SubscriptionView;
-use crate::arm::grants::Grants;
+use crate::arm::path::subscription_key;
 use crate::arm::{ArmError, Location};
+use crate::policy::Policies;
 
 pub struct Caches {
     subscriptions: Cache<Uuid, Arc<SubscriptionView>>,
-    tenants: Cache<Uuid, Arc<Grants>>,
+    tenants: Cache<Uuid, Arc<TenantView>>,
+    /// By the stored key of a subscription or a management group.
+    policies: Cache<String, Arc<Policies>>,
     groups: Cache<String, Arc<Group>>,
     placements: Cache<String, Placement>,
     regions: Cache<String, Arc<[Location]>>,
@@ -40,6 +44,7 @@ impl Caches {
         Self {
             subscriptions: Cache::new(smaller),
             tenants: Cache::new(smaller),
+            policies: Cache::new(smaller),
             groups: Cache::new(smaller),
             placements: Cache::new(resources),
             regions: Cache::new(smaller),
@@ -51,11 +56,15 @@ impl Caches {
     pub fn forget(&self, changes: &[Change]) {
         for change in changes {
             match change {
-                Change::Subscription(id) => drop(self.subscriptions.remove(id)),
+                Change::Subscription(id) => {
+                    self.subscriptions.remove(id);
+                    self.policies.remove(&subscription_key(*id));
+                }
                 Change::Tenant(id) => drop(self.tenants.remove(id)),
                 Change::Roles => {
                     self.subscriptions.clear();
                     self.tenants.clear();
+                    self.policies.clear();
                 }
                 Change::Group(key) => drop(self.groups.remove(key)),
                 Change::Resource(key) => drop(self.placements.remove(key)),
@@ -65,6 +74,7 @@ impl Caches {
                 Change::Everything => {
                     self.subscriptions.clear();
                     self.tenants.clear();
+                    self.policies.clear();
                     self.groups.clear();
                     self.placements.clear();
                     self.regions.clear();
@@ -86,9 +96,19 @@ impl Store {
         self.caches.subscriptions.get(&id)
     }
 
-    /// The grants at the root of a tenant, or nothing if it has no subscription.
-    pub async fn tenant(&self, id: Uuid) -> Result<Option<Arc<Grants>>, ArmError> {
-        self.cached(&self.caches.tenants, &id, |tx, id| Ok(tx.root_grants(id)?.map(Arc::new))).await
+    /// Those that bind a subscription.
+    pub async fn policies(&self, view: &SubscriptionView) -> Result<Vec<Arc<Policies>>, ArmError> {
+        let (tenant, mut all) = (view.record.subscription.tenant, Vec::new());
+        for owner in &view.policy_owners {
+            let load = move |tx: &mut Tx<'_>, owner: String| Ok(Some(Arc::new(tx.policies(tenant, &owner)?)));
+            all.extend(self.cached(&self.caches.policies, owner, load).await?);
+        }
+        Ok(all)
+    }
+
+    /// Nothing if the tenant has no subscription.
+    pub async fn tenant(&self, id: Uuid) -> Result<Option<Arc<TenantView>>, ArmError> {
+        self.cached(&self.caches.tenants, &id, |tx, id| Ok(tx.tenant_view(id)?.map(Arc::new))).await
     }
 
     pub async fn group(&self, key: &str) -> Result<Option<Arc<Group>>, ArmError> {

@@ -3,16 +3,30 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::expiring::Outcome;
+use super::hierarchy::stored_key;
 use super::jobs::JobState;
 use super::sql::{Beneath, Reach, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::operation::Poll;
+use crate::arm::path::subscription_key;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::template::Mode;
 
+/// A deployment's id, whose keys are those in the store. One in a management group is stored with its tenant.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct DeploymentId {
+    path: ArmPath,
+    /// Its subscription, or else its tenant.
+    pub owner: Uuid,
+    key: String,
+    scope_key: String,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Deployment {
-    pub id: ArmPath,
+    pub id: DeploymentId,
     /// Tells it from earlier deployments of the same name. It is also the id of its job and of its polling link.
     pub run: Uuid,
     pub state: State,
@@ -38,14 +52,14 @@ pub enum State {
 /// The job of a deployment that has not ended.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Run {
-    pub deployment: ArmPath,
+    pub deployment: DeploymentId,
     /// Outermost first.
     pub ancestors: Vec<Parent>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Parent {
-    pub deployment: ArmPath,
+    pub deployment: DeploymentId,
     pub run: Uuid,
     /// The number of its operation that waits for the nested deployment.
     pub operation: u64,
@@ -100,6 +114,50 @@ pub enum Wait {
     /// With a path and a query.
     Link(Poll, String),
     ProvisioningState,
+}
+
+impl DeploymentId {
+    pub fn new(tenant: Uuid, path: ArmPath) -> Self {
+        let (key, scope_key) = (stored_key(tenant, path.key()), stored_key(tenant, path.scope_key()));
+        Self { owner: path.subscription().unwrap_or(tenant), path, key, scope_key }
+    }
+
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    pub fn scope_key(&self) -> &str {
+        &self.scope_key
+    }
+
+    /// The key of its subscription or its tenant.
+    pub fn owner_key(&self) -> String {
+        self.path.subscription().map_or_else(|| stored_key(self.owner, ""), subscription_key)
+    }
+}
+
+impl std::ops::Deref for DeploymentId {
+    type Target = ArmPath;
+
+    fn deref(&self) -> &ArmPath {
+        &self.path
+    }
+}
+
+impl From<DeploymentId> for String {
+    fn from(id: DeploymentId) -> Self {
+        if id.subscription().is_some() { id.id().to_owned() } else { id.owner_key() + id.id() }
+    }
+}
+
+impl TryFrom<String> for DeploymentId {
+    type Error = ArmError;
+
+    fn try_from(text: String) -> Result<Self, ArmError> {
+        let in_tenant = text.strip_prefix("/tenants/").and_then(|rest| rest.split_once('/'));
+        let (tenant, id) = in_tenant.unwrap_or(("", text.trim_start_matches('/')));
+        Ok(Self::new(tenant.parse().unwrap_or_default(), ArmPath::from_id(&format!("/{id}"))?))
+    }
 }
 
 impl Deployment {
@@ -185,7 +243,7 @@ impl Tx<'_> {
         self.execute(
             "INSERT INTO deployments (key, scope, position, doc) VALUES (?1, ?2, ?3, ?4)
              ON CONFLICT (key) DO UPDATE SET position = ?3, doc = ?4",
-            params![id.key(), id.key_to(id.scope_depth()), deployment.position(), to_doc(deployment)?],
+            params![id.key(), id.scope_key(), deployment.position(), to_doc(deployment)?],
         )
     }
 
@@ -195,12 +253,11 @@ impl Tx<'_> {
     }
 
     pub(super) fn remove_deployments_beneath(&mut self, scope: &str) -> Result<(), StoreError> {
-        let keys = Beneath::scope(scope);
-        self.remove_jobs_beneath::<Run>(scope)?;
-        ["deployments", "deployment_parts"].into_iter().try_for_each(|table| {
-            let delete = format!("DELETE FROM {table} WHERE key > ?1 AND key < ?2");
-            self.execute(delete, params![keys.after.as_str(), keys.before.as_str()])
-        })
+        for job in self.remove_jobs_beneath::<Run>(scope)? {
+            let canceled = Code::DeploymentCanceled.because("The deployment's scope was deleted.");
+            self.end_operation(job.lease.id.parse().map_err(StoreError::new)?, Outcome::of(Err(canceled)))?;
+        }
+        self.remove_beneath(&["deployments", "deployment_parts"], scope)
     }
 
     /// As text, since a large one is better parsed on another thread than the store's.

@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use uuid::Uuid;
 
 use super::sql::{Beneath, StoreError, Tx, params};
-use super::subscriptions::SubscriptionRecord;
+use super::subscriptions::{Source, SubscriptionRecord};
 use crate::arm::grants::Grants;
 use crate::arm::path::subscription_in;
+use crate::arm::subscription::{State, Subscription};
 use crate::arm::tags::Tags;
 
 pub struct Entry {
@@ -45,6 +46,22 @@ impl Tx<'_> {
             Ok(Entry { id: id.to_string(), tags: self.subscription_tags(id)?, record, grants })
         };
         records.into_iter().map(entry).collect()
+    }
+
+    /// A tenant's subscriptions that are neither retired nor deleted: all, or those among `ids`.
+    pub fn live_subscriptions(
+        &mut self,
+        tenant: Uuid,
+        ids: Option<&[String]>,
+    ) -> Result<Vec<Subscription>, StoreError> {
+        let rows = match ids {
+            Some(ids) => self.rows_with_any("SELECT doc FROM subscriptions WHERE id IN", ids)?,
+            None => self.query("SELECT doc FROM subscriptions WHERE tenant = ?1", params![tenant])?,
+        };
+        let records = rows.iter().map(|row| row.doc(0)).collect::<Result<Vec<SubscriptionRecord>, _>>()?;
+        let live =
+            records.into_iter().filter(|record| record.source != Source::Retired).map(|record| record.subscription);
+        Ok(live.filter(|own| own.tenant == tenant && own.state != State::Deleted).collect())
     }
 
     /// Those in which the store has a role assignment for one of these folded names.

@@ -7,6 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::activity::Event;
 use super::change::Change;
 use super::sql::{StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
@@ -39,13 +40,17 @@ pub struct Ticket {
     pub job: Option<String>,
 }
 
-/// An operation that the gateway runs itself: a group's deletion, or a move.
+/// An operation that the gateway runs itself: a group's deletion, a move or a deployment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct OwnOperation {
+    /// Outside any subscription, the tenant.
     pub subscription: Uuid,
     /// Those who asked for it, and so may poll it without further rights.
     pub callers: Vec<Uuid>,
     pub outcome: Option<Outcome>,
+    /// The keys of the records in the activity log that wait for its end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub activities: Vec<String>,
 }
 
 /// The answer that a synchronous call would have got.
@@ -60,6 +65,17 @@ impl Outcome {
         match result {
             Ok(status) => Self { status: status.as_u16(), error: None },
             Err(error) => Self { status: error.status.as_u16(), error: Some(error.envelope()) },
+        }
+    }
+}
+
+impl From<&Outcome> for Event {
+    fn from(outcome: &Outcome) -> Self {
+        let code = outcome.error.as_ref().and_then(|envelope| envelope["error"]["code"].as_str());
+        Self {
+            status_code: Some(outcome.status),
+            error: code.map(str::to_owned),
+            ..Self::ending(outcome.error.is_none())
         }
     }
 }
@@ -100,18 +116,30 @@ impl Tx<'_> {
 
     /// Starts an operation, or lets one more caller poll it.
     pub fn join_operation(&mut self, id: Uuid, subscription: Uuid, caller: Uuid) -> Result<(), StoreError> {
-        let mut callers = self.own_operation(id)?.map(|operation| operation.callers).unwrap_or_default();
+        let earlier = self.own_operation(id)?.map(|operation| (operation.callers, operation.activities));
+        let (mut callers, activities) = earlier.unwrap_or_default();
         if !callers.contains(&caller) && callers.len() < MAX_TICKETS {
             callers.push(caller);
         }
-        self.put_operation(id, &OwnOperation { subscription, callers, outcome: None })
+        self.put_operation(id, &OwnOperation { subscription, callers, outcome: None, activities })
+    }
+
+    /// Has the operation's end added to these records.
+    pub fn await_operation(&mut self, id: Uuid, starts: Vec<String>) -> Result<(), StoreError> {
+        match self.own_operation(id)? {
+            Some(OwnOperation { outcome: Some(outcome), .. }) => self.add_event(&starts, &Event::from(&outcome)),
+            Some(mut operation) if operation.activities.len() < MAX_TICKETS => {
+                operation.activities.extend(starts);
+                self.put_operation(id, &operation)
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn end_operation(&mut self, id: Uuid, outcome: Outcome) -> Result<(), StoreError> {
-        match self.own_operation(id)? {
-            Some(operation) => self.put_operation(id, &OwnOperation { outcome: Some(outcome), ..operation }),
-            None => Ok(()),
-        }
+        let Some(operation) = self.own_operation(id)? else { return Ok(()) };
+        self.add_event(&operation.activities, &Event::from(&outcome))?;
+        self.put_operation(id, &OwnOperation { outcome: Some(outcome), activities: Vec::new(), ..operation })
     }
 
     fn put_operation(&mut self, id: Uuid, operation: &OwnOperation) -> Result<(), StoreError> {

@@ -196,10 +196,11 @@ impl Tx<'_> {
         self.exists("SELECT id FROM jobs WHERE id = ?1 AND fence = ?2", params![lease.id.as_str(), lease.fence])
     }
 
-    pub fn remove_jobs_beneath<S: JobState>(&mut self, scope: &str) -> Result<(), StoreError> {
+    pub fn remove_jobs_beneath<S: JobState>(&mut self, scope: &str) -> Result<Vec<Job>, StoreError> {
         let keys = Beneath::scope(scope);
-        let delete = "DELETE FROM jobs WHERE subject > ?1 AND subject < ?2 AND kind = ?3";
-        self.execute(delete, params![keys.after, keys.before, S::KIND])
+        let delete = "DELETE FROM jobs WHERE subject > ?1 AND subject < ?2 AND kind = ?3
+                      RETURNING id, fence, kind, failures, doc, subject";
+        self.query(delete, params![keys.after, keys.before, S::KIND])?.iter().map(Job::read).collect()
     }
 
     pub fn remove_job(&mut self, id: &str) -> Result<(), StoreError> {

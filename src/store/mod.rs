@@ -3,6 +3,7 @@
 //! Callers pass a plain function over a [`Tx`]. A write's function runs alone within its [`Reach`], and
 //! either all of its changes are on disk when it returns or none are.
 
+pub mod activity;
 pub mod authorization;
 mod cache;
 mod change;
@@ -13,7 +14,9 @@ pub mod doubts;
 pub mod expiring;
 mod freshness;
 pub mod groups;
+pub mod hierarchy;
 pub mod jobs;
+pub mod policy;
 mod postgres;
 mod quota;
 pub mod resources;

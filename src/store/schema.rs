@@ -11,6 +11,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/0001_initial.sql"),
     include_str!("migrations/0002_deployments.sql"),
     include_str!("migrations/0003_search.sql"),
+    include_str!("migrations/0004_governance.sql"),
 ];
 
 pub struct Table {
@@ -36,6 +37,22 @@ pub const TABLES: &[Table] = &[
     Table { name: "deployment_parts", key: &["key", "part"], rest: &["doc"] },
     Table { name: "search_terms", key: &["term", "key"], rest: &[] },
     Table { name: "tag_counts", key: &["key"], rest: &["total", "doc"] },
+    Table { name: "hierarchy", key: &["key"], rest: &["parent", "doc"] },
+    Table { name: "policy_definitions", key: &["key"], rest: &["tenant", "members", "doc"] },
+    Table {
+        name: "activity",
+        key: &["key"],
+        rest: &[
+            "by_owner",
+            "by_group",
+            "by_resource",
+            "by_provider",
+            "by_caller",
+            "by_correlation",
+            "by_status",
+            "doc",
+        ],
+    },
 ];
 
 /// Brings the store up to this program's format in one transaction, or leaves it untouched. Returns

@@ -169,6 +169,16 @@ impl<'a> Tx<'a> {
         Ok(!self.query(sql, params)?.is_empty())
     }
 
+    pub(super) fn remove_beneath(&mut self, tables: &[&str], scope: &str) -> Result<(), StoreError> {
+        let Beneath { after, before } = Beneath::scope(scope);
+        tables.iter().try_for_each(|table| {
+            self.execute(
+                format!("DELETE FROM {table} WHERE key > ?1 AND key < ?2"),
+                params![after.as_str(), before.as_str()],
+            )
+        })
+    }
+
     /// The result of a `SELECT COUNT(*)`.
     pub(super) fn count(&mut self, sql: &str, params: &[Value<'_>]) -> Result<usize, StoreError> {
         Ok(self.query(sql, params)?.first().map_or(Ok(0), |row| row.int(0))?.try_into().unwrap_or(0))

@@ -1,16 +1,19 @@
 //! Subscriptions, and the providers registered for each.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::authorization::Attachment;
 use super::change::Change;
-use super::sql::{Beneath, StoreError, Tx, params, to_doc};
+use super::hierarchy::{TenantView, stored_key, tenant_key};
+use super::sql::{StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::grants::Grants;
 use crate::arm::header::text_value;
+use crate::arm::hierarchy::Ancestors;
 use crate::arm::lock::Locks;
 use crate::arm::path::subscription_key;
 use crate::arm::subscription::Subscription;
@@ -59,10 +62,15 @@ pub enum Told {
 pub struct SubscriptionView {
     pub record: SubscriptionRecord,
     pub tenant_header: HeaderValue,
-    /// The store's role assignments in it, and at the root of its tenant.
+    /// The store's role assignments in it, and those that it inherits.
     pub grants: Grants,
     pub locks: Locks,
     pub tags: Tags,
+    pub ancestors: Ancestors,
+    /// The stored keys of those, among it and its ancestors, that have any policy. Usually there are none.
+    pub policy_owners: BTreeSet<String>,
+    /// The keys of the scopes that those policies are attached to.
+    pub policy_scopes: BTreeSet<String>,
 }
 
 impl SubscriptionRecord {
@@ -168,38 +176,56 @@ impl Tx<'_> {
     }
 
     /// Forgets all that a subscription holds.
-    pub fn empty_subscription(&mut self, id: Uuid) -> Result<(), StoreError> {
-        let keys = Beneath::scope(&subscription_key(id));
+    pub fn empty_subscription(&mut self, tenant: Uuid, id: Uuid) -> Result<(), StoreError> {
+        let key = subscription_key(id);
         self.changes.push(Change::Everything);
         self.execute("DELETE FROM subscription_tags WHERE id = ?1", params![id])?;
         self.execute("DELETE FROM tag_names WHERE subscription = ?1", params![id])?;
         self.empty_search(id)?;
-        self.remove_deployments_beneath(&subscription_key(id))?;
-        ["resources", "resource_groups", "attachments"].into_iter().try_for_each(|table| {
-            let delete = format!("DELETE FROM {table} WHERE key > ?1 AND key < ?2");
-            self.execute(delete, params![keys.after.as_str(), keys.before.as_str()])
-        })
+        self.remove_from_hierarchy(tenant, &key)?;
+        self.remove_deployments_beneath(&key)?;
+        self.remove_beneath(&["resources", "resource_groups", "attachments", "policy_definitions"], &key)
     }
 
-    /// The grants at the root of a tenant, or nothing if it has no subscription.
-    pub(super) fn root_grants(&mut self, tenant: Uuid) -> Result<Option<Grants>, StoreError> {
+    /// Nothing if the tenant has no subscription.
+    pub(super) fn tenant_view(&mut self, tenant: Uuid) -> Result<Option<TenantView>, StoreError> {
         let mut has_live_among = |count: usize| {
             let select = "SELECT doc FROM subscriptions WHERE tenant = ?1 LIMIT ?2";
             let records: Vec<SubscriptionRecord> = self.docs(select, params![tenant, count])?;
             Ok::<_, StoreError>(records.iter().any(|record| record.source != Source::Retired))
         };
         // Few are ever retired, and a tenant may have very many.
-        let is_known = has_live_among(16)? || has_live_among(usize::MAX)?;
-        is_known.then(|| self.grants_and_locks(tenant, None).map(|(grants, _)| grants)).transpose()
+        if !(has_live_among(16)? || has_live_among(usize::MAX)?) {
+            return Ok(None);
+        }
+        let attachments = self.attachments(&tenant_key(tenant, ""))?;
+        Ok(Some(TenantView {
+            grants: self.grants_and_locks(tenant, attachments, None)?.0,
+            hierarchy: self.hierarchy(tenant)?,
+        }))
     }
 
     pub(super) fn subscription_view(&mut self, id: Uuid) -> Result<Option<SubscriptionView>, StoreError> {
         let Some(record) = self.subscription(id)?.filter(|record| record.source != Source::Retired) else {
             return Ok(None);
         };
-        let tenant = record.subscription.tenant;
-        let (grants, locks) = self.grants_and_locks(tenant, Some(id))?;
-        let tags = self.subscription_tags(id)?;
-        Ok(Some(SubscriptionView { tenant_header: text_value(&tenant.to_string()), record, grants, locks, tags }))
+        let (tenant, key) = (record.subscription.tenant, subscription_key(id));
+        let ancestors = self.ancestors(tenant, &key)?;
+        let attachments = self.attachments_in_force(tenant, &key, &ancestors)?;
+        let policies = || attachments.iter().filter(|own| matches!(own, Attachment::Policy(_))).map(Attachment::id);
+        let policy_scopes = policies().map(|id| id.scope_key().to_owned()).collect();
+        let policy_owners = policies().map(|id| stored_key(tenant, id.owner_key())).collect();
+        let (grants, locks) = self.grants_and_locks(tenant, attachments, Some(&key))?;
+        let (tenant_header, tags) = (text_value(&tenant.to_string()), self.subscription_tags(id)?);
+        Ok(Some(SubscriptionView {
+            record,
+            tenant_header,
+            grants,
+            locks,
+            tags,
+            ancestors,
+            policy_owners,
+            policy_scopes,
+        }))
     }
 }

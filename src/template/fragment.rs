@@ -1,4 +1,4 @@
-//! JSON with expressions that stands outside any template, such as the computed properties of a fake.
+//! JSON with expressions that stands outside any template, such as a value in a policy's rule.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -22,19 +22,26 @@ pub type Functions<'a> = &'a dyn Fn(&Arguments<'_>) -> Result<Value, Error>;
 pub struct Fragment {
     node: Arc<Node>,
     signatures: Signatures,
+    /// Each call of one of its own functions, with the first argument if that is written out.
+    calls: Vec<(&'static str, Option<Value>)>,
 }
 
 impl Fragment {
     pub fn parse(value: &Value, signatures: Signatures) -> Result<Self, Error> {
-        let fragment = Self { node: Node::read(value, Reading::Expressions)?.into(), signatures };
-        fragment.check_node(&fragment.node).map(|()| fragment)
+        let node = Arc::new(Node::read(value, Reading::Expressions)?);
+        let mut fragment = Self { node: Arc::clone(&node), signatures, calls: Vec::new() };
+        fragment.check_node(&node).map(|()| fragment)
     }
 
-    pub fn evaluate(&self, functions: Functions<'_>) -> Result<Value, Error> {
-        self.node.evaluate(Evaluator::new(&(self, functions), &Budget::default())).map_err(Stop::into_error)
+    pub fn calls(&self) -> &[(&'static str, Option<Value>)] {
+        &self.calls
     }
 
-    fn check_node(&self, node: &Node) -> Result<(), Error> {
+    pub fn evaluate(&self, functions: Functions<'_>, budget: &Budget) -> Result<Value, Error> {
+        self.node.evaluate(Evaluator::new(&(self, functions), budget)).map_err(Stop::into_error)
+    }
+
+    fn check_node(&mut self, node: &Node) -> Result<(), Error> {
         match node {
             Node::Literal(_) => Ok(()),
             Node::Expression(expression) | Node::Escaped(expression) => self.check_term(&expression.root),
@@ -46,10 +53,15 @@ impl Fragment {
         }
     }
 
-    fn check_term(&self, term: &Term) -> Result<(), Error> {
+    fn check_term(&mut self, term: &Term) -> Result<(), Error> {
         let Term::Call(call) = term else { return Ok(()) };
-        if !functions::exists(call) {
-            self.name_of(call)?;
+        match functions::arity(call) {
+            Some(arity) => check_arity(call, arity)?,
+            None => {
+                let first =
+                    if let Some(Term::Literal(first)) = call.arguments.first() { Some(first.clone()) } else { None };
+                self.calls.push((self.name_of(call)?, first));
+            }
         }
         let mut parts = call.arguments.iter().chain(call.accesses.iter().map(|access| &access.index));
         parts.try_for_each(|part| super::with_stack(|| self.check_term(part)))

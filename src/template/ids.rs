@@ -35,6 +35,11 @@ pub fn id_in(scope: &str, relative: &str) -> String {
     }
 }
 
+/// The id of the subscription or the management group that a deployment's scope is or lies in.
+pub fn owner_of(scope: &ArmPath) -> &str {
+    if scope.is_management_group() { scope.id() } else { scope.id_to(SUBSCRIPTION_DEPTH) }
+}
+
 /// `resourceId()` and its relatives, by the function's name in lower case. `here` is the deployment's scope.
 pub fn call(key: &str, here: &ArmPath, arguments: &Arguments<'_>) -> Given {
     let texts = arguments.all(Arguments::text)?;
@@ -50,8 +55,16 @@ pub fn call(key: &str, here: &ArmPath, arguments: &Arguments<'_>) -> Given {
         Some(_) => Ok(format!("/subscriptions/{id}")),
         None => Err(arguments.wrong(0, "the GUID of a subscription")),
     };
-    let own_subscription = here.id_to(SUBSCRIPTION_DEPTH);
+    let (own_subscription, is_in_management_group) = (owner_of(here), here.is_management_group());
     let scope = match (key, before) {
+        ("resourceid", []) if is_in_management_group => String::new(),
+        ("managementgroupresourceid", []) if is_in_management_group => here.id().to_owned(),
+        ("resourceid", [group]) if is_in_management_group && parse_guid(group).is_none() => {
+            return Err(arguments.failed("in a management group it needs the GUID of a subscription"));
+        }
+        ("subscriptionresourceid", []) if is_in_management_group => {
+            return Err(arguments.failed("in a management group it needs the GUID of a subscription"));
+        }
         ("resourceid", []) => here.id().to_owned(),
         // Without a group of its own, a template may name only the subscription.
         ("resourceid", [id]) if here.group().is_none() && parse_guid(id).is_some() => subscription(id)?,

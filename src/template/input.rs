@@ -18,7 +18,7 @@ keyword_enum! {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Input {
-    /// A group or a subscription.
+    /// A group, a subscription or a management group.
     pub scope: ArmPath,
     pub name: String,
     pub location: Option<String>,
@@ -32,7 +32,8 @@ pub struct Input {
     pub parameters: Value,
     /// The `securestring` parameters of the templates around it.
     pub secure_strings: Secrets,
-    /// The results of `resourceGroup()`, `subscription()`, `tenant()`, `deployer()` and `environment()`, by name.
+    /// The results of `resourceGroup()`, `subscription()`, `managementGroup()`,
+    /// `tenant()`, `deployer()` and `environment()`, by name.
     pub facts: Value,
     /// For `newGuid()`.
     pub seed: Uuid,

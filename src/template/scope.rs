@@ -309,7 +309,11 @@ impl Host for Scope<'_> {
                 catalog::convert_zones(arguments, key.contains("physical"), key.ends_with('s'))
             }),
             "roledefinitions" => compute(1..=1, &|arguments| {
-                catalog::role_definition(&**catalog, input.scope.id_to(SUBSCRIPTION_DEPTH), arguments)
+                catalog::role_definition(
+                    &**catalog,
+                    input.scope.id_to(input.scope.container_depth().min(SUBSCRIPTION_DEPTH)),
+                    arguments,
+                )
             }),
             _ if Lookups::is_lookup(call) => match scope.place {
                 Place::Properties(lookups) => lookups.call(evaluator, call),

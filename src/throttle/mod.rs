@@ -20,9 +20,15 @@ pub use cluster::Cluster;
 /// How often all callers without a valid token, together, can make this replica ask the store.
 const ANONYMOUS_LOOKUPS: Rate = Rate { burst: 100, per_second: 20.0 };
 
+/// How often the activity log takes a refusal of a caller who has no right to the call, on one replica.
+const REFUSALS_OF_CALLER: Rate = Rate { burst: 100, per_second: 1.0 / 60.0 };
+const REFUSALS_IN_TENANT: Rate = Rate { burst: 2000, per_second: 0.1 };
+
 pub struct Throttler {
     local: Buckets<Bucket>,
     anonymous_lookups: Buckets<()>,
+    /// By tenant and caller.
+    refusals: Buckets<(Uuid, Option<Uuid>)>,
     /// Takes the place of the local buckets whenever it can.
     pub cluster: Option<Cluster>,
 }
@@ -66,7 +72,12 @@ impl Throttler {
     pub fn new(rates: &Throttle) -> redis::RedisResult<Self> {
         let cluster =
             rates.redis_url.as_ref().map(|url| Cluster::new(url.expose(), &rates.redis_certificates)).transpose()?;
-        Ok(Self { local: Buckets::new(), anonymous_lookups: Buckets::new(), cluster })
+        Ok(Self { local: Buckets::new(), anonymous_lookups: Buckets::new(), refusals: Buckets::new(), cluster })
+    }
+
+    pub fn allows_record_of_refusal(&self, tenant: Uuid, caller: Uuid, now: Instant) -> bool {
+        self.refusals.take((tenant, Some(caller)), REFUSALS_OF_CALLER, now).is_ok()
+            && self.refusals.take((tenant, None), REFUSALS_IN_TENANT, now).is_ok()
     }
 
     pub async fn charge_own(
@@ -110,6 +121,7 @@ impl Throttler {
             loop {
                 tokio::time::sleep(Duration::from_secs(10)).await;
                 self.local.evict_full();
+                self.refusals.evict_full();
             }
         };
         tokio::join!(evict_idle, OptionFuture::from(self.cluster.as_ref().map(Cluster::check_in_forever)));

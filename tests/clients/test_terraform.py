@@ -15,7 +15,7 @@ from typing import Any
 
 import pytest
 
-from harness import NOBODY, VERSION, Gateway, Group
+from harness import NOBODY, SUBSCRIPTION_ID, VERSION, Gateway, Group
 
 EXAMPLE = Path(__file__).parents[2] / "examples/terraform/main.tf"
 PROVIDER = 'provider "azurerm" {\n  features {}\n}\n'
@@ -172,6 +172,46 @@ def a_template_deployment(gateway: Gateway, tofu: Tofu) -> None:
     assert not gateway.has(group.resource("w"))
 
 
+def a_policy(gateway: Gateway, tofu: Tofu) -> None:
+    group = existing_group(gateway, "ruled")
+    tofu.init(f"""{PROVIDER}
+        resource "azurerm_policy_definition" "it" {{
+          name         = "no-x"
+          display_name = "No x"
+          policy_type  = "Custom"
+          mode         = "Indexed"
+          parameters   = jsonencode({{ name = {{ type = "String" }} }})
+          policy_rule  = jsonencode({{ if = {{ field = "name", equals = "[parameters('name')]" }}, then = {{ effect = "deny" }} }})
+        }}
+        resource "azurerm_resource_group_policy_assignment" "it" {{
+          name                 = "no-x"
+          resource_group_id    = "{group.id}"
+          policy_definition_id = azurerm_policy_definition.it.id
+          parameters           = jsonencode({{ name = {{ value = "x" }} }})
+        }}
+    """)
+    made = tofu.apply()
+    assert gateway.call("PUT", group.resource("x"), {"location": "westus"}).status_code == 403
+    tofu.destroy()
+    assert not gateway.has(made["azurerm_policy_definition.it"]["id"])
+
+
+def a_management_group(gateway: Gateway, tofu: Tofu) -> None:
+    tofu.init(f"""{PROVIDER}
+        resource "azurerm_management_group" "it" {{
+          name             = "by-tofu"
+          display_name     = "By OpenTofu"
+          subscription_ids = ["{SUBSCRIPTION_ID}"]
+        }}
+    """)
+    made = tofu.apply()
+    group = made["azurerm_management_group.it"]["id"]
+    assert gateway.has(f"{group}/subscriptions/{SUBSCRIPTION_ID}")
+    tofu.import_afresh(made)
+    tofu.destroy()
+    assert not gateway.has(group)
+
+
 def the_example(gateway: Gateway, tofu: Tofu) -> None:
     tofu.init(EXAMPLE.read_text())
     made = tofu.apply()
@@ -182,7 +222,7 @@ def the_example(gateway: Gateway, tofu: Tofu) -> None:
     assert not gateway.has(made["azurerm_resource_group.example"]["id"])
 
 
-SCENARIOS = [the_example, a_group, a_role_assignment, a_network, a_template_deployment]
+SCENARIOS = [a_policy, the_example, a_management_group, a_group, a_role_assignment, a_network, a_template_deployment]
 
 
 @pytest.fixture(scope="module")

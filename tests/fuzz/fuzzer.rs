@@ -9,6 +9,8 @@ mod arm;
 mod config;
 #[path = "../../src/fuzz/mod.rs"]
 mod fuzz;
+#[path = "../../src/policy/mod.rs"]
+mod policy;
 #[path = "../../src/template/mod.rs"]
 mod template;
 

@@ -90,6 +90,31 @@ const OWN_ROUTES: &[(&str, &str, NoRole)] = &[
     ("{scope}/providers/Microsoft.Authorization/roleAssignments/{assignment}", "Read Put Delete", Refused),
     ("{scope}/providers/Microsoft.Authorization/locks", "Read", Refused),
     ("{scope}/providers/Microsoft.Authorization/locks/{lock}", "Read Put Delete", Refused),
+    ("/providers/Microsoft.Management/managementGroups", "Read", Discovery),
+    ("/providers/Microsoft.Management/getEntities", "Post", Discovery),
+    ("/providers/Microsoft.Management/checkNameAvailability", "Post", Discovery),
+    ("/providers/Microsoft.Management/managementGroups/{group}", "Read Put Patch Delete", Refused),
+    ("/providers/Microsoft.Management/managementGroups/{group}/descendants", "Read", Refused),
+    ("/providers/Microsoft.Management/managementGroups/{group}/subscriptions", "Read", Refused),
+    (
+        "/providers/Microsoft.Management/managementGroups/{group}/subscriptions/{subscription}",
+        "Read Put Delete",
+        Refused,
+    ),
+    ("/providers/Microsoft.Insights/eventtypes/management/values", "Read", Refused),
+    ("/subscriptions/{subscription}/providers/Microsoft.Insights/eventtypes/management/values", "Read", Refused),
+    ("/providers/Microsoft.Authorization/policyDefinitions", "Read", Discovery),
+    ("/providers/Microsoft.Authorization/policyDefinitions/{name}", "Read", Discovery),
+    ("/providers/Microsoft.Authorization/policySetDefinitions", "Read", Discovery),
+    ("/providers/Microsoft.Authorization/policySetDefinitions/{name}", "Read", Discovery),
+    ("{scope}/providers/Microsoft.Authorization/policyDefinitions", "Read", Refused),
+    ("{scope}/providers/Microsoft.Authorization/policyDefinitions/{name}", "Read Put Delete", Refused),
+    ("{scope}/providers/Microsoft.Authorization/policySetDefinitions", "Read", Refused),
+    ("{scope}/providers/Microsoft.Authorization/policySetDefinitions/{name}", "Read Put Delete", Refused),
+    ("{scope}/providers/Microsoft.Authorization/policyAssignments", "Read", Refused),
+    ("{scope}/providers/Microsoft.Authorization/policyAssignments/{name}", "Read Put Delete", Refused),
+    ("{scope}/providers/Microsoft.Authorization/policyExemptions", "Read", Refused),
+    ("{scope}/providers/Microsoft.Authorization/policyExemptions/{name}", "Read Put Delete", Refused),
 ];
 
 /// One path of each shape that goes on to a provider, or that nobody serves.
@@ -142,12 +167,24 @@ async fn no_route_serves_a_caller_without_a_token_of_another_tenant_or_without_a
             let tenant = if path.starts_with(SUBSCRIPTION) { FOREIGN_TENANT } else { name_of(UNKNOWN_SUBSCRIPTION) };
             call().token(Token::owner().tenant(tenant)).await.assert_status(401);
 
-            let template = if path.ends_with("Hash") { template(json!([])).to_string() } else { String::new() };
-            let reply = call().body(template).token(Token::of(ALICE)).await;
+            let body = match name_of(path) {
+                "calculateTemplateHash" => template(json!([])).to_string(),
+                "checkNameAvailability" => json!({ "name": "n" }).to_string(),
+                _ => String::new(),
+            };
+            let reply = call().body(body).token(Token::of(ALICE)).await;
             let is_open = OWN_ROUTES.iter().any(|route| route.2 == Discovery && paths_of(route.0).contains(path));
             let is_discovery = no_role == Discovery || (is_open && matches!(method, "GET" | "HEAD"));
             assert!(!is_discovery || !reply.text().contains("\"/subscriptions/"), "{reply:?}");
-            reply.assert_status(if is_discovery { 200 } else { 403 });
+            // No built-in policy has this name.
+            let is_absent = path.contains("/policy") && path.ends_with(READER_ROLE);
+            reply.assert_status(if !is_discovery {
+                403
+            } else if is_absent {
+                404
+            } else {
+                200
+            });
         }
     }
     let asked_for_operations = [&gate.global, &gate.gadgets].map(|mock| mock.matching("GET /operations").len());
@@ -165,7 +202,8 @@ fn paths_of(pattern: &str) -> BTreeSet<String> {
     };
     let path = pattern.split('/').map(fill).collect::<Vec<_>>().join("/");
     let within = |scope: &&str| {
-        [SUBSCRIPTION, GROUP].map(|container| path.replace("{scope}", scope).replace("{container}", container))
+        [SUBSCRIPTION, GROUP, &management_group(TENANT)]
+            .map(|container| path.replace("{scope}", scope).replace("{container}", container))
     };
-    ["", SUBSCRIPTION, GROUP, &widget("w")].iter().flat_map(within).collect()
+    ["", &management_group(TENANT), SUBSCRIPTION, GROUP, &widget("w")].iter().flat_map(within).collect()
 }

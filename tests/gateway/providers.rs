@@ -20,8 +20,14 @@ async fn providers_are_listed_with_the_built_in_ones_at_both_levels() {
         let items = pages.iter().flat_map(|page| page.json()["value"].as_array().unwrap().clone());
         items.map(|item| item[member].clone()).collect::<Vec<_>>()
     };
-    let namespaces =
-        ["Contoso.Widgets", "Fabrikam.Gadgets", "Microsoft.Authorization", "Microsoft.Features", "Microsoft.Resources"];
+    let namespaces = [
+        "Contoso.Widgets",
+        "Fabrikam.Gadgets",
+        "Microsoft.Authorization",
+        "Microsoft.Features",
+        "Microsoft.Management",
+        "Microsoft.Resources",
+    ];
     assert_eq!(listed(SUBSCRIPTION, "namespace").await, namespaces);
     assert_eq!(listed("", "namespace").await, namespaces);
     let states = ["Registered", "NotRegistered", "Registered", "Registered", "Registered"];

@@ -6,6 +6,7 @@ use crate::arm::clock::Timestamp;
 use crate::arm::{ArmError, ArmPath};
 use crate::gateway::Gateway;
 use crate::store::Tx;
+use crate::store::deployments::DeploymentId;
 use crate::store::deployments::{self, Deployment, Operation, Part};
 
 const MAX_LISTED: usize = 200;
@@ -16,7 +17,7 @@ pub async fn newest(gateway: &Gateway) -> Result<Value, ArmError> {
 }
 
 pub async fn timeline(gateway: &Gateway, id: &str) -> Result<Value, ArmError> {
-    let id = ArmPath::from_id(id)?;
+    let id = DeploymentId::try_from(id.to_owned())?;
     let read = move |tx: &mut Tx<'_>| {
         let record = tx.deployment(id.key())?.ok_or_else(|| deployments::not_found(id.name()))?;
         let has_failed = record.state == deployments::State::Failed;

@@ -8,22 +8,23 @@ use uuid::Uuid;
 
 use super::definitions;
 use super::{
-    add_stamps, bounded_text, existing_scope, guid_in_path, id_at, is_listed, properties_among, require_attachable,
-    require_room, scope_of, stamp,
+    add_stamps, attachments_in_force, bounded_text, existing_scope, guid_in_path, id_at, is_inherited, is_listed,
+    properties_among, require_attachable, require_room, scope_of, stamp,
 };
 use crate::api::{Answer, paging};
 use crate::arm::envelope::invalid_content;
 use crate::arm::filter::{self, Argument, Filter, Term};
 use crate::arm::grants::Principal;
 use crate::arm::name::{digest, fold, parse_guid};
-use crate::arm::path::is_within;
 use crate::arm::reply;
 use crate::arm::role::Role;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
-use crate::store::Tx;
+use crate::gateway::exchange::Exchange;
+use crate::store::activity::Subject;
 use crate::store::authorization::{Assignment, Attachment};
+use crate::store::{Reach, Tx};
 
 const KIND: &str = "roleAssignments";
 const READ: &str = "Microsoft.Authorization/roleAssignments/read";
@@ -46,20 +47,22 @@ enum Test {
 }
 
 pub async fn list(call: &Call) -> Answer {
-    let (scope, tenant) = (existing_scope(call).await?, call.caller.tenant);
+    let scope = existing_scope(call).await?;
     let filter = Filter::of(call.query())?.bind(&|term| read_test(call, term))?;
-    let subscription = scope.subscription();
-    let stored = call.gateway.store.read(move |tx| Ok(tx.attachments_in_force(tenant, subscription)?)).await?;
+    let (subscription, stored) = (scope.subscription(), attachments_in_force(call).await?);
     let passes = |assignment: &Assignment| {
         filter.holds(&|test| match test {
-            Test::AtScope => is_within(scope.key(), assignment.scope_key()),
+            Test::AtScope => is_inherited(&scope, &assignment.id),
             Test::Principals(principals) => principals.iter().any(|it| it.is_named(&assignment.principal)),
         })
     };
     let all = stored.into_iter().filter_map(Attachment::into_assignment).chain(declared(&call.gateway, subscription));
     let shown = all.filter(|assignment| passes(assignment) && is_listed(call, READ, &scope, &assignment.id));
-    paging::page_of(call, shown.map(|assignment| (assignment.id.key().to_owned(), render(call, &assignment))).collect())
-        .await
+    paging::page_of(
+        call,
+        shown.map(|assignment| (assignment.id.key().to_owned(), render(subscription, &assignment))).collect(),
+    )
+    .await
 }
 
 pub async fn get(call: &Call) -> Answer {
@@ -68,7 +71,10 @@ pub async fn get(call: &Call) -> Answer {
     let stored = call.gateway.store.read(move |tx| Ok(tx.attachment(tenant, &id)?)).await?;
     let unknown =
         || Code::RoleAssignmentNotFound.because(format!("The role assignment '{}' was not found.", call.path.name()));
-    Ok(reply::ok(&render(call, &stored.and_then(Attachment::into_assignment).or(in_file).ok_or_else(unknown)?)))
+    Ok(reply::ok(&render(
+        call.path.subscription(),
+        &stored.and_then(Attachment::into_assignment).or(in_file).ok_or_else(unknown)?,
+    )))
 }
 
 pub async fn put(call: &Call) -> Answer {
@@ -76,7 +82,7 @@ pub async fn put(call: &Call) -> Answer {
     note(call, &wanted);
     let (gateway, tenant) = (Arc::clone(&call.gateway), call.caller.tenant);
     let put = move |tx: &mut Tx<'_>| {
-        wanted.id = id_at(&require_attachable(tx, &gateway, &scope)?, KIND, wanted.id.name())?;
+        wanted.id = id_at(&require_attachable(tx, &gateway, tenant, &scope)?, KIND, wanted.id.name())?;
         require_assignable(tx, tenant, wanted.role, &scope)?;
         let earlier = tx.attachment(tenant, &wanted.id)?.and_then(Attachment::into_assignment);
         match &earlier {
@@ -89,26 +95,32 @@ pub async fn put(call: &Call) -> Answer {
             None => require_novel(tx, &gateway, tenant, &wanted).and_then(|()| require_room(tx, tenant, &scope))?,
         }
         tx.attach(tenant, &Attachment::Assignment(wanted.clone()))?;
-        Ok((earlier.is_none(), wanted))
+        Ok(reply::stored(earlier.is_none(), &render(scope.subscription(), &wanted)))
     };
-    let (is_new, assignment) = call.gateway.store.write(put).await?;
-    Ok(reply::stored(is_new, &render(call, &assignment)))
+    call.commit(Reach::Everything, put).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
     let (id, tenant) = (id_in_path(call)?, call.caller.tenant);
     require_undeclared(&call.gateway, &id)?;
+    let exchange = Arc::clone(&call.exchange);
     let delete = move |tx: &mut Tx<'_>| {
-        let assignment = tx.attachment(tenant, &id)?.and_then(Attachment::into_assignment);
-        Ok(tx.detach(tenant, &id).map(|()| assignment)?)
+        let stored = tx.attachment(tenant, &id)?.and_then(Attachment::into_assignment);
+        let Some(assignment) = stored else { return Ok(reply::empty(StatusCode::NO_CONTENT)) };
+        note(&exchange, &assignment);
+        Ok(tx.detach(tenant, &id).map(|()| reply::ok(&render(id.subscription(), &assignment)))?)
     };
-    let deleted = call.gateway.store.write(delete).await?;
-    deleted.iter().for_each(|assignment| note(call, assignment));
-    Ok(deleted.map_or_else(|| reply::empty(StatusCode::NO_CONTENT), |assignment| reply::ok(&render(call, &assignment))))
+    call.commit(Reach::Everything, delete).await
 }
 
-fn note(call: &Call, assignment: &Assignment) {
-    call.notes().details.push(format!("role {} for {}", assignment.role, assignment.principal));
+/// For the audit record and the activity log.
+fn note(exchange: &Exchange, assignment: &Assignment) {
+    exchange.notes().details.push(format!("role {} for {}", assignment.role, assignment.principal));
+    let shown = render(assignment.id.subscription(), assignment);
+    let kept =
+        ["principalId", "roleDefinitionId", "scope"].map(|name| (name.to_owned(), shown["properties"][name].clone()));
+    let subject = json!({ "id": assignment.id, "properties": Value::from_iter(kept) });
+    exchange.record_subject(Subject::RoleAssignment(subject.to_string()));
 }
 
 fn id_in_path(call: &Call) -> Result<ArmPath, ArmError> {
@@ -150,9 +162,11 @@ fn read_assignment(call: &Call) -> Result<Assignment, ArmError> {
 }
 
 fn require_assignable(tx: &mut Tx<'_>, tenant: Uuid, role: Uuid, scope: &ArmPath) -> Result<(), ArmError> {
-    let covers = |assignable: &ArmPath| is_within(scope.key(), assignable.key());
-    let is_built_in = || Role::built_in(&role.to_string()).is_some();
-    if tx.custom_role(tenant, role)?.map_or_else(is_built_in, |custom| custom.assignable_scopes.iter().any(covers)) {
+    let is_assignable = match tx.custom_role(tenant, role)? {
+        Some(custom) => tx.lies_in_any(tenant, scope, &custom.assignable_scopes)?,
+        None => Role::built_in(&role.to_string()).is_some(),
+    };
+    if is_assignable {
         return Ok(());
     }
     let message = format!("The role definition '{role}' does not exist, or cannot be assigned at '{scope}'.");
@@ -233,11 +247,12 @@ fn unsupported_filter() -> ArmError {
     filter::invalid("this list knows atScope(), assignedTo('id') and principalId eq 'id'")
 }
 
-fn render(call: &Call, assignment: &Assignment) -> Value {
+/// For a reply within this subscription, if any.
+fn render(subscription: Option<Uuid>, assignment: &Assignment) -> Value {
     let id = &assignment.id;
     let mut properties = json!({
         "scope": if id.scope_depth() == 0 { "/" } else { id.id_to(id.scope_depth()) },
-        "roleDefinitionId": definitions::id_for(call, assignment.role),
+        "roleDefinitionId": definitions::id_for(subscription, assignment.role),
         "principalId": assignment.principal,
         // There is no directory to ask, and this is the API's default.
         "principalType": assignment.principal_type.as_deref().unwrap_or("User"),

@@ -1,5 +1,7 @@
 //! Role definitions: the built-in ones, and each tenant's custom ones.
 
+use std::sync::Arc;
+
 use http::StatusCode;
 use serde_json::{Value, json};
 use uuid::Uuid;
@@ -16,8 +18,9 @@ use crate::arm::reply;
 use crate::arm::role::{BUILT_IN, Permission, Role};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
-use crate::store::Tx;
 use crate::store::authorization::CustomRole;
+use crate::store::hierarchy::TenantView;
+use crate::store::{Reach, Tx};
 
 const READ: &str = "Microsoft.Authorization/roleDefinitions/read";
 const WRITE: &str = "Microsoft.Authorization/roleDefinitions/write";
@@ -49,7 +52,8 @@ pub async fn list(call: &Call) -> Answer {
         filter.holds(&|test| test.as_ref().is_none_or(|(property, text)| has(property, text)))
     };
     let items = BUILT_IN.iter().filter(|role| !is_replaced(role)).map(|role| render_built_in(call, role));
-    let items = items.chain(visible.iter().map(|custom| render_custom(call, custom))).filter(passes);
+    let items =
+        items.chain(visible.iter().map(|custom| render_custom(call.path.subscription(), custom))).filter(passes);
     paging::page_of(call, items.map(|item| (item["name"].to_string(), item)).collect()).await
 }
 
@@ -57,7 +61,7 @@ pub async fn get(call: &Call) -> Answer {
     let (scope, id) = (scope_of(call)?, guid_in_path(call, Code::InvalidRoleDefinitionId)?);
     let unknown = || Code::RoleDefinitionDoesNotExist.because(format!("The role definition '{id}' does not exist."));
     let shown = match stored(call, id).await? {
-        Some(custom) => is_visible(call, &scope, &custom).then(|| render_custom(call, &custom)),
+        Some(custom) => is_visible(call, &scope, &custom).then(|| render_custom(call.path.subscription(), &custom)),
         None => Role::built_in(&id.to_string()).map(|role| render_built_in(call, &role)),
     };
     Ok(reply::ok(&shown.ok_or_else(unknown)?))
@@ -70,6 +74,7 @@ pub async fn put(call: &Call) -> Answer {
     for custom in earlier.iter().chain([&wanted]) {
         require_at_every_scope(call, WRITE, custom).await?;
     }
+    let subscription = call.path.subscription();
     let put = move |tx: &mut Tx<'_>| {
         require_unchanged(tx, tenant, id, earlier.as_ref())?;
         let others: Vec<_> = tx.custom_roles(tenant)?.into_iter().filter(|other| other.role.id != id).collect();
@@ -86,23 +91,24 @@ pub async fn put(call: &Call) -> Answer {
         }
         require_assignments_within(tx, tenant, id, &wanted.assignable_scopes)?;
         wanted.created = earlier.map_or(wanted.created, |earlier| earlier.created);
-        Ok(tx.put_custom_role(tenant, &wanted).map(|()| wanted)?)
+        tx.put_custom_role(tenant, &wanted)?;
+        // Clients take nothing but 201, for a change too.
+        Ok(reply::json(StatusCode::CREATED, &render_custom(subscription, &wanted)))
     };
-    // Clients take nothing but 201, for a change too.
-    Ok(reply::json(StatusCode::CREATED, &render_custom(call, &call.gateway.store.write(put).await?)))
+    call.commit(Reach::Everything, put).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
     let (id, tenant) = (custom_id(call).await?, call.caller.tenant);
     let Some(custom) = stored(call, id).await? else { return Ok(reply::empty(StatusCode::NO_CONTENT)) };
     require_at_every_scope(call, DELETE, &custom).await?;
-    let reply = reply::ok(&render_custom(call, &custom));
+    let reply = reply::ok(&render_custom(call.path.subscription(), &custom));
     let delete = move |tx: &mut Tx<'_>| {
         require_unchanged(tx, tenant, id, Some(&custom))?;
         require_assignments_within(tx, tenant, id, &[])?;
         Ok(tx.remove_custom_role(tenant, id).map(|()| reply)?)
     };
-    call.gateway.store.write(delete).await
+    call.commit(Reach::Everything, delete).await
 }
 
 /// A role's id lies at its subscription, where whoever made it may have no right.
@@ -119,8 +125,8 @@ pub async fn is_callers_to_change(call: &Call) -> Result<bool, ArmError> {
 }
 
 /// Clients compare these ids as text, so every reply within a subscription uses the one form.
-pub fn id_for(call: &Call, role: Uuid) -> String {
-    let subscription = call.path.subscription().map(subscription_key).unwrap_or_default();
+pub fn id_for(subscription: Option<Uuid>, role: Uuid) -> String {
+    let subscription = subscription.map(subscription_key).unwrap_or_default();
     format!("{subscription}/providers/Microsoft.Authorization/roleDefinitions/{role}")
 }
 
@@ -131,7 +137,7 @@ async fn stored(call: &Call, id: Uuid) -> Result<Option<CustomRole>, ArmError> {
 
 async fn custom_id(call: &Call) -> Result<Uuid, ArmError> {
     let id = scope_of(call).and_then(|_| guid_in_path(call, Code::InvalidRoleDefinitionId))?;
-    let refusal = |role: std::sync::Arc<Role>| {
+    let refusal = |role: Arc<Role>| {
         Code::InvalidRoleDefinitionId.because(format!("The built-in role '{}' cannot be changed.", role.name))
     };
     match Role::built_in(&id.to_string()) {
@@ -141,11 +147,16 @@ async fn custom_id(call: &Call) -> Result<Uuid, ArmError> {
 }
 
 fn is_visible(call: &Call, scope: &ArmPath, custom: &CustomRole) -> bool {
+    let may_read = |at: &ArmPath| call.rights().allow(READ, at) || call.rights().allow_beneath(READ, at);
+    let ancestors = call.ancestors();
     custom.assignable_scopes.iter().any(|assignable| {
-        let (wider, narrower) =
-            if assignable.depth() <= scope.depth() { (assignable, scope) } else { (scope, assignable) };
-        is_within(narrower.key(), wider.key())
-            && (call.rights().allow(READ, narrower) || call.rights().allow_beneath(READ, narrower))
+        if ancestors.is_within(scope.key(), assignable.key()) {
+            return may_read(scope);
+        }
+        let is_beneath =
+            |view: &Arc<TenantView>| view.hierarchy.above(assignable.owner_key()).any(|own| own == scope.key());
+        (is_within(assignable.key(), scope.key()) && may_read(assignable))
+            || (call.tenant.iter().any(is_beneath) && may_read(scope))
     })
 }
 
@@ -158,7 +169,7 @@ async fn require_at_every_scope(call: &Call, action: &str, custom: &CustomRole) 
         };
         let rights = match view.as_deref().filter(|view| view.record.subscription.tenant == call.caller.tenant) {
             Some(view) => call.rights_from(Some(&view.grants)),
-            None => call.rights_from(tenant.as_deref()),
+            None => call.rights_in_tenant(tenant.as_deref()),
         };
         rights
             .require(Need::Action, action, scope)
@@ -177,18 +188,15 @@ fn require_unchanged(tx: &mut Tx<'_>, tenant: Uuid, id: Uuid, checked: Option<&C
     Err(Code::Conflict.because("The role definition was changed by another request meanwhile. Try again."))
 }
 
-fn require_assignments_within(tx: &mut Tx<'_>, tenant: Uuid, id: Uuid, scopes: &[ArmPath]) -> Result<(), ArmError> {
-    let assignments = tx.assignments_of(tenant, id)?;
-    match assignments
-        .iter()
-        .find(|assignment| !scopes.iter().any(|scope| is_within(assignment.scope_key(), scope.key())))
-    {
-        Some(stranded) => {
-            Err(Code::RoleDefinitionHasAssignments
-                .because(format!("The role is still assigned, as '{}'.", stranded.id)))
+/// Refuses if the role is assigned outside these scopes.
+pub fn require_assignments_within(tx: &mut Tx<'_>, tenant: Uuid, id: Uuid, scopes: &[ArmPath]) -> Result<(), ArmError> {
+    for assignment in tx.assignments_of(tenant, id)? {
+        if !tx.lies_in_any(tenant, &assignment.id, scopes)? {
+            return Err(Code::RoleDefinitionHasAssignments
+                .because(format!("The role is still assigned, as '{}'.", assignment.id)));
         }
-        None => Ok(()),
     }
+    Ok(())
 }
 
 fn read_role(call: &Call, id: Uuid) -> Result<CustomRole, ArmError> {
@@ -209,7 +217,9 @@ fn read_role(call: &Call, id: Uuid) -> Result<CustomRole, ArmError> {
         return Err(invalid_content(format!("'assignableScopes' must hold 1 to {MAX_ASSIGNABLE_SCOPES} scopes")));
     }
     let read = |text: &String| {
-        let scope = ArmPath::from_id(text).ok().filter(|scope| scope.is_scope() && text.len() <= 2048);
+        let scope = ArmPath::from_id(text)
+            .ok()
+            .filter(|scope| (scope.is_scope() || scope.is_management_group()) && text.len() <= 2048);
         scope.ok_or_else(|| Code::InvalidScope.because(format!("The assignable scope '{text:.200}' is not a scope.")))
     };
     Ok(CustomRole {
@@ -284,21 +294,21 @@ fn read_test(term: &Term) -> Result<Option<(&'static str, String)>, ArmError> {
 }
 
 fn render_built_in(call: &Call, role: &Role) -> Value {
-    let mut body = render(call, role, "BuiltInRole", &json!(["/"]));
+    let mut body = render(call.path.subscription(), role, "BuiltInRole", &json!(["/"]));
     add_stamps(&mut body["properties"], None, None);
     ["createdOn", "updatedOn"].into_iter().for_each(|name| body["properties"][name] = BUILT_IN_SINCE.into());
     body
 }
 
-fn render_custom(call: &Call, custom: &CustomRole) -> Value {
-    let mut body = render(call, &custom.role, "CustomRole", &json!(custom.assignable_scopes));
+fn render_custom(subscription: Option<Uuid>, custom: &CustomRole) -> Value {
+    let mut body = render(subscription, &custom.role, "CustomRole", &json!(custom.assignable_scopes));
     add_stamps(&mut body["properties"], Some(&custom.created), Some(&custom.updated));
     body
 }
 
-fn render(call: &Call, role: &Role, kind: &str, assignable_scopes: &Value) -> Value {
+fn render(subscription: Option<Uuid>, role: &Role, kind: &str, assignable_scopes: &Value) -> Value {
     json!({
-        "id": id_for(call, role.id),
+        "id": id_for(subscription, role.id),
         "name": role.id,
         "type": "Microsoft.Authorization/roleDefinitions",
         "properties": {

@@ -15,8 +15,8 @@ use crate::arm::path::is_within;
 use crate::arm::reply;
 use crate::arm::{ArmError, Code};
 use crate::gateway::call::Call;
-use crate::store::Tx;
 use crate::store::authorization::Attachment;
+use crate::store::{Reach, Tx};
 
 const READ: &str = "Microsoft.Authorization/locks/read";
 const MAX_OWNERS: usize = 32;
@@ -44,7 +44,7 @@ pub async fn put(call: &Call) -> Answer {
     let (tenant, scope) = (call.view()?.record.subscription.tenant, scope_of(call)?);
     let (mut lock, gateway) = (read_lock(call)?, Arc::clone(&call.gateway));
     let put = move |tx: &mut Tx<'_>| {
-        lock.id = id_at(&require_attachable(tx, &gateway, &scope)?, "locks", lock.id.name())?;
+        lock.id = id_at(&require_attachable(tx, &gateway, tenant, &scope)?, "locks", lock.id.name())?;
         let is_new = tx.attachment(tenant, &lock.id)?.is_none();
         if is_new {
             require_room(tx, tenant, &scope)?;
@@ -52,7 +52,7 @@ pub async fn put(call: &Call) -> Answer {
         let reply = reply::stored(is_new, &render(&lock));
         Ok(tx.attach(tenant, &Attachment::Lock(lock)).map(|()| reply)?)
     };
-    call.gateway.store.write(put).await
+    call.commit(Reach::Everything, put).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
@@ -62,7 +62,7 @@ pub async fn delete(call: &Call) -> Answer {
         tx.detach(tenant, &id)?;
         Ok(reply::empty(if existed { StatusCode::OK } else { StatusCode::NO_CONTENT }))
     };
-    call.gateway.store.write(delete).await
+    call.commit(Reach::Everything, delete).await
 }
 
 fn read_lock(call: &Call) -> Result<Lock, ArmError> {

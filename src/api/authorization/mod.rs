@@ -1,8 +1,9 @@
-//! `Microsoft.Authorization`: role definitions, role assignments and locks.
+//! `Microsoft.Authorization`: role definitions, role assignments, locks and policy.
 
 pub mod assignments;
 pub mod definitions;
 pub mod locks;
+pub mod policy;
 pub mod provider_operations;
 
 use serde_json::{Value, json};
@@ -19,11 +20,11 @@ use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
 use crate::jobs::{remove_assignments, settle};
-use crate::store::authorization::Stamp;
+use crate::store::authorization::{Attachment, Stamp};
 use crate::store::resources::{self, Presence};
-use crate::store::{Tx, groups};
+use crate::store::{Tx, groups, hierarchy};
 
-/// Role assignments and locks together, in one subscription. Each change reloads them all.
+/// Role assignments, locks, policy assignments and exemptions together, in one subscription or outside any. Each change reloads them all.
 const MAX_ATTACHMENTS: usize = 5000;
 
 /// What the caller's own roles allow at the scope.
@@ -39,8 +40,9 @@ pub async fn permissions(call: &Call) -> Answer {
 /// The scope that the path extends.
 fn scope_of(call: &Call) -> Result<ArmPath, ArmError> {
     let scope = call.path.ancestor(call.path.scope_depth())?;
-    if !scope.is_scope() {
-        let message = format!("'{scope}' is not the root, a subscription, a resource group or a resource.");
+    if !(scope.is_scope() || scope.is_management_group()) {
+        let message =
+            format!("'{scope}' is not the root, a management group, a subscription, a resource group or a resource.");
         return Err(Code::InvalidScope.because(message));
     }
     Ok(scope)
@@ -52,12 +54,18 @@ async fn existing_scope(call: &Call) -> Result<ArmPath, ArmError> {
     if scope.group().is_some() && call.gateway.store.group(scope.key_to(GROUP_DEPTH)).await?.is_none() {
         return Err(groups::not_found(&scope));
     }
+    if scope.depth() > 0 && call.tenant.as_ref().is_some_and(|view| !view.hierarchy.groups.contains_key(scope.key())) {
+        return Err(hierarchy::not_found(scope.name()));
+    }
     Ok(scope)
 }
 
 /// Nothing is attached to a scope that does not exist, since whoever created it later would inherit
 /// that. Returns the scope as it is spelt in the store.
-fn require_attachable(tx: &mut Tx<'_>, gateway: &Gateway, scope: &ArmPath) -> Result<ArmPath, ArmError> {
+fn require_attachable(tx: &mut Tx<'_>, gateway: &Gateway, tenant: Uuid, scope: &ArmPath) -> Result<ArmPath, ArmError> {
+    if scope.is_management_group() {
+        return ArmPath::from_id(&tx.management_group_of(tenant, scope)?.id());
+    }
     let Some(subscription) = scope.subscription() else { return Ok(scope.clone()) };
     tx.live_subscription(subscription)?.subscription.permit(Verb::Put)?;
     if let Some(namespace) = scope.namespace_key() {
@@ -87,7 +95,10 @@ fn require_room(tx: &mut Tx<'_>, tenant: Uuid, scope: &ArmPath) -> Result<(), Ar
     if tx.count_attachments(tenant, scope.subscription())? < MAX_ATTACHMENTS {
         return Ok(());
     }
-    let message = format!("A subscription holds at most {MAX_ATTACHMENTS} role assignments and locks together.");
+    let message = format!(
+        "A subscription holds at most {MAX_ATTACHMENTS} role assignments, locks, policy assignments and exemptions \
+         together. So do the root and all management groups."
+    );
     Err(Code::RoleAssignmentLimitExceeded.because(message))
 }
 
@@ -98,12 +109,23 @@ fn id_at(scope: &ArmPath, kind: &str, name: &str) -> Result<ArmPath, ArmError> {
 /// Whether a list at `scope` shows what is attached as `id`. What the scope inherits shows to whoever
 /// may read at the scope, since it binds them.
 fn is_listed(call: &Call, action: &str, scope: &ArmPath, id: &ArmPath) -> bool {
-    let attached_to = id.key_to(id.scope_depth());
-    if is_within(scope.key(), attached_to) {
+    let attached_to = id.scope_key();
+    if is_inherited(scope, id) {
         call.rights().allow(action, scope)
     } else {
         is_within(attached_to, scope.key()) && call.rights().allow(action, id)
     }
+}
+
+/// For what [`attachments_in_force`] has given: whether it is attached at or above `scope`.
+fn is_inherited(scope: &ArmPath, id: &ArmPath) -> bool {
+    is_within(scope.key(), id.scope_key()) || id.management_group().is_some()
+}
+
+/// Those of the call's subscription or management group, and those that it inherits.
+async fn attachments_in_force(call: &Call) -> Result<Vec<Attachment>, ArmError> {
+    let (tenant, owner, ancestors) = (call.caller.tenant, call.path.owner_key().to_owned(), call.ancestors());
+    call.gateway.store.read(move |tx| Ok(tx.attachments_in_force(tenant, &owner, &ancestors)?)).await
 }
 
 fn guid_in_path(call: &Call, code: Code) -> Result<Uuid, ArmError> {

@@ -1,4 +1,4 @@
-//! Template deployments, in a group or a subscription. `jobs::deploy` runs them.
+//! Template deployments, in a group, a subscription or a management group. `jobs::deploy` runs them.
 
 mod bicep;
 mod delta;
@@ -22,10 +22,11 @@ use uuid::Uuid;
 
 use super::Answer;
 use crate::arm::envelope::invalid_content;
-use crate::arm::path::RESOURCES;
+use crate::arm::hierarchy::MANAGEMENT_GROUPS;
+use crate::arm::path::{MANAGEMENT_GROUP_DEPTH, RESOURCES};
 use crate::arm::{ArmError, ArmPath, Code, reply};
 use crate::gateway::call::Call;
-use crate::store::deployments::State;
+use crate::store::deployments::{DeploymentId, State};
 use crate::template::{self, Action, Budget, Document};
 use tree::Tree;
 
@@ -62,8 +63,8 @@ pub async fn hash(call: &Call) -> Answer {
 pub fn unsupported(path: &ArmPath) -> Option<ArmError> {
     let section = path.section().filter(|_| path.namespace_key() == Some(RESOURCES))?;
     let message = match path.folded(section.first_type()) {
-        "deployments" if path.subscription().is_none() || section.start != path.container_depth() => {
-            "Deployments are supported in a resource group and in a subscription, but not in a management group, a \
+        "deployments" if section.start == 0 || section.start != scope_depth(path) => {
+            "Deployments are supported in a resource group, a subscription and a management group, but not in a \
              tenant or a resource."
         }
         "deploymentstacks" => "Deployment stacks are not supported. Use a deployment.",
@@ -73,15 +74,21 @@ pub fn unsupported(path: &ArmPath) -> Option<ArmError> {
     Some(Code::DeploymentsNotSupported.because(message))
 }
 
-/// The id of the deployment that a path is about, whether or not it has the provider in it.
-fn id_of(path: &ArmPath) -> Result<ArmPath, ArmError> {
-    let scope = path.container_depth();
-    let name = path.segment(if path.folded(scope) == "providers" { scope + 3 } else { scope + 1 });
-    let group = path.group().map(|group| format!("/resourceGroups/{group}")).unwrap_or_default();
-    ArmPath::from_id(&format!(
-        "/subscriptions/{}{group}/providers/{TYPE}/{name}",
-        path.subscription().unwrap_or_default()
-    ))
+/// Of the group, subscription or management group that a path lies in.
+fn scope_depth(path: &ArmPath) -> usize {
+    path.management_group().map_or(path.container_depth(), |_| MANAGEMENT_GROUP_DEPTH)
+}
+
+/// The id of the deployment that a call is about, whether or not its path has the provider in it.
+fn id_of(call: &Call) -> Result<DeploymentId, ArmError> {
+    let (path, depth) = (&call.path, scope_depth(&call.path));
+    let name = path.segment(if path.folded(depth) == "providers" { depth + 3 } else { depth + 1 });
+    let scope = match (path.subscription(), path.group()) {
+        (Some(id), Some(group)) => format!("/subscriptions/{id}/resourceGroups/{group}"),
+        (Some(id), None) => format!("/subscriptions/{id}"),
+        (None, _) => format!("{MANAGEMENT_GROUPS}/{}", path.segment(depth - 1)),
+    };
+    Ok(DeploymentId::new(call.caller.tenant, ArmPath::from_id(&format!("{scope}/providers/{TYPE}/{name}"))?))
 }
 
 /// The body as text. The parser of loose JSON bounds its depth, which comments and quotes would confuse a count of.

@@ -22,7 +22,8 @@ pub async fn find(call: &Call, tree: &Tree) -> Result<Option<OnError>, ArmError>
     let read = move |tx: &mut Tx<'_>| {
         let record = match &name {
             Some(name) => {
-                let record = tx.deployment(&format!("{}/{}", id.key_to(id.depth() - 1), fold(name)))?;
+                let record =
+                    tx.deployment(&format!("{}/{}", id.key().rsplit_once('/').unwrap_or_default().0, fold(name)))?;
                 let missing = || {
                     Code::InvalidDeployment
                         .because(format!("onErrorDeployment names '{name:.80}', which is no deployment in this scope."))
@@ -30,7 +31,7 @@ pub async fn find(call: &Call, tree: &Tree) -> Result<Option<OnError>, ArmError>
                 Some(record.ok_or_else(missing)?)
             }
             None => {
-                let mut newest_first = tx.deployments(id.key_to(id.scope_depth()), "", usize::MAX)?.into_iter();
+                let mut newest_first = tx.deployments(id.scope_key(), "", usize::MAX)?.into_iter();
                 newest_first.find(|record| record.state == State::Succeeded && !record.is_nested)
             }
         };

@@ -15,7 +15,7 @@ use crate::store::deployments::{Deployment, Operation, Part};
 pub const READ: &str = "Microsoft.Resources/deployments/operations/read";
 
 pub async fn list(call: &Call) -> Answer {
-    let id = id_of(&call.path)?;
+    let id = id_of(call)?;
     let record = call.gateway.store.read(move |tx| records::find(tx, &id)).await?;
     let key = record.id.key().to_owned();
     let fetch = move |tx: &mut Tx<'_>, after: &str, limit| {
@@ -29,7 +29,7 @@ pub async fn list(call: &Call) -> Answer {
 }
 
 pub async fn get(call: &Call) -> Answer {
-    let (id, number) = (id_of(&call.path)?, u64::from_str_radix(call.path.name(), 16).ok());
+    let (id, number) = (id_of(call)?, u64::from_str_radix(call.path.name(), 16).ok());
     let read = move |tx: &mut Tx<'_>| {
         let record = records::find(tx, &id)?;
         Ok((record, number.map(|number| tx.deployment_part(id.key(), Part::Operation(number))).transpose()?.flatten()))
@@ -61,7 +61,7 @@ fn show(record: &Deployment, operation: &Operation) -> Value {
             properties[name] = value;
         }
     }
-    json!({ "id": format!("{}/operations/{id}", record.id), "operationId": id, "properties": properties })
+    json!({ "id": format!("{}/operations/{id}", *record.id), "operationId": id, "properties": properties })
 }
 
 /// `OK`, `BadRequest` and so on.

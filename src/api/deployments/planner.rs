@@ -8,13 +8,13 @@ use uuid::Uuid;
 
 use super::links::Fetched;
 use super::off_thread;
-use crate::api::groups;
+use crate::api::{groups, management_groups};
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::call::Call;
 use crate::gateway::cloud;
 use crate::gateway::door::TemplateLink;
 use crate::jobs::deploy::catalog::Registered;
-use crate::store::subscriptions;
+use crate::store::{hierarchy, subscriptions};
 use crate::template::request::{self, Request, Source};
 use crate::template::secrets::Secrets;
 use crate::template::{self, Budget, Document, Input, Mode, Plan, Value};
@@ -128,16 +128,33 @@ impl<'a> Planner<'a> {
         Ok(group.map(|group| groups::render(&group).into()))
     }
 
+    pub async fn lacks_management_group(&self, id: &ArmPath) -> Result<bool, ArmError> {
+        Ok(id.management_group().is_some() && self.management_group_of(id).await?.is_none())
+    }
+
+    /// The result of `managementGroup()` for a deployment with this id.
+    async fn management_group_of(&self, id: &ArmPath) -> Result<Option<serde_json::Value>, ArmError> {
+        let tenant = self.call.caller.tenant;
+        let view = self.call.gateway.store.tenant(tenant).await?;
+        Ok(view.and_then(|view| management_groups::describe(tenant, &view.hierarchy, id.owner_key())))
+    }
+
     async fn facts(&self, id: &ArmPath) -> Result<Value, ArmError> {
-        let (gateway, caller, subscription) =
-            (&self.call.gateway, &self.call.caller, id.subscription().unwrap_or_default());
-        let view =
-            gateway.store.subscription(subscription).await?.ok_or_else(|| subscriptions::not_found(subscription))?;
-        let (tenant, name) = (caller.tenant, &view.record.subscription.name);
+        let (gateway, caller, tenant) = (&self.call.gateway, &self.call.caller, self.call.caller.tenant);
+        let (name, scope) = match id.subscription() {
+            Some(id) => {
+                let view = gateway.store.subscription(id).await?.ok_or_else(|| subscriptions::not_found(id))?;
+                let name = &view.record.subscription.name;
+                let path = format!("/subscriptions/{id}");
+                ("subscription", json!({ "id": path, "subscriptionId": id, "tenantId": tenant, "displayName": name }))
+            }
+            None => (
+                "managementGroup",
+                self.management_group_of(id).await?.ok_or_else(|| hierarchy::not_found(id.segment(3)))?,
+            ),
+        };
         let facts = json!({
-            "subscription": {
-                "id": format!("/subscriptions/{subscription}"), "subscriptionId": subscription, "tenantId": tenant, "displayName": name,
-            },
+            name: scope,
             "tenant": { "id": format!("/tenants/{tenant}"), "tenantId": tenant, "displayName": tenant, "countryCode": "" },
             "deployer": {
                 "objectId": caller.object_id, "tenantId": tenant, "userPrincipalName": if caller.is_user { &caller.name } else { "" },
@@ -148,7 +165,7 @@ impl<'a> Planner<'a> {
     }
 }
 
-/// Returns the deployment's location, which only one in a subscription has.
+/// Returns the deployment's location, which one in a resource group lacks.
 fn check(request: &Request, target: &Target<'_>) -> Result<Option<Location>, ArmError> {
     let (name, is_in_group, is_nested) = (target.id.name(), target.id.group().is_some(), target.depth > 0);
     let invalid = |fault: &str| Code::InvalidDeployment.because(format!("The deployment '{name:.80}' {fault}."));
@@ -163,12 +180,12 @@ fn check(request: &Request, target: &Target<'_>) -> Result<Option<Location>, Arm
             .because(format!("The nested deployment '{name}' must have the mode Incremental.")));
     }
     if request.mode == Mode::Complete && !is_in_group {
-        return Err(invalid("is in a subscription, where the mode must be Incremental"));
+        return Err(invalid("is not in a resource group, so the mode must be Incremental"));
     }
     match &request.location {
         Some(_) if is_in_group && !is_nested => Err(invalid("is in a resource group, so it cannot have a location")),
         _ if is_in_group => Ok(None),
         Some(location) => Location::parse(location).map(Some),
-        None => Err(invalid("is in a subscription, so it needs a location")),
+        None => Err(invalid("is not in a resource group, so it needs a location")),
     }
 }

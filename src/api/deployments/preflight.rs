@@ -5,8 +5,11 @@ use serde_json::{Value, json};
 use super::unsupported;
 use crate::arm::action::Verb;
 use crate::arm::{ArmError, ArmPath, Code};
+use crate::enforcement::InScope;
 use crate::gateway::call::Call;
+use crate::policy::{Effect, Rule};
 use crate::template::request::ValidationLevel;
+use crate::template::{self, Resource};
 
 const MAX_DETAILS: usize = 100;
 
@@ -37,6 +40,38 @@ impl<'a> Preflight<'a> {
         Ok(may_read)
     }
 
+    /// Without its `body`, which waits for other resources, only the rules that read no more than its envelope judge it.
+    pub async fn check_policy(
+        &mut self,
+        id: &ArmPath,
+        resource: &Resource,
+        body: Option<&template::Value>,
+        planned_group: impl FnOnce() -> Option<template::Value>,
+    ) -> Result<(), ArmError> {
+        let Some(subscription) = id.subscription().filter(|_| self.level != ValidationLevel::Template) else {
+            return Ok(());
+        };
+        let view = self.call.gateway.store.subscription(subscription).await?;
+        let Some(view) = view.filter(|view| !view.policy_owners.is_empty()) else { return Ok(()) };
+        let is_wanted = |rule: &Rule| rule.effect() != Effect::DenyAction && (body.is_some() || !rule.needs_body());
+        let in_scope = InScope::of(self.call, &view).await?;
+        let mut case = in_scope.case(id, is_wanted);
+        if body.is_none() {
+            // A rule that is left out may supply what another asks for.
+            let is_change = |rule: &Rule| matches!(rule.effect(), Effect::Append | Effect::Modify);
+            let left_out = in_scope.case(id, |rule| is_change(rule) && rule.needs_body() && rule.concerns_tags());
+            case.keep(|rule| left_out.is_empty() || !rule.concerns_tags());
+        }
+        if !case.is_empty() && self.refusals.len() < MAX_DETAILS {
+            let denial = case
+                .predict(body.unwrap_or(&resource.envelope).clone(), planned_group(), &resource.api_version)
+                .await?;
+            self.refusals.extend(denial.map(|denial| (id.clone(), denial)));
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
     /// Refuses what no provider serves. What is only likely to fail is a warning.
     fn check_type(&mut self, id: &ArmPath, api_version: &str) -> Result<(), ArmError> {
         let Some(section) = id.section() else { return Ok(()) };
@@ -62,8 +97,11 @@ impl<'a> Preflight<'a> {
     /// Gives the warnings, as diagnostics.
     pub fn conclude(self) -> Result<Vec<Value>, ArmError> {
         let Some((id, first)) = self.refusals.first() else { return Ok(self.warnings) };
-        let verdict =
-            if first.code == Code::AuthorizationFailed { "Authorization failed for" } else { "No provider serves" };
+        let verdict = match first.code {
+            Code::AuthorizationFailed => "Authorization failed for",
+            Code::RequestDisallowedByPolicy => "A policy forbids",
+            _ => "No provider serves",
+        };
         let message = format!(
             "The template cannot be deployed. {verdict} its resource '{}' of type '{}'. {}",
             id.qualified_name(),

@@ -7,11 +7,11 @@ use serde_json::json;
 use super::{id_of, render};
 use crate::api::Answer;
 use crate::api::operations::{self, POLL_AGAIN};
-use crate::arm::{ArmError, ArmPath, Code, reply};
+use crate::arm::{ArmError, Code, reply};
 use crate::gateway::call::Call;
 use crate::jobs::deploy::ending::Ending;
 use crate::proxy::continuation::{self, PageWriter};
-use crate::store::deployments::{self, Deployment, Part, Run, State};
+use crate::store::deployments::{self, Deployment, DeploymentId, Part, Run, State};
 use crate::store::{Reach, Tx};
 
 const MAX_PER_PAGE: usize = 200;
@@ -19,15 +19,18 @@ const MAX_PER_PAGE: usize = 200;
 const MAX_LISTED_PROPERTY: usize = 256 << 10;
 
 /// Fails for a group that does not exist, too.
-pub fn find(tx: &mut Tx<'_>, id: &ArmPath) -> Result<Deployment, ArmError> {
+pub fn find(tx: &mut Tx<'_>, id: &DeploymentId) -> Result<Deployment, ArmError> {
     match tx.deployment(id.key())? {
         Some(record) => Ok(record),
         None => require_scope(tx, id).and(Err(deployments::not_found(id.name()))),
     }
 }
 
-fn require_scope(tx: &mut Tx<'_>, path: &ArmPath) -> Result<(), ArmError> {
-    if path.group().is_some() { tx.group_of(path).map(drop) } else { Ok(()) }
+pub fn require_scope(tx: &mut Tx<'_>, id: &DeploymentId) -> Result<(), ArmError> {
+    if id.management_group().is_some() {
+        return tx.management_group_of(id.owner, id).map(drop);
+    }
+    if id.group().is_some() { tx.group_of(id).map(drop) } else { Ok(()) }
 }
 
 /// `None` if it has been replaced or deleted since `record` was read.
@@ -43,7 +46,7 @@ fn show(tx: &mut Tx<'_>, record: &Deployment, max_property: usize) -> Result<Opt
 }
 
 pub async fn get(call: &Call) -> Answer {
-    let (id, is_head) = (id_of(&call.path)?, call.head.method == Method::HEAD);
+    let (id, is_head) = (id_of(call)?, call.head.method == Method::HEAD);
     let read = move |tx: &mut Tx<'_>| loop {
         let record = find(tx, &id)?;
         if is_head {
@@ -58,15 +61,14 @@ pub async fn get(call: &Call) -> Answer {
 
 pub async fn list(call: &Call) -> Answer {
     let (wanted, store) = (state_filter(call)?, &call.gateway.store);
-    let (path, from) = (call.path.clone(), continuation::read::<String>(call).await?.unwrap_or_default());
+    let (path, from) = (
+        DeploymentId::new(call.caller.tenant, call.path.clone()),
+        continuation::read::<String>(call).await?.unwrap_or_default(),
+    );
     let most = call.query().top()?.unwrap_or(MAX_PER_PAGE).min(MAX_PER_PAGE);
     let read = move |tx: &mut Tx<'_>| {
         require_scope(tx, &path)?;
-        Ok(tx.deployments(
-            path.key_to(path.scope_depth()),
-            &from,
-            if wanted.is_some() { usize::MAX } else { most + 1 },
-        )?)
+        Ok(tx.deployments(path.scope_key(), &from, if wanted.is_some() { usize::MAX } else { most + 1 })?)
     };
     let (mut page, mut after) = (PageWriter::new(call, most), None);
     for record in store.read(read).await?.into_iter().filter(|record| wanted.is_none_or(|state| record.state == state))
@@ -93,7 +95,7 @@ fn state_filter(call: &Call) -> Result<Option<State>, ArmError> {
 }
 
 pub async fn template(call: &Call) -> Answer {
-    let id = id_of(&call.path)?;
+    let id = id_of(call)?;
     let read = move |tx: &mut Tx<'_>| {
         find(tx, &id)?;
         tx.deployment_part(id.key(), Part::Template)?.ok_or_else(|| deployments::not_found(id.name()))
@@ -103,18 +105,17 @@ pub async fn template(call: &Call) -> Answer {
 }
 
 pub async fn delete(call: &Call) -> Answer {
-    let id = id_of(&call.path)?;
+    let id = id_of(call)?;
     let delete = move |tx: &mut Tx<'_>| match tx.deployment(id.key())? {
         Some(record) => record.require_ended().and_then(|()| Ok(tx.remove_deployment(id.key())?)),
         None => require_scope(tx, &id),
     };
-    call.gateway.store.write_in(Reach::of(&call.path), delete).await?;
-    Ok(reply::empty(StatusCode::NO_CONTENT))
+    call.commit(Reach::of(&call.path), move |tx| delete(tx).map(|()| reply::empty(StatusCode::NO_CONTENT))).await
 }
 
 /// Its nested deployments start nothing more from now on, and end themselves within a second or two.
 pub async fn cancel(call: &Call) -> Answer {
-    let (id, store) = (id_of(&call.path)?, &call.gateway.store);
+    let (id, store) = (id_of(call)?, &call.gateway.store);
     let name = id.name().to_owned();
     let too_late =
         move || Code::DeploymentCannotBeCancelled.because(format!("The deployment '{name}' has already ended."));
@@ -124,11 +125,11 @@ pub async fn cancel(call: &Call) -> Answer {
     };
     let (run, Some(job)) = store.read(read).await? else { return Err(too_late()) };
     let (ending, reach) = (Ending::canceled().write(store, &job)?, job.reach());
-    store
-        .write_in(reach, move |tx| if tx.is_running(run)? { ending.commit(tx, run, &job) } else { Err(too_late()) })
-        .await?;
-    call.gateway.deployments.ending_of(run).notify_waiters();
-    Ok(reply::empty(StatusCode::NO_CONTENT))
+    let cancel = move |tx: &mut Tx<'_>| match tx.is_running(run)? {
+        true => ending.commit(tx, run, &job).map(|()| reply::empty(StatusCode::NO_CONTENT)),
+        false => Err(too_late()),
+    };
+    call.commit(reach, cancel).await.inspect(|_| call.gateway.deployments.ending_of(run).notify_waiters())
 }
 
 /// The polling link. It tells of its own run, even after another has taken the name.

@@ -46,7 +46,7 @@ pub fn deployment(record: &Deployment, parts: &[&str], max_property: usize) -> R
         properties.extend(serde_json::from_str::<IndexMap<&str, &RawValue>>(part).map_err(ArmError::internal)?);
     }
     properties.retain(|name, value| *name != HAS_SECURE_VALUES && value.get().len() <= max_property);
-    let (id, location) = (&record.id, record.location.as_ref().map(|location| location.as_str()));
+    let (id, location) = (&*record.id, record.location.as_ref().map(|location| location.as_str()));
     let shown =
         Shown { id, name: id.name(), r#type: TYPE, location, tags: properties.shift_remove("tags"), properties };
     serde_json::to_string(&shown).map_err(ArmError::internal)

@@ -8,15 +8,15 @@ use http::header::RETRY_AFTER;
 use uuid::Uuid;
 
 use super::tree::Tree;
-use super::{off_thread, on_error, render};
+use super::{off_thread, on_error, records, render};
 use crate::api::Answer;
 use crate::api::operations::POLL_AGAIN;
 use crate::arm::action::Verb;
 use crate::arm::envelope::Envelope;
 use crate::arm::header::{ASYNC_OPERATION, text_value};
-use crate::arm::path::SUBSCRIPTION_DEPTH;
 use crate::arm::tags::Tags;
 use crate::arm::{ArmError, Code, reply, version};
+use crate::audit::records::Begun;
 use crate::gateway::as_caller::AsCaller;
 use crate::gateway::call::Call;
 use crate::jobs::deploy::input::Kept;
@@ -82,19 +82,17 @@ pub async fn put(call: &Call) -> Answer {
         Ok::<_, ArmError>((Submission { record, job, caller, template, details, sealed }, shown))
     };
     let (submission, shown) = off_thread(call, &id, write).await??;
-    call.gateway.store.write_in(submission.job.reach(), move |tx| submission.commit(tx)).await?;
-
     let query = version::query(&version::required(call.query())?);
     let link = format!("{}{}/operationStatuses/{run}?{query}", call.origin(), id.escaped());
     let mut reply = reply::json_bytes(StatusCode::CREATED, shown.into());
     reply.headers_mut().extend([(ASYNC_OPERATION, text_value(&link)), (RETRY_AFTER, POLL_AGAIN)]);
-    Ok(reply)
+    reply.extensions_mut().insert(Begun(run));
+    call.commit(submission.job.reach(), move |tx| submission.commit(tx).map(|()| reply)).await
 }
 
 impl Submission {
     fn commit(self, tx: &mut Tx<'_>) -> Result<(), ArmError> {
         let (id, run) = (&self.record.id, self.record.run);
-        let subscription = id.subscription().unwrap_or_default();
         if let Some(parent) = self.job.ancestors.last() {
             let has_ended =
                 tx.deployment_part(parent.deployment.key(), Part::NestedEnding(parent.operation))?.is_some();
@@ -103,12 +101,15 @@ impl Submission {
             }
             self.count_in_outermost(tx)?;
         }
-        tx.live_subscription(subscription)?.subscription.permit(Verb::Put)?;
+        match id.subscription() {
+            Some(subscription) => tx.live_subscription(subscription)?.subscription.permit(Verb::Put)?,
+            None => records::require_scope(tx, id)?,
+        }
         if id.group().is_some() {
             tx.group_of(id)?.permit(Verb::Put)?;
         }
         let most = if self.record.is_nested { MAX_RUNNING_WITH_NESTED } else { MAX_RUNNING };
-        if tx.count_jobs_beneath::<Run>(id.key_to(SUBSCRIPTION_DEPTH))? >= most {
+        if tx.count_jobs_beneath::<Run>(&id.owner_key())? >= most {
             let full = Code::DeploymentQuotaExceeded
                 .because(format!("The subscription has {most} deployments running. Try again shortly."));
             return Err(full.with_status(StatusCode::TOO_MANY_REQUESTS).retry_after(Duration::from_secs(5)));
@@ -117,7 +118,7 @@ impl Submission {
             Some(earlier) => self.replace(tx, &earlier)?,
             None => self.make_room(tx)?,
         }
-        tx.join_operation(run, subscription, self.caller)?;
+        tx.join_operation(run, id.owner, self.caller)?;
         tx.put_deployment(&self.record)?;
         for (part, json) in
             [(Part::Template, &self.template), (Part::Details, &self.details), (Part::Input, &self.sealed)]
@@ -158,7 +159,7 @@ impl Submission {
 
     fn make_room(&self, tx: &mut Tx<'_>) -> Result<(), ArmError> {
         let id = &self.record.id;
-        let scope = id.key_to(id.scope_depth());
+        let scope = id.scope_key();
         let mut count = tx.count_deployments(scope)?;
         if count >= PRUNE_FROM {
             let (oldest_last, locks) =

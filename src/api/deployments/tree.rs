@@ -10,9 +10,10 @@ use super::planner::{Planned, Planner, Refusal, Target};
 use super::preflight::Preflight;
 use super::{id_of, off_thread, template_text};
 use crate::arm::envelope::invalid_content;
+use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Location};
 use crate::gateway::call::Call;
-use crate::store::deployments::{Deployment, State};
+use crate::store::deployments::{Deployment, DeploymentId, State};
 use crate::store::groups;
 use crate::template::request::{Request, Source};
 use crate::template::secrets::Secrets;
@@ -21,7 +22,7 @@ use crate::template::{self, Action, Cause, Plan, Resource, Value, json};
 const MAX_DIAGNOSTICS: usize = 100;
 
 pub struct Tree {
-    pub id: ArmPath,
+    pub id: DeploymentId,
     pub request: Request,
     /// The request's own comes first.
     pub deployments: Vec<Branch>,
@@ -41,7 +42,7 @@ pub struct Branch {
 impl Tree {
     /// For a nested deployment's own PUT it has that one alone: its parent was checked, and its calls will be.
     pub async fn of(call: &Call) -> Result<Self, ArmError> {
-        let (id, mut planner) = (id_of(&call.path)?, Planner::new(call));
+        let (id, mut planner) = (id_of(call)?, Planner::new(call));
         let group = planner.group_of(&id).await?;
         if id.group().is_some() && group.is_none() {
             return Err(groups::not_found(&id));
@@ -49,7 +50,7 @@ impl Tree {
         let nested = call.nested.as_deref();
         let turn = match nested {
             Some(_) => None,
-            None => Some(call.gateway.deployments.to_plan(id.subscription().unwrap_or_default()).await?),
+            None => Some(call.gateway.deployments.to_plan(id.owner).await?),
         };
         let text: Arc<str> = if nested.is_some() { "".into() } else { template_text(call)?.into() };
         let request = read_request(call, &text).await?;
@@ -116,6 +117,11 @@ impl Tree {
             for (position, resource) in planned.plan.resources().iter().enumerate() {
                 let Some(id) = resource.path.as_ref().filter(|_| resource.action == Action::Deploy) else { continue };
                 let may_read = preflight.check(id, &resource.api_version).await?;
+                if may_read {
+                    preflight
+                        .check_policy(id, resource, planned.plan.known_body(position), || self.planned_group(id))
+                        .await?;
+                }
                 if resource.is_deployment() {
                     match self.plan_nested(planner, (next, position), id, may_read).await {
                         Ok(Ok(nested)) => {
@@ -165,12 +171,17 @@ impl Tree {
         };
         let request = Request::read(body, true).map_err(in_request)?;
         let group = if may_read { planner.group_of(id).await?.or_else(|| self.planned_group(id)) } else { None };
-        if !may_read || (id.group().is_some() && group.is_none()) {
+        let lacks_scope = (id.group().is_some() && group.is_none()) || planner.lacks_management_group(id).await?;
+        if !may_read || lacks_scope {
             if let Source::Inline(template) = &request.template {
                 planner.document(template).await.map_err(in_template)?;
             }
             return Ok(Err(if may_read {
-                "its resource group does not exist yet"
+                if id.group().is_some() {
+                    "its resource group does not exist yet"
+                } else {
+                    "its management group does not exist yet"
+                }
             } else {
                 "the caller has no right to its scope"
             }));
@@ -189,8 +200,8 @@ impl Tree {
     }
 
     /// What `resourceGroup()` will give in a group that one of these templates creates.
-    fn planned_group(&self, deployment: &ArmPath) -> Option<Value> {
-        let key = deployment.key_to(deployment.scope_depth());
+    fn planned_group(&self, within: &ArmPath) -> Option<Value> {
+        let key = within.group().map(|_| within.key_to(GROUP_DEPTH))?;
         let is_meant = |resource: &&Resource| {
             resource.action == Action::Deploy && resource.path.as_ref().is_some_and(|id| id.key() == key)
         };

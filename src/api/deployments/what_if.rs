@@ -34,7 +34,7 @@ struct Prediction {
 }
 
 pub async fn predict(call: &Call) -> Answer {
-    let _turn = call.gateway.deployments.to_read(call.path.subscription().unwrap_or_default()).await?;
+    let _turn = call.gateway.deployments.to_read(call.owner()).await?;
     let mut tree = Tree::of(call).await?;
     // A slow provider must not hold up the subscription's deployments.
     tree.turn = None;

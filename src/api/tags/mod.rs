@@ -14,10 +14,12 @@ use crate::arm::clock::Timestamp;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, RESOURCES, SUBSCRIPTION_DEPTH};
 use crate::arm::reply;
 use crate::arm::tags::Tags;
-use crate::arm::{ArmError, ArmPath, Code};
+use crate::arm::{ArmError, ArmPath, Code, version};
 use crate::config::registry::Shape;
+use crate::enforcement::InScope;
 use crate::gateway::call::Call;
-use crate::store::Tx;
+use crate::policy::{Effect, Rule};
+use crate::store::{Reach, Tx};
 use edit::Edit;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,23 +51,26 @@ pub async fn write(call: &Call) -> Answer {
     if holder == Holder::Resource {
         return resource::write(call, scope, &edit).await;
     }
-    let subscription = subscription.id;
+    let (subscription, api_version) = (subscription.id, version::required(call.query())?.into_owned());
+    let is_wanted = |rule: &Rule| rule.concerns_tags() && rule.effect() != Effect::DenyAction;
+    let case = InScope::of(call, call.view()?).await?.case(&scope, is_wanted);
     let write = move |tx: &mut Tx<'_>| {
         tx.live_subscription(subscription)?.subscription.permit(Verb::Patch)?;
         let tags = if holder == Holder::Group {
             let mut group = tx.group_of(&scope)?;
             group.permit(Verb::Patch)?;
-            (group.tags, group.changed) = (edit.apply(&group.tags)?, Timestamp::now());
+            let tags = case.judge_tags(Some(&group), edit.apply(&group.tags)?, &api_version)?;
+            (group.tags, group.changed) = (tags, Timestamp::now());
             tx.put_group(&group)?;
             group.tags
         } else {
-            let tags = edit.apply(&tx.subscription_tags(subscription)?)?;
+            let tags = case.judge_tags(None, edit.apply(&tx.subscription_tags(subscription)?)?, &api_version)?;
             tx.put_subscription_tags(subscription, &tags)?;
             tags
         };
         Ok(if verb == Verb::Delete { reply::empty(StatusCode::OK) } else { reply::ok(&render(&scope, &tags)) })
     };
-    call.gateway.store.write(write).await
+    call.commit(Reach::of(&call.path), write).await
 }
 
 fn holder_of(call: &Call) -> Result<(Holder, ArmPath), ArmError> {

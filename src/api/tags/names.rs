@@ -19,7 +19,7 @@ use crate::store::resources::Presence;
 use crate::store::scopes::Scopes;
 use crate::store::search::Tag;
 use crate::store::tags::Predefined;
-use crate::store::{StoreError, Tx};
+use crate::store::{Reach, StoreError, Tx};
 
 const READ_NAMES: &str = "Microsoft.Resources/subscriptions/tagNames/read";
 const MAX_NAMES: usize = 1000;
@@ -73,14 +73,16 @@ pub async fn put(call: &Call) -> Answer {
     let target = Target::of(call)?;
     call.gateway.config.limits.tag_rules().check_one(&target.name, target.value.as_deref().unwrap_or_default())?;
     let mut census = Census::readable(call).await?;
-    let wanted = target.clone();
-    let (is_new, tag) = call.gateway.store.write(move |tx| wanted.define(tx)).await?;
-    let usage = census.include(tag);
-    let body = match &target.value {
-        Some(value) => usage.render_value(target.subscription, value),
-        None => usage.render(target.subscription).into_iter().next().unwrap_or_default(),
+    let define = move |tx: &mut Tx<'_>| {
+        let (is_new, tag) = target.clone().define(tx)?;
+        let usage = census.include(tag);
+        let body = match &target.value {
+            Some(value) => usage.render_value(target.subscription, value),
+            None => usage.render(target.subscription).into_iter().next().unwrap_or_default(),
+        };
+        Ok(reply::stored(is_new, &body))
     };
-    Ok(reply::stored(is_new, &body))
+    call.commit(Reach::of(&call.path), define).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
@@ -92,8 +94,8 @@ pub async fn delete(call: &Call) -> Answer {
         let value = target.value.map(|value| format!(" with the value '{value}'")).unwrap_or_default();
         return Err(Code::TagInUse.because(format!("The tag '{}'{value} is in use.", target.name)));
     }
-    let existed = call.gateway.store.write(move |tx| target.remove(tx)).await?;
-    Ok(reply::empty(if existed { StatusCode::OK } else { StatusCode::NO_CONTENT }))
+    let answer = |existed| reply::empty(if existed { StatusCode::OK } else { StatusCode::NO_CONTENT });
+    call.commit(Reach::of(&call.path), move |tx| target.remove(tx).map(answer)).await
 }
 
 async fn stored_counts(call: &Call) -> Result<Vec<(Tag, usize)>, ArmError> {

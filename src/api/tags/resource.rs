@@ -59,9 +59,16 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
         path: row.id.clone(),
         query: version::query(&api_version),
         body: json!({ "tags": edit.write_over(held.unwrap_or_default(), &wanted) }).to_string().into(),
-        acting: Acting::ToFinish(Work::Tags { location: row.location.clone(), send_by: turn.lapses_at() }),
+        acting: Acting::ToFinish(Work::Tags {
+            location: row.location.clone(),
+            send_by: turn.lapses_at(),
+            records: call.records(),
+        }),
     };
     let Answered { outcome, intent, .. } = gateway.call(patch).await;
+    if intent.is_some() {
+        call.forget_records();
+    }
     let (reply, job) = (outcome?, intent.unwrap_or_default());
     if !reply.status().is_success() {
         return Err(refusal(&ask, &reply, &scope));
@@ -164,7 +171,7 @@ fn verdict(tx: &mut Tx<'_>, retagging: &Retagging) -> Result<Tags, ArmError> {
     let is_missed = |name: &&String| before.get(*name) != wanted.get(*name) && now.get(*name) != wanted.get(*name);
     if let Some(name) = wanted.keys().chain(before.keys()).find(is_missed) {
         return Err(Code::TagsNotApplied.because(format!(
-            "The tag '{name}' of '{id}' is not as asked: the provider did not apply it, or a later write changed it."
+            "The tag '{name}' of '{id}' is not as asked: the provider did not apply it, or a policy or a later write changed it."
         )));
     }
     Ok(tags)

@@ -15,7 +15,7 @@ use crate::arm::envelope::without_bom;
 use crate::arm::header::HOME_TENANT_ID;
 use crate::arm::name::{digest, fold};
 use crate::config::fake_behaviour::Computed;
-use crate::template::{self, Arguments};
+use crate::template::{self, Arguments, Budget};
 
 /// A call within its transaction.
 #[derive(Clone, Copy)]
@@ -36,7 +36,9 @@ struct Seed {
 impl Context<'_> {
     /// `resource()` gives `document`, whose id is `path`.
     pub fn evaluate(self, computed: &Computed, path: &ArmPath, document: &Value) -> Result<Value, Fault> {
-        let result = computed.0.evaluate(&|arguments| self.function(arguments, path, document).map(Into::into));
+        let result = computed
+            .0
+            .evaluate(&|arguments| self.function(arguments, path, document).map(Into::into), &Budget::default());
         // What a caller has left out is the usual cause.
         result.map(|value| value.to_serde()).map_err(|error| {
             let message = format!("The fake cannot work out a value for '{path}'. {}", error.describe(None));

@@ -96,7 +96,7 @@ impl Deploying {
     async fn drop_unknown_to_caller(&self, rows: &mut Vec<Resource>) -> Result<bool, ArmError> {
         let (gateway, view, before) = (self.gateway(), self.store.subscription(self.subscription()).await?, rows.len());
         let sources = [Some(&gateway.grants), view.as_ref().map(|view| &view.grants)];
-        let rights = Rights { caller: self.kept.caller.caller(), sources };
+        let rights = Rights { caller: self.kept.caller.caller(), sources, hierarchy: None };
         rows.retain(|row| {
             [Verb::Read, Verb::Delete].iter().any(|verb| rights.allow(&verb.action_on(&row.id), &row.id))
         });

@@ -166,7 +166,7 @@ impl Ending {
     ) -> Result<(), ArmError> {
         let (store, run, ended) =
             (gateway.store.clone(), lease.id.parse().map_err(ArmError::internal)?, Arc::clone(&job));
-        let subscription = job.deployment.subscription().unwrap_or_default();
+        let subscription = job.deployment.owner;
         let written = gateway.deployments.evaluate(subscription, move || self.write(&store, &ended)).await??;
         let (lease, ended) = (lease.clone(), Arc::clone(&job));
         let commit = move |tx: &mut Tx<'_>| {

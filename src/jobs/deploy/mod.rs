@@ -125,12 +125,11 @@ impl Deploying {
             secrets.add(plan.given());
             Ok::<_, ArmError>((kept, plan, secrets))
         };
-        let (kept, plan, secrets) =
-            match gateway.deployments.evaluate(record.id.subscription().unwrap_or_default(), make_plan).await? {
-                Ok(made) => made,
-                // The registry has changed since the template was accepted, or the work is used up.
-                Err(error) => return Ok(Err(Ending::failed(error.as_detail(record.id.id())))),
-            };
+        let (kept, plan, secrets) = match gateway.deployments.evaluate(record.id.owner, make_plan).await? {
+            Ok(made) => made,
+            // The registry has changed since the template was accepted, or the work is used up.
+            Err(error) => return Ok(Err(Ending::failed(error.as_detail(record.id.id())))),
+        };
         let most = gateway.config.deployments.max_parallel;
         Ok(Ok(Self {
             current: Arc::clone(current),
@@ -157,7 +156,7 @@ impl Deploying {
     }
 
     fn subscription(&self) -> Uuid {
-        self.record.id.subscription().unwrap_or_default()
+        self.record.id.owner
     }
 
     async fn off_thread<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Stop> {

@@ -79,8 +79,12 @@ impl Request {
         Ok(Plan { source, target, batches: batches.into_values().collect(), watched })
     }
 
+    pub fn is_in_source(&self, id: &ArmPath) -> bool {
+        is_within(id.key(), self.source.key()) && id.depth() > GROUP_DEPTH && id.is_scope()
+    }
+
     fn check_id(&self, id: &ArmPath, gateway: &Gateway, to: &SubscriptionRecord) -> Result<(), ArmError> {
-        if !is_within(id.key(), self.source.key()) || id.depth() == GROUP_DEPTH || !id.is_scope() {
+        if !self.is_in_source(id) {
             return Err(invalid(&format!("'{id}' is not a resource in the resource group '{}'.", self.source.name())));
         }
         if id.depth() > GROUP_DEPTH + 4 {

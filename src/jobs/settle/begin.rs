@@ -11,6 +11,7 @@ use crate::arm::clock::Timestamp;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
 use crate::arm::tags::Tags;
 use crate::arm::{ArmError, ArmPath, Code, Location};
+use crate::audit::records::Records;
 use crate::gateway::Gateway;
 use crate::gateway::door::{Cause, Work};
 use crate::gateway::on_behalf::OnBehalf;
@@ -35,6 +36,7 @@ pub struct Write {
     pub on_behalf: OnBehalf,
     /// Absent for a write that a caller has sent.
     pub work: Option<Work>,
+    pub records: Option<Arc<Records>>,
 }
 
 enum Start {
@@ -136,13 +138,15 @@ impl Write {
             moves_to: None,
             races_put,
             got_not_found: false,
+            activities: self.records.as_deref().map(Records::keys).unwrap_or_default(),
         };
+        self.records.iter().try_for_each(|records| records.put_start(tx))?;
         row.overlapped = others.iter().any(|(_, other)| !other.is_idle(now));
         row.intents += 1;
         row.refusal = None;
         tx.put_resource(&mut row)?;
         let lease = tx.add_leased_job(&intent)?;
-        Ok(Start::Committed(Box::new(Pending { gateway, site, lease, intent, tags: self.tags })))
+        Ok(Start::Committed(Box::new(Pending { gateway, site, lease, intent, tags: self.tags, records: self.records })))
     }
 
     fn subscription(&self) -> uuid::Uuid {

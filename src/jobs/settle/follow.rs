@@ -16,6 +16,7 @@ use crate::gateway::Gateway;
 use crate::jobs::operation::Operation;
 use crate::jobs::{NextStep, require_lease, unhurried};
 use crate::store::Tx;
+use crate::store::activity::Event;
 use crate::store::jobs::{Job, LEASE};
 use crate::store::resources::{Presence, Resource};
 use crate::upstream::Reply;
@@ -47,10 +48,11 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     }
     let Some(row) = row_of(gateway, &intent.resource).await? else {
         let id = job.lease.id.clone();
-        return gateway
-            .store
-            .write_in(job.lease.reach, move |tx| Ok(tx.remove_job(&id).map(|()| Duration::ZERO)?))
-            .await;
+        let end = move |tx: &mut Tx<'_>| {
+            intent.record_ending(tx, &Event::unknown())?;
+            Ok(tx.remove_job(&id).map(|()| Duration::ZERO)?)
+        };
+        return gateway.store.write_in(job.lease.reach, end).await;
     };
     let (asked_wait, counts_from) = match &intent.operation {
         Some(operation) => match poll(gateway, job, &intent, &row, operation).await? {
@@ -201,6 +203,9 @@ async fn stop_polling(gateway: &Arc<Gateway>, job: &Job, ending: Ending) -> Resu
         intent.doubt_until = Timestamp::now();
         if intent.change == Change::Put {
             unsettled.may_have_appeared();
+        }
+        if !matches!(ending, Ending::Unknown(_)) {
+            intent.record_ending(unsettled.tx, &Event::ending(matches!(ending, Ending::Succeeded)))?;
         }
         match (ending, intent.change) {
             (Ending::Succeeded, Change::Delete) => {

@@ -4,15 +4,17 @@ use serde::{Deserialize, Serialize};
 
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
+use crate::arm::operation::Progress;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::limits::Limits;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::jobs::operation::Operation;
 use crate::store::Tx;
+use crate::store::activity::Event;
 use crate::store::expiring::OPERATION_LIFETIME;
 use crate::store::jobs::{JobState, LEASE};
-use crate::store::resources::{Resource, Summary};
+use crate::store::resources::{Presence, Resource, Summary};
 
 /// An intent whose job has failed this often in a row is no longer waited for.
 const MAX_FAILURES: usize = 3;
@@ -44,6 +46,9 @@ pub struct Intent {
     /// Whether its answer was a 404. It then changed nothing that a PUT could hide.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(super) got_not_found: bool,
+    /// The keys of the records in the activity log that wait for its end.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) activities: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,6 +94,24 @@ impl Intent {
             moves_to: None,
             races_put: false,
             got_not_found: false,
+            activities: Vec::new(),
+        }
+    }
+
+    pub(super) fn record_ending(&mut self, tx: &mut Tx<'_>, ending: &Event) -> Result<(), ArmError> {
+        Ok(tx.add_event(&std::mem::take(&mut self.activities), ending)?)
+    }
+
+    /// How it has ended, to judge by its resource alone. An update leaves no mark that could be told from another's.
+    pub(super) fn ending_shown_by(&self, row: &Resource) -> Event {
+        let state = row.summary.provisioning_state.as_deref().map(Progress::of);
+        match (self.change, row.presence == Presence::Listed) {
+            (Change::Delete, is_there) => Event::ending(!is_there),
+            (_, false) if self.creates => Event::ending(false),
+            (_, true) if (self.creates || self.provisioning) && state != Some(Progress::Running) => {
+                Event::ending(state != Some(Progress::Failed))
+            }
+            _ => Event::unknown(),
         }
     }
 
@@ -166,6 +189,12 @@ pub fn require_not_being_deleted(tx: &mut Tx<'_>, row: &Resource, or_moved: bool
         next = if parent_depth > GROUP_DEPTH + 2 { tx.resource(row.id.key_to(parent_depth))? } else { None };
     }
     Ok(())
+}
+
+/// For a subscription that is deleted.
+pub fn abandon_all(tx: &mut Tx<'_>, scope: &str) -> Result<(), ArmError> {
+    let jobs = tx.remove_jobs_beneath::<Intent>(scope)?;
+    jobs.iter().try_for_each(|job| job.state::<Intent>()?.record_ending(tx, &Event::unknown()))
 }
 
 /// Whether some write beneath a scope is getting on, so that deleting what is there had better wait.

@@ -19,7 +19,7 @@ mod watch;
 pub use begin::Write;
 pub(super) use follow::{MAX_BAD_POLLS, step};
 pub use follow::{notice_read, notice_success, poll_now};
-pub use intent::{Change, Intent, is_worth_waiting_for, require_not_being_deleted};
+pub use intent::{Change, Intent, abandon_all, is_worth_waiting_for, require_not_being_deleted};
 pub use probe::row_of;
 pub use recheck::Recheck;
 pub(super) use reopen::step as recheck_step;

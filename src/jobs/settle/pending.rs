@@ -12,13 +12,15 @@ use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::Envelope;
 use crate::arm::not_found::is_not_found;
-use crate::arm::operation::retry_after;
+use crate::arm::operation::{Progress, retry_after};
 use crate::arm::tags::Tags;
+use crate::audit::records::{Records, answer_of};
 use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
 use crate::jobs::operation::Operation;
 use crate::jobs::{doubt_after_sending, holding, require_lease};
 use crate::store::Tx;
+use crate::store::activity::{Event, Status};
 use crate::store::jobs::{LEASE, Lease};
 use crate::store::resources::{Presence, Summary};
 use crate::upstream::{Failure, Reply};
@@ -30,6 +32,7 @@ pub struct Pending {
     pub(super) lease: Lease,
     pub(super) intent: Intent,
     pub(super) tags: Option<Tags>,
+    pub(super) records: Option<Arc<Records>>,
 }
 
 enum Answer {
@@ -83,9 +86,15 @@ impl Pending {
             self.intent.doubt_until = Timestamp::now();
         }
         self.intent.got_not_found = outcome.as_ref().is_ok_and(|reply| is_not_found(reply.status()));
+        let event = self.event_of(outcome, &answer);
+        // After no answer, the provider may yet carry it out.
+        if event.status != Status::Accepted && !matches!(answer, Answer::Lost) {
+            self.intent.activities.clear();
+        }
+        let records = self.records.take();
         let asked_wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers()));
         let (store, reach) = (self.gateway.store.clone(), self.lease.reach);
-        let record = move |tx: &mut Tx<'_>| match (tx.holds(&self.lease)?, answer) {
+        let settle = move |tx: &mut Tx<'_>| match (tx.holds(&self.lease)?, answer) {
             (true, answer) => self.record(tx, answer, asked_wait).map(|()| true),
             (false, Answer::Refused) => Ok(true),
             (false, answer) => {
@@ -95,7 +104,26 @@ impl Pending {
                 watch_late_write(tx, &self.gateway, &self.site.location, self.intent).map(|()| false)
             }
         };
+        let record = move |tx: &mut Tx<'_>| {
+            let is_held = settle(tx)?;
+            Ok(records.iter().try_for_each(|records| records.put_answer(tx, &event)).map(|()| is_held)?)
+        };
         require_lease(store.write_in(reach, record).await?).map(|()| is_provisioning)
+    }
+
+    fn event_of(&self, outcome: &Result<Reply, Failure>, answer: &Answer) -> Event {
+        let reply = match outcome {
+            Ok(reply) => reply,
+            Err(failure) => return answer_of(Err(&failure.explain(&self.site.label())), false),
+        };
+        let event = answer_of(Ok(reply), self.intent.provisioning || self.intent.operation.is_some());
+        let state = if let Answer::Written { summary: Some(it), .. } = answer {
+            it.provisioning_state.as_deref()
+        } else {
+            None
+        };
+        let has_failed = event.status == Status::Succeeded && state.map(Progress::of) == Some(Progress::Failed);
+        if has_failed { Event { status: Status::Failed, ..event } } else { event }
     }
 
     fn read(&self, reply: &Reply, has_operation: bool) -> Answer {

@@ -9,6 +9,7 @@ use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::gateway::Gateway;
 use crate::store::Tx;
+use crate::store::activity::Event;
 use crate::store::resources::{Presence, Resource, Summary};
 
 /// A row that has open intents. Nothing is stored until [`Unsettled::save`].
@@ -61,7 +62,7 @@ impl<'t, 'c> Unsettled<'t, 'c> {
         self.row.expected_gone = true;
         self.distrust_reads();
         for (id, intent) in self.others(own_job)?.into_iter().filter(|(_, intent)| intent.answered) {
-            if intent.provisioning { self.close(&id)? } else { self.tx.start_job(&id, &intent)? }
+            if intent.provisioning { self.close_as_shown(&id, &intent)? } else { self.tx.start_job(&id, &intent)? }
         }
         Ok(())
     }
@@ -80,6 +81,7 @@ impl<'t, 'c> Unsettled<'t, 'c> {
             intent.doubt_until = intent.doubt_until.min(Timestamp::now() + self.gateway.config.limits.doubt());
             // When it is seen to end, it must not take the new resource's roles and children.
             if is_new {
+                intent.record_ending(self.tx, &Event::ending(true))?;
                 intent.change = Change::Patch;
             }
             self.tx.start_job(&id, &intent)?;
@@ -110,7 +112,7 @@ impl<'t, 'c> Unsettled<'t, 'c> {
         for (id, intent) in &intents {
             // An operation of unknown length is not waited for: it could only delete.
             due = due.max(intent.doubt_until.min(intent.started + self.gateway.config.limits.doubt()));
-            self.close(id)?;
+            self.close_as_shown(id, intent)?;
         }
         if let Some((_, intent)) = intents.first().filter(|_| due > Timestamp::now()) {
             let is_own_write = !intents.iter().any(|(_, intent)| intent.of_move);
@@ -181,8 +183,10 @@ impl<'t, 'c> Unsettled<'t, 'c> {
 
     /// Ends those of the other intents that were idle when this one began, and that it makes pointless.
     pub fn supersede(&mut self, own_job: &str, own: &Intent, tells_outcome: bool) -> Result<(), ArmError> {
-        for (id, other) in self.others(own_job)? {
+        for (id, mut other) in self.others(own_job)? {
             if other.is_idle(own.started) && (tells_outcome || (own.is_deletion() && other.is_deletion())) {
+                // The row now shows the later write.
+                other.record_ending(self.tx, &Event::unknown())?;
                 self.close_unproven(&id, &other)?;
             }
         }
@@ -205,6 +209,11 @@ impl<'t, 'c> Unsettled<'t, 'c> {
             self.tx.detach_from_resource(&self.row.id)?;
             children::ask_for(self.tx, self.gateway, &self.row.id, &intent.on_behalf)?;
         }
+        self.close_as_shown(job_id, intent)
+    }
+
+    fn close_as_shown(&mut self, job_id: &str, intent: &Intent) -> Result<(), ArmError> {
+        self.tx.add_event(&intent.activities, &intent.ending_shown_by(&self.row))?;
         self.close(job_id)
     }
 

@@ -24,7 +24,7 @@ fn time_in(arguments: &Arguments<'_>) -> Result<UtcDateTime, Error> {
 }
 
 /// A time without an offset is in UTC.
-fn parse_time(text: &str) -> Option<UtcDateTime> {
+pub fn parse_time(text: &str) -> Option<UtcDateTime> {
     let iso = text.replacen(' ', "T", 1);
     if let Ok(time) = OffsetDateTime::parse(&iso, &Iso8601::DEFAULT).or_else(|_| OffsetDateTime::parse(text, &Rfc2822))
     {

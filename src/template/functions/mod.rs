@@ -18,7 +18,7 @@ use std::sync::LazyLock;
 
 pub use arguments::{Arguments, Given, MANY};
 use arguments::{Body, Function};
-pub use dates::format_time;
+pub use dates::{format_time, parse_time};
 use foldhash::HashMap;
 pub use strings::{length, plain_text};
 
@@ -45,8 +45,8 @@ static BY_KEY: LazyLock<HashMap<String, &Function>> = LazyLock::new(|| {
     tables.into_iter().flatten().map(|function| (function.0.to_lowercase(), function)).collect()
 });
 
-pub fn exists(call: &Call) -> bool {
-    BY_KEY.contains_key(&*call.key)
+pub fn arity(call: &Call) -> Option<&'static std::ops::RangeInclusive<usize>> {
+    BY_KEY.get(&*call.key).map(|function| &function.1)
 }
 
 /// `None` if the function is not one of these.

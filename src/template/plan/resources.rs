@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use crate::arm::ArmPath;
 use crate::arm::name::{is_namespace, keyword_enum, parse_guid};
-use crate::arm::path::SUBSCRIPTION_DEPTH;
 use crate::template::budget::Budget;
 use crate::template::catalog;
 use crate::template::declaration::{Copies, DEPLOYMENTS, Declaration};
 use crate::template::error::{Cause, Error, Outcome, listed};
 use crate::template::evaluate::Evaluator;
 use crate::template::functions::plain_text;
-use crate::template::ids::{GROUPS, MANAGEMENT_GROUPS, id_in, relative_id, segments};
+use crate::template::ids::{GROUPS, MANAGEMENT_GROUPS, id_in, owner_of, relative_id, segments};
 use crate::template::keys;
 use crate::template::lookups::check_api_version;
 use crate::template::node::Node;
@@ -206,8 +205,7 @@ impl Expansion<'_> {
         let leaves_group = same_name(&resource.resource_type, GROUPS)
             || (subscription.is_some() && (declaration.is_existing || resource.envelope.given("location").is_some()));
         let group = group.as_deref().or(here.group().filter(|_| !leaves_group));
-        let mut container =
-            subscription.map_or_else(|| here.id_to(SUBSCRIPTION_DEPTH).to_owned(), |id| format!("/subscriptions/{id}"));
+        let mut container = subscription.map_or_else(|| owner_of(here).to_owned(), |id| format!("/subscriptions/{id}"));
         container.extend(group.into_iter().flat_map(|group| ["/resourceGroups/", group]));
         let Some(scope) = given("scope", &declaration.scope)? else { return Ok(container) };
         Ok(match scope.trim_matches('/') {

@@ -1,4 +1,4 @@
-//! A caller who creates, updates, deletes, moves, locks, grants and deploys at random.
+//! A caller who creates, updates, deletes, moves, locks, grants, assigns policy and deploys at random.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -42,7 +42,7 @@ impl Caller {
             let longest_pause = if self.random.bool() { 100 } else { 1600 };
             tokio::time::sleep(Duration::from_millis(self.random.u64(..longest_pause))).await;
             // There must be something to work on.
-            let roll = if turn < 3 { 0 } else { self.random.u8(..110) };
+            let roll = if turn < 3 { 0 } else { self.random.u8(..115) };
             self.act(roll).await;
         }
     }
@@ -83,11 +83,20 @@ impl Caller {
                     .await;
             }
             90..95 => {
-                let kind = if self.random.u8(..4) == 0 { "@role" } else { "@lock" };
+                let kind = if self.random.u8(..4) == 0 {
+                    "@role"
+                } else {
+                    self.random.choice(["@lock", "@lock", "@policy"]).unwrap()
+                };
                 let Some(attached) = self.made_earlier(|id| id.contains(kind)) else { return };
                 self.send("DELETE", attached, None).await;
             }
             95..100 => self.send("GET", known, None).await,
+            110..115 => {
+                let body = assignment_body(ALLOWED_LOCATIONS, json!({ "listOfAllowedLocations": [ALLOWED_REGION] }));
+                let id = format!("{group}/@policyassignments/p{}", self.random.u32(..));
+                self.send("PUT", id, Some(body)).await;
+            }
             100..108 => self.deploy(group, region).await,
             _ => {
                 let Some(deployment) = self.made_earlier(|id| id.contains("/deployments/")) else { return };

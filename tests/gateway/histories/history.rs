@@ -8,6 +8,8 @@ use super::estate::{Estate, Time, is_within};
 use crate::support::*;
 
 pub const REGIONS: [&str; 2] = ["westus", "eastus"];
+/// By each policy that a caller assigns.
+pub const ALLOWED_REGION: &str = REGIONS[0];
 pub const GROUPS: [&str; 3] = ["a", "b", "c"];
 
 pub const OLD_VERSION: &str = "2024-01-01";
@@ -27,6 +29,8 @@ pub struct Record {
     pub acts: Vec<Act>,
     pub deletes: Vec<Arrival>,
     pub puts: Vec<Arrival>,
+    /// With their methods: PATCH and POST.
+    pub other_writes: Vec<(String, Arrival)>,
     pub estate: Estate,
     pub lines: Vec<(Time, String)>,
 }
@@ -60,6 +64,7 @@ pub struct Answered {
 /// A request that reached the provider.
 pub struct Arrival {
     pub id: String,
+    pub region: &'static str,
     pub arrived: Time,
     pub act: usize,
 }

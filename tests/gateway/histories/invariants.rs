@@ -24,6 +24,8 @@ pub struct Shown {
     deletions: BTreeMap<usize, bool>,
     /// Each with its `provisioningState`.
     deployments: BTreeMap<String, String>,
+    /// Of the activity log.
+    pub events: Vec<Value>,
 }
 
 pub struct Judge<'a> {
@@ -52,6 +54,7 @@ impl Shown {
         let (groups, resources) = (list("/resourceGroups").await, list("/resources").await);
         let locks = list(&format!("{AUTHORIZATION}/locks")).await;
         let roles = list(&format!("{AUTHORIZATION}/roleAssignments")).await;
+        let policies = list(&format!("{AUTHORIZATION}/policyAssignments")).await;
         let mut deployments = BTreeMap::new();
         for (group, _) in &groups {
             let listed = list(&format!("/resourceGroups/{group}{DEPLOYMENTS}")).await;
@@ -60,9 +63,10 @@ impl Shown {
         }
         Self {
             deployments,
+            events: client.events(&history.subscription(), "").await,
             resources: resources.into_iter().map(|(id, item)| (id, text(&item["location"]))).collect(),
             groups: groups.into_iter().map(|(id, item)| (id, text(&item["properties"]["provisioningState"]))).collect(),
-            attachments: locks.into_iter().chain(roles).map(|(id, _)| id).collect(),
+            attachments: locks.into_iter().chain(roles).chain(policies).map(|(id, _)| id).collect(),
             deletions,
         }
     }
@@ -88,7 +92,12 @@ impl<'a> Judge<'a> {
             let fault = if act.template.is_some() { self.fate_of_deployment(number, act) } else { self.fate_of(act) };
             Some(format!("{} of #{number} {}", act.id, fault?))
         });
-        self.index_against_provider().into_iter().chain(deletes).chain(puts).collect()
+        self.index_against_provider()
+            .into_iter()
+            .chain(deletes)
+            .chain(puts)
+            .chain(self.breaches_of_governance())
+            .collect()
     }
 
     fn index_against_provider(&self) -> Vec<String> {
@@ -103,11 +112,7 @@ impl<'a> Judge<'a> {
     fn fault_of(&self, delete: &Arrival) -> Option<&'static str> {
         let act = &self.record.acts[delete.act];
         let is_callers_own = act.method == "DELETE" && act.id == delete.id;
-        // A gateway that is paused between judging a call and sending it cannot help what happens meanwhile.
-        let recently = delete.arrived.saturating_sub(DELIVERY);
-        let pause = self.pauses.iter().find(|pause| pause.start < delete.arrived && pause.end > recently);
-        let judged_after = pause.map_or(recently, |pause| pause.start.saturating_sub(DELIVERY)).max(act.sent);
-        let judged_after = if is_callers_own { act.sent } else { judged_after };
+        let judged_after = self.judged_after(delete);
 
         if self.is_locked(&delete.id, judged_after..delete.arrived) {
             return Some("is for something locked");
@@ -135,6 +140,16 @@ impl<'a> Judge<'a> {
             life.spans(delete.arrived) && acknowledged.is_some_and(|at| at < judged_after)
         };
         lives_of(delete.id.as_str()).any(is_newer).then_some("is for something that was made after the deletion")
+    }
+
+    /// The earliest that the gateway can have judged a call which has reached the provider.
+    pub fn judged_after(&self, arrival: &Arrival) -> Time {
+        let act = &self.record.acts[arrival.act];
+        // A gateway that is paused between judging a call and sending it cannot help what happens meanwhile.
+        let recently = arrival.arrived.saturating_sub(DELIVERY);
+        let pause = self.pauses.iter().find(|pause| pause.start < arrival.arrived && pause.end > recently);
+        let judged_after = pause.map_or(recently, |pause| pause.start.saturating_sub(DELIVERY)).max(act.sent);
+        if act.id == arrival.id { act.sent } else { judged_after }
     }
 
     /// `top` is the resource that the template leaves out: the one that is deleted, or its parent.
@@ -182,7 +197,12 @@ impl<'a> Judge<'a> {
 
     /// Whether a lock certainly bound it for all of this time.
     fn is_locked(&self, id: &str, during: Range<Time>) -> bool {
-        self.record.acts.iter().filter(|act| act.method == "PUT" && act.id.contains("@locks")).any(|lock| {
+        self.is_bound_by("@locks", id, during)
+    }
+
+    /// Whether a lock or a policy at, above or beneath it certainly stood for all of this time.
+    pub fn is_bound_by(&self, kind: &str, id: &str, during: Range<Time>) -> bool {
+        self.record.acts.iter().filter(|act| act.method == "PUT" && act.id.contains(kind)).any(|lock| {
             let scope = scope_of(&lock.id);
             (is_within(id, scope) || is_within(scope, id))
                 && lock.acknowledged().is_some_and(|at| at < during.start)

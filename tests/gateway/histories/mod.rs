@@ -2,6 +2,7 @@
 
 mod caller;
 mod estate;
+mod governance;
 mod history;
 mod invariants;
 mod provider;
@@ -65,9 +66,16 @@ async fn nothing_is_lost_or_deleted_wrongly() {
     }
     println!("{totals:#?}");
     assert_eq!(failed, [0; 0], "the histories of these seeds failed");
-    for kind in
-        ["PUT resource", "DELETE resource", "POST move", "DELETE group", "PUT lock", "PUT role", "PUT deployment"]
-    {
+    for kind in [
+        "PUT resource",
+        "DELETE resource",
+        "POST move",
+        "DELETE group",
+        "PUT lock",
+        "PUT role",
+        "PUT policy",
+        "PUT deployment",
+    ] {
         assert!(totals.contains_key(&format!("{kind}, acknowledged")), "no {kind} was acknowledged");
     }
 }
@@ -202,6 +210,7 @@ impl Round {
                 let kinds = [
                     ("@lock", "lock"),
                     ("@role", "role"),
+                    ("@policy", "policy"),
                     ("/move", "move"),
                     ("/deploy", "deployment"),
                     ("/", "resource"),

@@ -80,10 +80,12 @@ impl Provider {
         let (mut record, now, id) = (history.record(), history.now(), short_id(&seen.path));
         let act = seen.header("x-ms-correlation-request-id").parse().unwrap();
         self.catch_up(&mut record.estate, now);
+        let arrival = Arrival { id: id.clone(), region: REGIONS[place], arrived: now, act };
         match seen.method.as_str() {
-            "DELETE" => record.deletes.push(Arrival { id: id.clone(), arrived: now, act }),
-            "PUT" => record.puts.push(Arrival { id: id.clone(), arrived: now, act }),
-            _ => {}
+            "GET" => {}
+            "DELETE" => record.deletes.push(arrival),
+            "PUT" => record.puts.push(arrival),
+            other => record.other_writes.push((other.to_owned(), arrival)),
         }
         let version = seen.query.trim_start_matches("api-version=");
         let (answer, remark) = if let Some(page) = self.ingress_page(place, now) {

@@ -53,6 +53,11 @@ async fn fill_with_settled_rows(gate: &Gate) -> Vec<(&'static str, String)> {
     gate.put(definition, json!({ "properties": role })).await.assert_status(201);
     gate.grant(ALICE, ROLE, &widget("Größe")).await.assert_status(201);
     gate.grant(BOB, READER_ROLE, "").await.assert_status(201);
+    gate.put_management_group("team", TENANT).await.assert_status(200);
+    gate.move_subscription(SUBSCRIPTION, "team").await.assert_status(200);
+    let forbidden = rule(json!({ "field": "name", "equals": "forbidden" }), json!({ "effect": "deny" }));
+    let definition = gate.define_policy(&management_group("team"), forbidden).await;
+    gate.assign_policy(&management_group("team"), &definition, json!({})).await.assert_status(201);
 
     // A provider's link that is this long makes the gateway keep the list's position in the store.
     let list = format!("{GROUP}{WIDGETS}/widgets");
@@ -104,6 +109,8 @@ async fn start_jobs(gate: &Gate) -> Vec<(&'static str, String)> {
     gate.put(widget("provisioning"), creating).await.assert_status(201);
     gate.gadgets.on("DELETE", Answer::status(202));
     gate.delete(gadget("g")).await.assert_status(202);
+    gate.east.once("POST", accepted("location", "restarted"));
+    gate.post(widget("Größe") + "/restart").await.assert_status(202);
     gate.gadgets.on("NOTICE", Answer::status(503));
     let change = json!({ "registered": ["Fabrikam.Gadgets"] });
     gate.admin.put(format!("/admin{MADE_BY_ADMIN}"), change).await.assert_status(200);
@@ -179,6 +186,10 @@ pub async fn assert_whole(gate: &Gate, links: &Links) {
     if let Some(link) = links.get("deployment") {
         assert_eq!(gate.get(link).await.json()["status"], "Succeeded");
         assert_eq!(gate.east.matching("PUT /last")[0].json()["properties"]["key"], "sealed");
+        gate.put(widget("forbidden"), located("westus")).await.assert_denied();
+        let events =
+            gate.events(SUBSCRIPTION, &format!("resourceUri eq '{}' and status eq 'Succeeded'", widget("Größe"))).await;
+        assert_eq!(events[0]["operationName"]["value"], "Contoso.Widgets/widgets/restart/action");
     }
     assert_succeeded(&gate.deploy(&deployment("new"), request(template(json!([])))).await);
     assert_eq!(

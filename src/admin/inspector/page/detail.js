@@ -51,6 +51,7 @@ function ofRequest(head, detail, calls, sent) {
     ["Tenant", caller && el("code", caller.tenant)],
     ["Action", detail.action && el("code", detail.action)],
     ["Access", detail.access.length > 0 && detail.access.map((line) => el("div", line))],
+    ["Policy", detail.policy.length > 0 && detail.policy.map((line) => el("div", line))],
     ["Throttle", throttle && [balance(throttle.own, `${throttle.class} left for this caller`), throttle.shared && `, ${balance(throttle.shared, "for all")}`]],
     ["Routing", detail.routing],
     ["Endpoint", sent && !isMerged && head.provider && `${head.provider} in ${head.location}, at ${sent.endpoint.join(" or ")}`],

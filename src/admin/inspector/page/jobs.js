@@ -10,6 +10,7 @@ const KINDS = {
   purge: "Deleting what is inside",
   move: "Moving resources",
   deploy: "Deploying a template",
+  follow_write: "Following a write",
   vacate: "Waiting for a deletion",
 };
 

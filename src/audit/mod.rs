@@ -1,5 +1,7 @@
 //! The audit record: one line for every write, action and denial, whatever `log.access` says.
 
+pub mod records;
+
 use http::StatusCode;
 
 use crate::arm::ArmPath;

@@ -1,0 +1,54 @@
+//! `denyAction`, for a DELETE.
+
+use super::case::InScope;
+use super::existing;
+use crate::arm::ArmError;
+use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH};
+use crate::gateway::call::Call;
+use crate::gateway::door::{Cause, Work};
+use crate::policy::{Effect, Kind, Rule};
+
+const ROWS_PER_READ: usize = 1000;
+
+pub async fn judge(call: &Call, in_scope: &InScope, api_version: &str) -> Result<(), ArmError> {
+    let (id, cause) =
+        (&call.path, if let Some(Work::Deletion(cause)) = call.work.as_deref() { Some(*cause) } else { None });
+    // Otherwise a rule could keep itself in place.
+    let is_lock = id.namespace_key() == Some(AUTHORIZATION) && id.folded(id.scope_depth() + 2) == "locks";
+    if is_lock || Kind::of(id) == Some(Kind::Assignment) || cause == Some(Cause::Cascade) {
+        return Ok(());
+    }
+    let case =
+        in_scope.case(id, |rule| if cause.is_some() { binds_group(rule) } else { rule.effect() == Effect::DenyAction });
+    if !case.is_empty()
+        && let Some(resource) = existing::of_call(call, &case, api_version).await?
+    {
+        case.judge(resource, api_version).await?;
+    }
+    if id.depth() == GROUP_DEPTH && id.group().is_some() && in_scope.has_effect(Effect::DenyAction) {
+        judge_members(call, in_scope).await?;
+    }
+    Ok(())
+}
+
+/// One resource that must stay refuses its group's deletion, before any other has gone.
+async fn judge_members(call: &Call, in_scope: &InScope) -> Result<(), ArmError> {
+    let mut next = Some(String::new());
+    while let Some(after) = next {
+        let group = call.path.key().to_owned();
+        let rows = call.gateway.store.read(move |tx| Ok(tx.resources(&group, &after, ROWS_PER_READ)?)).await?;
+        next = rows.get(ROWS_PER_READ - 1).map(|row| row.id.key().to_owned());
+        for row in rows {
+            let case = in_scope.case(&row.id, binds_group);
+            if !case.is_empty() {
+                let resource = existing::of_row(call, &case, &row, &row.api_version).await?;
+                case.judge(resource, &row.api_version).await?;
+            }
+        }
+    }
+    Ok(())
+}
+
+fn binds_group(rule: &Rule) -> bool {
+    rule.effect() == Effect::DenyAction && rule.binds_group()
+}

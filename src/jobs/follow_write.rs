@@ -1,0 +1,173 @@
+//! Keeping the activity log true for a write or an action that has no intent, since the index does not track its
+//! resource.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use serde::{Deserialize, Serialize};
+
+use super::ask::Ask;
+use super::operation::Operation;
+use super::settle::MAX_BAD_POLLS;
+use super::{NextStep, holding, require_lease, save, unhurried};
+use crate::arm::action::Verb;
+use crate::arm::clock::Timestamp;
+use crate::arm::envelope::Envelope;
+use crate::arm::operation::{Poll, Progress, is_transient, retry_after};
+use crate::arm::{ArmError, Location, version};
+use crate::audit::records::answer_of;
+use crate::gateway::Gateway;
+use crate::gateway::call::Call;
+use crate::gateway::door::Work;
+use crate::gateway::on_behalf::OnBehalf;
+use crate::gateway::providers::Site;
+use crate::store::activity::{Event, Status};
+use crate::store::expiring::OPERATION_LIFETIME;
+use crate::store::hierarchy::stored_key;
+use crate::store::jobs::{Job, JobState};
+use crate::store::{Reach, Tx};
+use crate::upstream::Reply;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct FollowedWrite {
+    key: String,
+    activities: Vec<String>,
+    namespace_key: String,
+    location: Location,
+    on_behalf: OnBehalf,
+    started: Timestamp,
+    /// Absent until the provider has answered.
+    awaited: Option<Awaited>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+enum Awaited {
+    Operation(Operation),
+    /// With the resource's path and query.
+    ProvisioningState(String),
+}
+
+impl JobState for FollowedWrite {
+    const KIND: &'static str = "follow_write";
+
+    fn subject(&self) -> String {
+        self.key.clone()
+    }
+}
+
+/// Commits the call's start, runs `sending`, and records what comes of it.
+pub async fn around(
+    call: &Call,
+    site: &Site,
+    sending: impl Future<Output = Result<Reply, ArmError>>,
+) -> Result<Reply, ArmError> {
+    let Some(records) = call.records().filter(|records| records.is_granted) else { return sending.await };
+    let mut write = FollowedWrite {
+        key: stored_key(call.caller.tenant, call.path.key()),
+        activities: records.keys(),
+        namespace_key: site.provider.key.clone(),
+        location: site.location.clone(),
+        on_behalf: call.on_behalf(),
+        started: Timestamp::now(),
+        awaited: None,
+    };
+    let (store, starts, unanswered) = (&call.gateway.store, Arc::clone(&records), write.clone());
+    let begin = move |tx: &mut Tx<'_>| Ok(starts.put_start(tx).and_then(|()| tx.add_leased_job(&unanswered))?);
+    let lease = store.write_in(Reach::of(&call.path), begin).await?;
+    call.forget_records();
+
+    let outcome = holding(store, &lease, sending).await;
+    write.awaited = outcome.as_ref().ok().and_then(|reply| Awaited::after(call, site, reply));
+    let answer = answer_of(outcome.as_ref(), write.awaited.is_some());
+    let wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers())).unwrap_or(Duration::from_secs(1));
+    let of_move = if let Some(Work::Move(part)) = call.work.as_deref() { Some(part.operation) } else { None };
+    let (reach, is_accepted) = (lease.reach, answer.status == Status::Accepted);
+    let record = move |tx: &mut Tx<'_>| {
+        records.put_answer(tx, &answer)?;
+        match of_move.filter(|_| is_accepted) {
+            // The move polls it already.
+            Some(operation) => tx.await_operation(operation, write.activities)?,
+            None if write.awaited.is_some() => return Ok(tx.save_job(&lease, &write)? && tx.release(&lease, wait, 0)?),
+            None => {}
+        }
+        Ok(tx.remove_job(&lease.id).map(|()| true)?)
+    };
+    // If this fails the job ends the record, and the caller must still get the provider's reply.
+    let _ = store.write_in(reach, record).await;
+    outcome
+}
+
+impl Awaited {
+    fn after(call: &Call, site: &Site, reply: &Reply) -> Option<Self> {
+        if let Some(operation) = Operation::started_by(&call.gateway, site, &call.path, reply) {
+            return Some(Self::Operation(operation));
+        }
+        let is_written = matches!(call.verb, Verb::Put | Verb::Patch) && reply.status().is_success();
+        let version = version::required(call.query()).ok().filter(|_| is_written)?;
+        (state_in(&call.gateway, reply) == Progress::Running)
+            .then(|| Self::ProvisioningState(call.path.with_version(&version)))
+    }
+}
+
+fn state_in(gateway: &Gateway, reply: &Reply) -> Progress {
+    let state = Envelope::parse(&gateway.readable_body(reply)).ok().and_then(|body| body.provisioning_state());
+    state.as_deref().map_or(Progress::Succeeded, Progress::of)
+}
+
+pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
+    let write: FollowedWrite = job.state()?;
+    let site = gateway.providers.site(&write.namespace_key, &write.location).ok();
+    let is_in_time = Timestamp::now().since(write.started) < OPERATION_LIFETIME;
+    let ending = match site.zip(write.awaited.as_ref()).filter(|_| is_in_time) {
+        Some((site, awaited)) => {
+            match poll(Ask { gateway, site, on_behalf: &write.on_behalf }, job, &write, awaited).await? {
+                Ok(ending) => ending,
+                Err(wait) => return Ok(wait),
+            }
+        }
+        None => Event::unknown(),
+    };
+    let lease = job.lease.clone();
+    let end = move |tx: &mut Tx<'_>| {
+        require_lease(tx.holds(&lease)?)?;
+        tx.add_event(&write.activities, &ending)?;
+        Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?)
+    };
+    gateway.store.write_in(job.lease.reach, end).await
+}
+
+/// Gives the ending, or how long to wait.
+async fn poll(
+    ask: Ask<'_>,
+    job: &Job,
+    write: &FollowedWrite,
+    awaited: &Awaited,
+) -> Result<Result<Event, Duration>, ArmError> {
+    let (Awaited::Operation(Operation { target, .. }) | Awaited::ProvisioningState(target)) = awaited;
+    let reply = ask.get(target).await?;
+    let (status, body) = (reply.status(), ask.gateway.readable_body(&reply));
+    let (progress, poll) = match awaited {
+        Awaited::Operation(operation) => (operation.poll.read(status, &body), operation.poll),
+        Awaited::ProvisioningState(_) => (status.is_success().then(|| state_in(ask.gateway, &reply)), Poll::Status),
+    };
+    let may_have_failed = poll.may_mean_failure(status, &body);
+    Ok(Ok(match progress {
+        Some(Progress::Succeeded) => Event::ending(true),
+        Some(Progress::Failed) => Event::ending(false),
+        None if status != StatusCode::TOO_MANY_REQUESTS => match job.failures >= MAX_BAD_POLLS {
+            true if may_have_failed => Event::ending(false),
+            true if !is_transient(status) => Event::unknown(),
+            _ => return Err(ask.refusal(&reply)),
+        },
+        _ => {
+            if let Awaited::Operation(operation) = awaited
+                && let Some(next) = operation.continued_by(ask.gateway, ask.site, &reply)
+            {
+                let continued = FollowedWrite { awaited: Some(Awaited::Operation(next)), ..write.clone() };
+                save(&ask.gateway.store, &job.lease, &continued).await?;
+            }
+            return Ok(Err(retry_after(reply.headers()).unwrap_or(unhurried(write.started))));
+        }
+    }))
+}

@@ -1,0 +1,74 @@
+//! The policy language, with no I/O. An assignment binds definitions into [`Rule`]s, and a rule judges a [`Request`].
+
+mod assignment;
+mod built_in;
+mod changes;
+mod compiler;
+mod condition;
+mod definition;
+mod denial;
+mod effect;
+mod evaluation;
+mod exemption;
+mod field;
+mod in_force;
+mod operator;
+mod parameters;
+mod request;
+mod rule;
+mod selector;
+#[cfg(test)]
+mod tests;
+mod verdict;
+
+pub use assignment::{Assignment, Definitions};
+pub use built_in::BUILT_IN;
+pub use definition::{Definition, Set};
+pub use denial::{denial, describe};
+pub use effect::Effect;
+pub use exemption::Exemption;
+pub use field::{Step, member, steps_of};
+pub use in_force::{InForce, Policies};
+pub use request::{Aliases, Request};
+pub use rule::Rule;
+pub use verdict::{Finding, Outcome, Verdict};
+
+use crate::arm::ArmPath;
+use crate::arm::name::keyword_enum;
+use crate::arm::path::AUTHORIZATION;
+use crate::template::{Cause, Error, Value, keys};
+
+keyword_enum! {
+    /// As a path spells them.
+    pub enum Kind {
+        Definition = "policyDefinitions",
+        Set = "policySetDefinitions",
+        Assignment = "policyAssignments",
+        Exemption = "policyExemptions",
+    }
+}
+
+impl Kind {
+    /// Of an object or a collection.
+    pub fn of(path: &ArmPath) -> Option<Self> {
+        let section =
+            path.section().filter(|last| last.levels() == 1 && path.namespace_key() == Some(AUTHORIZATION))?;
+        Self::try_from(path.segment(section.first_type()).to_owned()).ok()
+    }
+}
+
+/// The members that every object's `properties` may have.
+const DESCRIPTIVE: [&str; 3] = ["displayName", "description", "metadata"];
+
+fn fault(message: impl Into<String>) -> Error {
+    Cause::Template.because(message)
+}
+
+/// Reads the id of an object of one of these kinds.
+fn id_of(value: &Value, kinds: &[Kind]) -> Result<ArmPath, Error> {
+    let is_of_kind = |id: &ArmPath| id.ends_in_name() && Kind::of(id).is_some_and(|kind| kinds.contains(&kind));
+    ArmPath::from_id(keys::text(value)?.trim()).ok().filter(is_of_kind).ok_or_else(|| {
+        let kinds: Vec<_> = kinds.iter().map(|kind| kind.as_str()).collect();
+        Cause::Shape.because(format!("The value must be the id of one of the {}", kinds.join(" or ")))
+    })
+}

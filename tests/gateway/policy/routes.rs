@@ -1,0 +1,170 @@
+//! No way of writing a resource gets round a rule.
+
+use std::io::Write;
+
+use flate2::write::GzEncoder;
+
+use super::*;
+
+const TAGS: &str = "/providers/Microsoft.Resources/tags/default";
+
+fn compressed(body: &Value) -> Vec<u8> {
+    let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    write!(encoder, "{body}").unwrap();
+    encoder.finish().unwrap()
+}
+
+#[tokio::test]
+async fn a_patch_is_judged_with_the_resource_that_it_changes() {
+    let gate = Gate::start().await;
+    gate.put(widget("w"), json!({ "location": "westus", "properties": { "size": 9, "public": false } }))
+        .await
+        .assert_status(201);
+    let is_public = json!({ "field": "Contoso.Widgets/widgets/public", "equals": true });
+    gate.enforce(json!({ "allOf": [too_large(), is_public] }), deny()).await;
+    gate.patch(widget("w"), properties(json!({ "PUBLIC": "True" }))).await.assert_denied();
+    gate.west.once("GET", Answer::error(500, "Broken"));
+    gate.patch(widget("w"), properties(json!({ "public": true }))).await.assert_error(504, "ResourceReadFailed");
+    assert!(gate.west.matching("PATCH").is_empty());
+
+    let reads = gate.west.matching("GET").len();
+    gate.patch(widget("w"), json!({ "tags": { "a": "b" } })).await.assert_status(200);
+    assert_eq!(gate.west.matching("GET").len(), reads);
+    gate.patch(widget("w"), properties(json!({ "public": true, "size": 1 }))).await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_required_tag_cannot_be_taken_off_by_any_call() {
+    let gate = Gate::start().await;
+    let owned = json!({ "owner": "me" });
+    gate.put(widget("w"), tagged(owned.clone())).await.assert_status(201);
+    let types = [
+        "Contoso.Widgets/widgets",
+        "Microsoft.Resources/subscriptions/resourceGroups",
+        "Microsoft.Resources/subscriptions",
+    ];
+    gate.enforce(
+        json!({ "allOf": [{ "field": "type", "in": types }, { "field": "tags['owner']", "exists": false }] }),
+        deny(),
+    )
+    .await;
+    for scope in [widget("w"), GROUP.to_owned(), SUBSCRIPTION.to_owned()] {
+        let (tags, removal) = (scope.clone() + TAGS, json!({ "operation": "Delete", "properties": { "tags": owned } }));
+        gate.put(&tags, properties(json!({ "tags": owned }))).await.assert_status(200);
+        gate.put(&tags, properties(json!({ "tags": { "a": "b" } }))).await.assert_denied();
+        gate.patch(&tags, removal).await.assert_denied();
+        gate.delete(&tags).await.assert_denied();
+        if scope != SUBSCRIPTION {
+            gate.patch(&scope, json!({ "tags": {} })).await.assert_denied();
+            gate.patch(&scope, json!({ "tags": { "owner": null } })).await.assert_denied();
+            gate.patch(&scope, json!({ "managedBy": "x" })).await.assert_status(200);
+        }
+        assert_eq!(gate.get(&tags).await.json()["properties"]["tags"], owned);
+    }
+}
+
+#[tokio::test]
+async fn a_compressed_body_is_judged_and_once_changed_goes_on_uncompressed() {
+    let gate = Gate::start().await;
+    gate.enforce(too_large(), deny()).await;
+    let put = |size| gate.call("PUT", widget("w")).body(compressed(&sized(size))).header("content-encoding", "gzip");
+    put(6).await.assert_denied();
+    put(5).await.assert_status(201);
+    assert_eq!(gate.west.last().body, compressed(&sized(5)));
+    let operations = json!([{ "operation": "addOrReplace", "field": SIZE, "value": 5 }]);
+    gate.enforce(too_large(), json!({ "effect": "modify", "details": { "operations": operations } })).await;
+    put(6).await.assert_status(200);
+    assert_eq!((gate.west.last().json(), gate.west.last().has("content-encoding")), (sized(5), false));
+}
+
+#[tokio::test]
+async fn a_body_that_could_be_read_in_two_ways_is_refused_and_another_case_hides_nothing() {
+    let gate = Gate::start().await;
+    gate.enforce(json!({ "anyOf": [too_large(), { "field": "Fabrikam.Gadgets/gadgets/size", "greater": 5 }] }), deny())
+        .await;
+    for id in [widget("w"), gadget("g")] {
+        let put = |members: &str| gate.call("PUT", &id).body(format!(r#"{{"location":"westus",{members}}}"#));
+        for members in [r#""PROPERTIES":{"Size":6}"#, r#""properties":{"\u0073ize":6}"#] {
+            put(members).await.assert_denied();
+        }
+        for members in [
+            r#""properties":{"size":6,"size":1}"#,
+            r#""properties":{"size":1,"SIZE":6}"#,
+            r#""properties":{"size":6},"Properties":{}"#,
+            r#""properties":{"ſize":6}"#,
+            r#""properties":{"size":1}}{"properties":{"size":6}"#,
+            r#""properties":{/**/"size":6}"#,
+        ] {
+            put(members).await.assert_error(400, "InvalidRequestContent");
+        }
+    }
+    assert_eq!(gate.forwarded(), 0);
+}
+
+#[tokio::test]
+async fn a_move_is_judged_by_the_policy_of_its_target_children_included() {
+    let gate = Gate::start().await;
+    gate.create(group("strict"), "westus").await;
+    for (name, body) in [("w", sized(1)), ("w/parts/p", located("eastus")), ("large", sized(6)), ("fine", sized(1))] {
+        gate.put(widget(name), body).await.assert_status(201);
+    }
+    gate.allow_only("westus", &group("strict")).await;
+    let definition = gate.define_policy(SUBSCRIPTION, rule(too_large(), deny())).await;
+    gate.assign_policy(&group("strict"), &definition, json!({})).await.assert_status(201);
+    let ask = |action: &str, name| {
+        gate.post(format!("{GROUP}/{action}"))
+            .json(json!({ "targetResourceGroup": group("strict"), "resources": [widget(name)] }))
+    };
+    for action in ["validateMoveResources", "moveResources"] {
+        ask(action, "w").await.assert_denied();
+        ask(action, "large").await.assert_denied();
+    }
+    gate.follow(ask("moveResources", "fine").await).await.assert_status(204);
+}
+
+#[tokio::test]
+async fn validate_what_if_and_a_deployment_report_a_denial_beforehand_and_quote_no_secret() {
+    let gate = Gate::start().await;
+    gate.enforce(json!({ "field": "Contoso.Widgets/widgets/key", "like": "weak*" }), deny()).await;
+    let resource = declared("w", properties(json!({ "key": "[concat('weak', parameters('key'))]" })));
+    let content = with(template(json!([resource])), json!({ "parameters": { "key": { "type": "securestring" } } }));
+    let body = request_with(content, json!({ "parameters": { "key": { "value": "hunter2" } } }));
+    for (method, action) in [("POST", "/validate"), ("POST", "/whatIf"), ("PUT", "")] {
+        let reply = gate
+            .call(method, deployment("d") + action)
+            .json(body.clone())
+            .await
+            .assert_error(400, "InvalidTemplateDeployment");
+        let detail = &reply.json()["error"]["details"][0];
+        assert_eq!(
+            (&detail["code"], &detail["additionalInfo"][0]["type"]),
+            (&json!("RequestDisallowedByPolicy"), &json!("PolicyViolation"))
+        );
+        assert!(!reply.text().contains("hunter2"));
+    }
+    assert_eq!(gate.forwarded(), 0);
+}
+
+#[tokio::test]
+async fn a_deployments_call_is_judged_when_it_is_made() {
+    let gate = Gate::start().await;
+    gate.enforce(too_large(), deny()).await;
+    let first = declared("first", properties(json!({ "next": 6 })));
+    let size = "[reference(resourceId('Contoso.Widgets/widgets', 'first')).next]";
+    let second = declared("second", properties(json!({ "size": size })));
+    let ended = gate.deploy(&deployment("d"), request(template(json!([first, second])))).await;
+    assert_eq!(causes_of(&ended), ["DeploymentFailed", "RequestDisallowedByPolicy"]);
+    assert!(gate.west.holds(&widget("first")) && gate.west.matching("PUT /second").is_empty());
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn another_replica_enforces_a_policy_on_its_very_next_write() {
+    let cluster = Cluster::start().await;
+    for (round, scope) in [GROUP.to_owned(), management_group(TENANT)].iter().enumerate() {
+        cluster.other.create(widget(&format!("w{round}")), "eastus").await;
+        let assignment = cluster.gate.allow_only("westus", scope).await;
+        cluster.other.put(widget("denied"), located("eastus")).await.assert_denied();
+        cluster.gate.delete(assignment).await.assert_status(200);
+    }
+}
