@@ -30,7 +30,7 @@ async fn providers_are_listed_with_the_built_in_ones_at_both_levels() {
     ];
     assert_eq!(listed(SUBSCRIPTION, "namespace").await, namespaces);
     assert_eq!(listed("", "namespace").await, namespaces);
-    let states = ["Registered", "NotRegistered", "Registered", "Registered", "Registered"];
+    let states = ["Registered", "NotRegistered", "Registered", "Registered", "Registered", "Registered"];
     assert_eq!(listed(SUBSCRIPTION, "registrationState").await, states);
     assert!(listed("", "registrationState").await.iter().all(Value::is_null));
 }
