@@ -13,8 +13,8 @@ use crate::arm::subscription::{State, Subscription, Terms};
 use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
 use crate::jobs::lifecycle;
-use crate::store::Tx;
 use crate::store::subscriptions::{Source, SubscriptionRecord};
+use crate::store::{Reach, Tx};
 use crate::upstream::Reply;
 
 /// The keys of the file, or their ARM spellings. What is left out keeps its value.
@@ -61,7 +61,7 @@ pub async fn put(gateway: &Arc<Gateway>, id: &str, body: &[u8]) -> Result<Reply,
         let reply = reply::stored(is_new, &render(&shared, &record));
         lifecycle::save(tx, &shared, record).map(|()| reply)
     };
-    gateway.store.write(put).await
+    gateway.store.write(Reach::subscription(id), put).await
 }
 
 impl Wanted {

@@ -70,7 +70,7 @@ async fn choose(call: &Call, is_wanted: bool) -> Answer {
         record.choose_feature(feature, is_wanted);
         lifecycle::save(tx, &gateway, record).map(|()| reply)
     };
-    call.commit(Reach::of(&call.path), choose).await
+    call.commit(Reach::subscription(id), choose).await
 }
 
 /// Each written `{namespace}/{name}`, by that folded.

@@ -22,11 +22,11 @@ const WRITE_GROUP: &str = "Microsoft.Resources/subscriptions/resourceGroups/writ
 pub async fn start(call: &Call) -> Answer {
     let request = authorised_request(call).await?;
     let (gateway, caller, on_behalf) = (Arc::clone(&call.gateway), call.caller.id, call.writing_on_behalf());
+    // Quotas count whole subscriptions.
+    let reach =
+        Reach::subscription(call.owner()).and(Reach::subscription(request.target.subscription().unwrap_or_default()));
     let accept = operations::acceptance(call);
-    call.commit(Reach::Everything, move |tx| {
-        move_resources::start(tx, &gateway, &request, caller, on_behalf).map(accept)
-    })
-    .await
+    call.commit(reach, move |tx| move_resources::start(tx, &gateway, &request, caller, on_behalf).map(accept)).await
 }
 
 pub async fn validate(call: &Call) -> Answer {

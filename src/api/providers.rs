@@ -109,7 +109,7 @@ async fn change(
         let reply = reply::ok(&render(provider, Some(&record), false));
         lifecycle::save(tx, &gateway, record).map(|()| reply)
     };
-    call.commit(Reach::of(&call.path), change).await
+    call.commit(Reach::subscription(id), change).await
 }
 
 fn namespace_key(call: &Call) -> &str {

@@ -22,6 +22,7 @@ use crate::config::value::HttpUrl;
 use crate::gateway::{Current, Gateway, Shared};
 use crate::pipeline::OpenRoutes;
 use crate::server::{Edge, Listener, Workers};
+use crate::store::Reach;
 use crate::store::{Opener, Store};
 use crate::telemetry::counters::Counters;
 use crate::telemetry::log_sink::LogSink;
@@ -130,7 +131,7 @@ async fn serve(
     on_ready: impl FnOnce(&Config),
 ) -> Fallible {
     if gateway.store.is_ours_alone() {
-        gateway.store.write(|tx| Ok(tx.end_all_leases()?)).await?;
+        gateway.store.write(Reach::EVERYTHING, |tx| Ok(tx.end_all_leases()?)).await?;
     }
     tokio::select! {
         applied = jobs::declared::apply_file(&gateway) => applied?,

@@ -79,6 +79,6 @@ impl Call {
             }
             Ok(reply)
         };
-        self.gateway.store.write_in(reach, commit).await.inspect(|_| self.forget_records())
+        self.gateway.store.write(reach, commit).await.inspect(|_| self.forget_records())
     }
 }

@@ -9,12 +9,13 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
+use super::empty_subscription::Emptying;
 use super::{lifecycle, notify};
 use crate::arm::ArmError;
 use crate::config::subscriptions::Declared;
 use crate::gateway::Gateway;
-use crate::store::Tx;
 use crate::store::subscriptions::{Source, SubscriptionRecord};
+use crate::store::{Reach, Tx};
 
 const BATCH: usize = 200;
 
@@ -38,10 +39,14 @@ pub async fn apply_file(gateway: &Arc<Gateway>) -> Result<(), ArmError> {
     loop {
         let (reader, writer) = (Arc::clone(&file), Arc::clone(&file));
         let batch = gateway.store.read(move |tx| reader.compare(tx, after)).await?;
+        for (_, record) in batch.changes.iter().filter(|(stored, record)| lifecycle::is_return(stored.as_ref(), record))
+        {
+            Emptying { subscription: record.subscription.id }.finish(&gateway.store).await?;
+        }
         after = if batch.changes.is_empty() {
             batch.last
         } else {
-            gateway.store.write(move |tx| writer.apply(tx, after)).await?
+            gateway.store.write(Reach::EVERYTHING, move |tx| writer.apply(tx, after)).await?
         };
         if after.is_none() {
             return Ok(());

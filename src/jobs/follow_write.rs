@@ -74,7 +74,7 @@ pub async fn around(
     };
     let (store, starts, unanswered) = (&call.gateway.store, Arc::clone(&records), write.clone());
     let begin = move |tx: &mut Tx<'_>| Ok(starts.put_start(tx).and_then(|()| tx.add_leased_job(&unanswered))?);
-    let lease = store.write_in(Reach::of(&call.path), begin).await?;
+    let lease = store.write(Reach::of_key(&write.key), begin).await?;
     call.forget_records();
 
     let outcome = holding(store, &lease, sending).await;
@@ -88,13 +88,13 @@ pub async fn around(
         match of_move.filter(|_| is_accepted) {
             // The move polls it already.
             Some(operation) => tx.await_operation(operation, write.activities)?,
-            None if write.awaited.is_some() => return Ok(tx.save_job(&lease, &write)? && tx.release(&lease, wait, 0)?),
+            None if write.awaited.is_some() => return Ok(tx.hand_over(&lease, &write, wait)?),
             None => {}
         }
-        Ok(tx.remove_job(&lease.id).map(|()| true)?)
+        Ok(tx.remove_job(&lease.id)?)
     };
     // If this fails the job ends the record, and the caller must still get the provider's reply.
-    let _ = store.write_in(reach, record).await;
+    let _ = store.write(reach, record).await;
     outcome
 }
 
@@ -134,7 +134,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         tx.add_event(&write.activities, &ending)?;
         Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?)
     };
-    gateway.store.write_in(job.lease.reach, end).await
+    gateway.store.write(job.lease.reach, end).await
 }
 
 /// Gives the ending, or how long to wait.

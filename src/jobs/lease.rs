@@ -42,7 +42,7 @@ async fn renewing<T>(store: &Store, lease: &Lease, work: impl Future<Output = T>
         loop {
             tokio::time::sleep(LEASE / 3).await;
             let (asked, lease) = (Instant::now(), lease.clone());
-            if let Ok(true) = store.write_in(lease.reach, move |tx| Ok(tx.renew(&lease)?)).await {
+            if let Ok(true) = store.write(lease.reach, move |tx| Ok(tx.renew(&lease)?)).await {
                 on_renewal(asked);
             }
         }

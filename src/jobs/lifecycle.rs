@@ -1,8 +1,8 @@
 //! Changing a subscription, from the file or through the API, with all that follows from it.
 
-use super::{notify, settle};
+use super::empty_subscription::Emptying;
+use super::notify;
 use crate::arm::ArmError;
-use crate::arm::path::subscription_key;
 use crate::arm::subscription::State;
 use crate::gateway::Gateway;
 use crate::store::Tx;
@@ -20,11 +20,12 @@ pub(super) fn replace(
     stored: Option<SubscriptionRecord>,
     mut record: SubscriptionRecord,
 ) -> Result<(), ArmError> {
-    let id = record.subscription.id;
+    let emptying = Emptying { subscription: record.subscription.id };
     if is_deletion(stored.as_ref(), &record) {
-        tx.empty_subscription(record.subscription.tenant, id)?;
-        settle::abandon_all(tx, &subscription_key(id))?;
+        emptying.start(tx, record.subscription.tenant)?;
         notify::owe_deletion(gateway, &mut record);
+    } else if is_return(stored.as_ref(), &record) {
+        emptying.require_finished(tx)?;
     }
     notify::schedule(tx, gateway, &mut record)?;
     if stored.as_ref() != Some(&record) {
@@ -36,4 +37,8 @@ pub(super) fn replace(
 pub(super) fn is_deletion(stored: Option<&SubscriptionRecord>, record: &SubscriptionRecord) -> bool {
     let is_deleted = |record: &SubscriptionRecord| record.subscription.state == State::Deleted;
     is_deleted(record) && stored.is_some_and(|stored| !is_deleted(stored))
+}
+
+pub(super) fn is_return(stored: Option<&SubscriptionRecord>, record: &SubscriptionRecord) -> bool {
+    stored.is_some_and(|stored| is_deletion(Some(record), stored))
 }

@@ -6,6 +6,7 @@ pub mod ask;
 pub mod declared;
 pub mod delete_group;
 pub mod deploy;
+pub mod empty_subscription;
 pub mod follow_write;
 mod lease;
 pub mod lifecycle;
@@ -36,7 +37,7 @@ use crate::store::Store;
 use crate::store::deployments::Run;
 use crate::store::jobs::{Job, JobState, Lease};
 
-pub const KINDS: [&str; 8] = [
+pub const KINDS: [&str; 9] = [
     settle::Intent::KIND,
     settle::Recheck::KIND,
     notify::Notice::KIND,
@@ -44,6 +45,7 @@ pub const KINDS: [&str; 8] = [
     move_resources::Move::KIND,
     remove_assignments::Removal::KIND,
     follow_write::FollowedWrite::KIND,
+    empty_subscription::Emptying::KIND,
     Run::KIND,
 ];
 
@@ -62,6 +64,7 @@ async fn step(current: &Current, job: &Job) -> NextStep {
         move_resources::Move::KIND => move_resources::step(gateway, job).await,
         remove_assignments::Removal::KIND => remove_assignments::step(gateway, job).await,
         follow_write::FollowedWrite::KIND => follow_write::step(gateway, job).await,
+        empty_subscription::Emptying::KIND => empty_subscription::step(&gateway.store, job).await,
         Run::KIND => deploy::step(current, job).await,
         kind => Err(ArmError::internal(format_args!("this version does not know jobs of the kind '{kind}'"))),
     }
@@ -118,5 +121,5 @@ fn unhurried(started: Timestamp) -> Duration {
 /// Stores a job's state, unless the lease has passed to another gateway.
 async fn save<S: JobState + Clone + Send + 'static>(store: &Store, lease: &Lease, state: &S) -> Result<(), ArmError> {
     let (lease, state) = (lease.clone(), state.clone());
-    store.write_in(lease.reach, move |tx| require_lease(tx.save_job(&lease, &state)?)).await
+    store.write(lease.reach, move |tx| require_lease(tx.save_job(&lease, &state)?)).await
 }

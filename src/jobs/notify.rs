@@ -22,9 +22,9 @@ use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
-use crate::store::Tx;
 use crate::store::jobs::{Job, JobState};
 use crate::store::subscriptions::{Registration, Source, SubscriptionRecord, Told};
+use crate::store::{Reach, Tx};
 use crate::upstream::Failure;
 
 /// How often a waiting write offers the notice before it gives up.
@@ -128,7 +128,11 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         None if job.failures < ATTEMPTS_AT_UNKNOWN_ENDPOINT => {
             Err(Code::NotFound.because("The endpoint is not in the registry."))
         }
-        None => gateway.store.write(move |tx| Ok(tx.remove_job(&notice.job_id())?)).await.map(|()| Duration::ZERO),
+        None => gateway
+            .store
+            .write(job.lease.reach, move |tx| Ok(tx.remove_job(&notice.job_id())?))
+            .await
+            .map(|()| Duration::ZERO),
     }
 }
 
@@ -156,7 +160,7 @@ impl Notice {
             sent = Some(body);
         }
         let notice = self.clone();
-        gateway.store.write(move |tx| notice.record(tx, sent.as_ref())).await?;
+        gateway.store.write(Reach::subscription(self.subscription), move |tx| notice.record(tx, sent.as_ref())).await?;
         turn.end().await;
         Ok(None)
     }

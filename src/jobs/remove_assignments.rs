@@ -73,8 +73,8 @@ pub async fn around(
     if !has_assignments(call) {
         return unattached(call, removal, deleting).await;
     }
-    let intent = removal.clone();
-    let lease = store.write(move |tx| Ok(tx.add_leased_job(&intent)?)).await?;
+    let (intent, reach) = (removal.clone(), Reach::of(&call.path));
+    let lease = store.write(reach, move |tx| Ok(tx.add_leased_job(&intent)?)).await?;
     let (sent, operation_window) = (Timestamp::now(), limits.operation_window);
     let outcome = holding(store, &lease, deleting).await;
     removal.doubt_until = doubt_after_sending(limits, sent);
@@ -91,7 +91,7 @@ pub async fn around(
             Ending::Refused => Ok(tx.remove_job(&lease.id)?),
         }
     };
-    store.write(record).await.map(|()| outcome)
+    store.write(reach, record).await.map(|()| outcome)
 }
 
 fn status_of(outcome: &Result<Reply, Failure>) -> Status {
@@ -112,7 +112,7 @@ async fn unattached(
         }
         if tx.has_attachments(id)? { notice_attachment(tx, id) } else { Ok(()) }
     };
-    store.write_in(reach, note).await?;
+    store.write(reach, note).await?;
     let outcome = deleting.await;
     let ending = removal.after(status_of(&outcome), call.gateway.config.limits.operation_window);
     // With neither a note nor a job, the resource has been made anew, and what it has is its own.
@@ -131,7 +131,7 @@ async fn unattached(
         }
         Ok(())
     };
-    store.write_in(reach, record).await.map(|()| outcome)
+    store.write(reach, record).await.map(|()| outcome)
 }
 
 /// Something is being attached to `scope`, which may be on its way out, or lie beneath what is.
@@ -181,7 +181,7 @@ pub async fn notice_creation(call: &Call) -> Result<(), ArmError> {
         let is_watched = !tx.jobs_about::<Removal>(resource.key())?.is_empty();
         if is_watched { finish_all(tx, &resource) } else { Ok(()) }
     };
-    store.write(finish).await
+    store.write(Reach::of(&call.path), finish).await
 }
 
 /// An earlier job that stayed could take a successor's roles.
@@ -216,7 +216,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         }
         Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?)
     };
-    gateway.store.write(finish).await
+    gateway.store.write(job.lease.reach, finish).await
 }
 
 impl Removal {

@@ -9,6 +9,7 @@ use super::{backoff, step, sweep, while_leased};
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::gateway::Current;
+use crate::store::Reach;
 use crate::store::deployments::Run;
 use crate::store::jobs::{Job, JobState};
 
@@ -52,7 +53,7 @@ async fn start_due_jobs(current: &Current, running: &mut JoinSet<()>) -> Result<
     let next_due = gateway.store.read(|tx| Ok(tx.next_due()?)).await?.filter(|_| room > 0);
     let pause = next_due.map_or(POLL_INTERVAL, |due| due.since(Timestamp::now()));
     if pause.is_zero() {
-        for job in gateway.store.write(move |tx| Ok(tx.claim_jobs(room)?)).await? {
+        for job in gateway.store.write(Reach::UNLOCKED_ROWS, move |tx| Ok(tx.claim_jobs(room)?)).await? {
             let (is_deployment, step) = (job.kind == Run::KIND, run_step(Arc::clone(current), job));
             // One step is a whole deployment, which waits for other jobs and so must not take their room.
             if is_deployment {
@@ -84,5 +85,5 @@ async fn run_step(current: Current, job: Job) {
         }
     };
     // If this fails, the lease runs out and the step is repeated.
-    let _ = store.write_in(job.lease.reach, move |tx| Ok(tx.release(&job.lease, wait, failures)?)).await;
+    let _ = store.write(job.lease.reach, move |tx| Ok(tx.release(&job.lease, wait, failures)?)).await;
 }

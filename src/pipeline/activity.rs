@@ -45,6 +45,6 @@ pub async fn commit_the_rest(exchange: &Exchange, outcome: &Result<Reply, ArmErr
     if is_wanted {
         let answer = answer_of(outcome.as_ref(), false);
         let put = move |tx: &mut Tx<'_>| Ok(records.put_whole(tx, &answer)?);
-        let _ = gateway.store.write_in(Reach::Subscription(caller.tenant), put).await;
+        let _ = gateway.store.write(Reach::NEW_ROWS, put).await;
     }
 }

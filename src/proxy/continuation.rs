@@ -15,6 +15,7 @@ use crate::arm::query::SKIP_TOKEN;
 use crate::arm::reply;
 use crate::arm::{ArmError, Code};
 use crate::gateway::call::Call;
+use crate::store::Reach;
 use crate::upstream::Reply;
 
 /// A state that would make the link longer than this is kept in the store instead.
@@ -114,7 +115,9 @@ impl<'a> PageWriter<'a> {
         }
         // Named by its content, so that asking for a page again stores nothing more.
         let id = digest(&[&state.to_string()]);
-        store.write(move |tx| Ok(tx.put_list_state(id, &state, STORED_STATE_LIFETIME)?)).await?;
+        store
+            .write(Reach::named(&id.to_string()), move |tx| Ok(tx.put_list_state(id, &state, STORED_STATE_LIFETIME)?))
+            .await?;
         link_to(&Contents::StoredAs(id))
     }
 }

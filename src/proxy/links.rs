@@ -132,7 +132,7 @@ async fn remember(call: &Call, site: &Site, operation: &Operation, job: Option<&
     if tickets.contains(&ticket) {
         return Ok(());
     }
-    store.write_in(Reach::of(&path), move |tx| Ok(tx.add_ticket(&key, ticket)?)).await
+    store.write(Reach::named(&key), move |tx| Ok(tx.add_ticket(&key, ticket)?)).await
 }
 
 fn bad_link(site: &Site) -> ArmError {

@@ -22,9 +22,9 @@ use crate::arm::{ArmError, reply, version};
 use crate::gateway::call::Call;
 use crate::gateway::providers::{Hosted, Site};
 use crate::jobs::{follow_write, lifecycle, notify, remove_assignments, settle};
-use crate::store::Tx;
 use crate::store::expiring::Ticket;
 use crate::store::subscriptions::SubscriptionRecord;
+use crate::store::{Reach, Tx};
 use crate::upstream::Reply;
 pub use forward::ask;
 use route::Destination;
@@ -133,5 +133,5 @@ async fn register_on_demand(call: &Call, provider: &Hosted, record: &Subscriptio
         record.register(&key);
         lifecycle::save(tx, &gateway, record)
     };
-    call.gateway.store.write(register).await
+    call.gateway.store.write(Reach::subscription(id), register).await
 }

@@ -56,7 +56,7 @@ pub struct Sent {
 
 /// Commits the intent, sends the call, and settles the intent from the reply.
 pub async fn send(call: &Call, write: Write) -> Result<Sent, ArmError> {
-    let Some(mut pending) = write.begin(&call.gateway).await? else {
+    let Some(mut pending) = write.begin(&call.gateway, &call.view()?.record.subscription.terms).await? else {
         return Ok(Sent { reply: reply::empty(StatusCode::NO_CONTENT), under: None });
     };
     call.forget_records();

@@ -230,8 +230,9 @@ impl Tx<'_> {
     /// Returns whether there may be more.
     pub fn remove_some_activities(&mut self, before: Timestamp) -> Result<bool, StoreError> {
         const AT_ONCE: usize = 200;
-        let delete = "DELETE FROM activity WHERE key IN (SELECT key FROM activity WHERE key < ?1 ORDER BY key LIMIT ?2)
-                      RETURNING key";
+        let delete = "WITH old AS MATERIALIZED
+                          (SELECT key FROM activity WHERE key < ?1 ORDER BY key LIMIT ?2 /*FOR UPDATE SKIP LOCKED*/)
+                      DELETE FROM activity WHERE key IN (SELECT key FROM old) RETURNING key";
         Ok(self.query(delete, params![time_key(before.earlier_by(ROW_SPAN)), AT_ONCE])?.len() == AT_ONCE)
     }
 }

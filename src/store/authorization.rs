@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::change::Change;
 use super::hierarchy::{stored_key, tenant_key};
 use super::policy::PolicyObject;
-use super::sql::{Beneath, StoreError, Tx, params, to_doc};
+use super::sql::{Beneath, Statement, StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
 use crate::arm::grants::{Grant, Grants};
@@ -84,6 +84,14 @@ impl Assignment {
 
 fn key_of(tenant: Uuid, id: &ArmPath) -> String {
     stored_key(tenant, id.key())
+}
+
+pub(super) fn select_locks_around(id: &ArmPath) -> Statement {
+    let inherited = Beneath::scope(&format!("{}/providers/{AUTHORIZATION}/locks", id.key_to(SUBSCRIPTION_DEPTH)));
+    let own = Beneath::scope(id.key_to(GROUP_DEPTH));
+    let select = "SELECT doc FROM attachments WHERE role = '' AND key > ?1 AND key < ?2
+                  UNION ALL SELECT doc FROM attachments WHERE role = '' AND key > ?3 AND key < ?4";
+    Statement::new(select, params![inherited.after, inherited.before, own.after, own.before])
 }
 
 impl Tx<'_> {
@@ -250,12 +258,8 @@ impl Tx<'_> {
 
     /// The locks that can bind anything in the group of `id`, as they are now, whatever the cache says.
     pub fn locks_around(&mut self, id: &ArmPath) -> Result<Locks, StoreError> {
-        let inherited = Beneath::scope(&format!("{}/providers/{AUTHORIZATION}/locks", id.key_to(SUBSCRIPTION_DEPTH)));
-        let own = Beneath::scope(id.key_to(GROUP_DEPTH));
-        let select = "SELECT doc FROM attachments WHERE role = '' AND key > ?1 AND key < ?2
-                      UNION ALL SELECT doc FROM attachments WHERE role = '' AND key > ?3 AND key < ?4";
-        let mut locks = Locks::default();
-        for attachment in self.docs(select, params![inherited.after, inherited.before, own.after, own.before])? {
+        let (select, mut locks) = (select_locks_around(id), Locks::default());
+        for attachment in self.docs(&select.sql, &select.params)? {
             if let Attachment::Lock(lock) = attachment {
                 locks.add(lock);
             }

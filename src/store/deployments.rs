@@ -6,12 +6,16 @@ use uuid::Uuid;
 use super::expiring::Outcome;
 use super::hierarchy::stored_key;
 use super::jobs::JobState;
-use super::sql::{Beneath, Reach, StoreError, Tx, params, to_doc};
+use super::reach::Reach;
+use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::operation::Poll;
 use crate::arm::path::subscription_key;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::template::Mode;
+
+/// Each may have a thousand rows.
+pub const REMOVED_AT_ONCE: usize = 10;
 
 /// A deployment's id, whose keys are those in the store. One in a management group is stored with its tenant.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -174,10 +178,11 @@ impl Deployment {
 }
 
 impl Run {
-    /// It writes to its ancestors' rows too, which may be in other subscriptions.
+    /// It writes to the rows of its parent and of the outermost deployment too.
     pub fn reach(&self) -> Reach {
-        let own = Reach::of(&self.deployment);
-        if self.ancestors.iter().all(|parent| Reach::of(&parent.deployment) == own) { own } else { Reach::Everything }
+        let others = self.ancestors.first().into_iter().chain(self.ancestors.last());
+        others
+            .fold(Reach::of_key(self.deployment.key()), |reach, other| reach.and(Reach::of_key(other.deployment.key())))
     }
 }
 
@@ -253,11 +258,28 @@ impl Tx<'_> {
     }
 
     pub(super) fn remove_deployments_beneath(&mut self, scope: &str) -> Result<(), StoreError> {
+        self.cancel_deployments_beneath(scope)?;
+        self.remove_beneath(&["deployments", "deployment_parts"], scope)
+    }
+
+    /// For a scope that is being deleted. Returns false, having done nothing, once one transaction can take the rest.
+    pub fn remove_some_deployments_beneath(&mut self, scope: &str) -> Result<bool, StoreError> {
+        let keys = Beneath::scope(scope);
+        let select = "SELECT key FROM deployments WHERE key > ?1 AND key < ?2 LIMIT ?3";
+        let rows = self.query(select, params![keys.after, keys.before, REMOVED_AT_ONCE + 1])?;
+        if rows.len() <= REMOVED_AT_ONCE {
+            return Ok(false);
+        }
+        self.cancel_deployments_beneath(scope)?;
+        rows.iter().try_for_each(|row| self.remove_deployment(row.text(0)?)).map(|()| true)
+    }
+
+    pub(super) fn cancel_deployments_beneath(&mut self, scope: &str) -> Result<(), StoreError> {
         for job in self.remove_jobs_beneath::<Run>(scope)? {
             let canceled = Code::DeploymentCanceled.because("The deployment's scope was deleted.");
             self.end_operation(job.lease.id.parse().map_err(StoreError::new)?, Outcome::of(Err(canceled)))?;
         }
-        self.remove_beneath(&["deployments", "deployment_parts"], scope)
+        Ok(())
     }
 
     /// As text, since a large one is better parsed on another thread than the store's.

@@ -31,7 +31,7 @@ impl Tx<'_> {
     ) -> Result<Vec<Entry>, StoreError> {
         let mut records: Vec<SubscriptionRecord> = Vec::new();
         if among.is_none() {
-            let select = "SELECT doc FROM subscriptions WHERE tenant = ?1 AND id > ?2 ORDER BY id LIMIT ?3";
+            let select = "SELECT doc FROM subscriptions WHERE tenant_id = ?1 AND id > ?2 ORDER BY id LIMIT ?3";
             records = self.docs(select, params![tenant, after, limit])?;
         }
         for &id in among.into_iter().flatten().skip_while(|id| id.to_string().as_str() <= after) {
@@ -56,7 +56,7 @@ impl Tx<'_> {
     ) -> Result<Vec<Subscription>, StoreError> {
         let rows = match ids {
             Some(ids) => self.rows_with_any("SELECT doc FROM subscriptions WHERE id IN", ids)?,
-            None => self.query("SELECT doc FROM subscriptions WHERE tenant = ?1", params![tenant])?,
+            None => self.query("SELECT doc FROM subscriptions WHERE tenant_id = ?1", params![tenant])?,
         };
         let records = rows.iter().map(|row| row.doc(0)).collect::<Result<Vec<SubscriptionRecord>, _>>()?;
         let live =

@@ -174,8 +174,10 @@ impl Tx<'_> {
 
     /// Returns whether there may be more.
     pub fn remove_some_expired(&mut self) -> Result<bool, StoreError> {
-        const AT_ONCE: usize = 2000;
-        let delete = "DELETE FROM expiring WHERE key IN (SELECT key FROM expiring WHERE expires_at <= ?1 LIMIT ?2) RETURNING key";
+        const AT_ONCE: usize = 500;
+        let delete = "WITH old AS MATERIALIZED
+                          (SELECT key FROM expiring WHERE expires_at <= ?1 LIMIT ?2 /*FOR UPDATE SKIP LOCKED*/)
+                      DELETE FROM expiring WHERE key IN (SELECT key FROM old) RETURNING key";
         Ok(self.query(delete, params![Timestamp::now(), AT_ONCE])?.len() == AT_ONCE)
     }
 

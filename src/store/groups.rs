@@ -13,6 +13,8 @@ use crate::arm::path::GROUP_DEPTH;
 use crate::arm::tags::Tags;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 
+pub(super) const SELECT_GROUP: &str = "SELECT doc FROM resource_groups WHERE key = ?1";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Group {
     pub id: ArmPath,
@@ -74,7 +76,7 @@ pub fn not_found(path: &ArmPath) -> ArmError {
 
 impl Tx<'_> {
     pub fn group(&mut self, key: &str) -> Result<Option<Group>, StoreError> {
-        self.doc("SELECT doc FROM resource_groups WHERE key = ?1", params![key])
+        self.doc(SELECT_GROUP, params![key])
     }
 
     /// The group that `path` is, or lies in.

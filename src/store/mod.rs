@@ -11,6 +11,7 @@ mod copy;
 pub mod deployments;
 pub mod directory;
 pub mod doubts;
+mod emptying;
 pub mod expiring;
 mod freshness;
 pub mod groups;
@@ -19,6 +20,9 @@ pub mod jobs;
 pub mod policy;
 mod postgres;
 mod quota;
+mod reach;
+mod read_ahead;
+mod readers;
 pub mod resources;
 mod schema;
 pub mod scopes;
@@ -27,8 +31,9 @@ mod sql;
 mod sqlite;
 pub mod subscriptions;
 pub mod tags;
-mod threads;
+mod task;
 mod turn;
+mod writers;
 
 use std::fs::File;
 use std::path::Path;
@@ -45,11 +50,14 @@ use cache::Caches;
 pub use copy::Snapshot;
 use freshness::{Freshness, MAX_LAG};
 use postgres::{Postgres, Server};
+pub use reach::Reach;
+pub use read_ahead::ReadAhead;
+use readers::Readers;
 use sql::Sql;
-pub use sql::{Reach, StoreError, Tx};
+pub use sql::{StoreError, Tx};
 use sqlite::Sqlite;
-use threads::Queue;
 use turn::Turns;
+use writers::{Write, Writers};
 
 const SQLITE_READERS: usize = 2;
 
@@ -58,8 +66,8 @@ const MAX_ID_BYTES: usize = 2048;
 
 #[derive(Clone)]
 pub struct Store {
-    readers: Queue,
-    writers: Arc<[Queue]>,
+    readers: Readers,
+    writers: Arc<Writers>,
     caches: Arc<Caches>,
     seal: Arc<Seal>,
     turns: Arc<Turns>,
@@ -154,11 +162,8 @@ impl Store {
                 StoreUrl::Postgres(url) => Connections::to_postgres(url, limits, &caches)?,
             };
             Ok(Self {
-                readers: Queue::readers(readers)?,
-                writers: writers
-                    .into_iter()
-                    .map(|sql| Queue::writer(sql, Arc::clone(&caches)))
-                    .collect::<Result<_, _>>()?,
+                readers: Readers::start(readers)?,
+                writers: Arc::new(Writers::start(writers, &caches, matches!(sharing, Sharing::Replicated(_)))?),
                 seal: Arc::new(Seal::new(&secret).map_err(StoreError::new)?),
                 turns: Arc::default(),
                 caches,
@@ -172,24 +177,27 @@ impl Store {
         &self,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send + 'static,
     ) -> Result<T, ArmError> {
-        self.readers.run(Reach::Everything, work).await
+        task::run(work, |task| self.readers.enqueue(task)).await
     }
 
     /// An `Err` from `work` undoes its changes.
     pub async fn write<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send + 'static,
-    ) -> Result<T, ArmError> {
-        self.write_in(Reach::Everything, work).await
-    }
-
-    /// Like [`Self::write`], for work that need not hold up other subscriptions.
-    pub async fn write_in<T: Send + 'static>(
-        &self,
         reach: Reach,
         work: impl FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send + 'static,
     ) -> Result<T, ArmError> {
-        self.writers[reach.lane().unwrap_or(0) % self.writers.len()].run(reach, work).await
+        self.write_after(reach, &[], work).await
+    }
+
+    /// Like [`Self::write`], for work that reads these before it changes anything, and usually nothing else.
+    pub fn write_after<T: Send + 'static, W: FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send + 'static>(
+        &self,
+        reach: Reach,
+        reads: &[ReadAhead<'_>],
+        work: W,
+    ) -> impl Future<Output = Result<T, ArmError>> + use<'_, T, W> {
+        let read_ahead = if self.is_shared() { reads.iter().map(ReadAhead::statement).collect() } else { Vec::new() };
+        task::run(work, move |task| self.writers.enqueue(Write { reach, read_ahead, task }))
     }
 
     /// Whether no other gateway can be using this store.

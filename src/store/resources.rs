@@ -17,6 +17,8 @@ use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
 use crate::arm::tags::{self, Tags};
 use crate::arm::{ArmError, ArmPath, Code, Location};
 
+pub(super) const SELECT_RESOURCE: &str = "SELECT doc FROM resources WHERE key = ?1";
+
 /// The members, beside tags, that lists show. A provider must not bloat the index with them.
 const DESCRIPTIVE: [&str; 8] =
     ["kind", "sku", "plan", "managedBy", "identity", "zones", "extendedLocation", "systemData"];
@@ -157,7 +159,7 @@ pub fn parent_not_found(parent_id: &str) -> ArmError {
 
 impl Tx<'_> {
     pub fn resource(&mut self, key: &str) -> Result<Option<Resource>, StoreError> {
-        let row = self.doc("SELECT doc FROM resources WHERE key = ?1", params![key])?;
+        let row = self.doc(SELECT_RESOURCE, params![key])?;
         self.last_resource = Some((key.to_owned(), row.as_ref().and_then(Findable::resource)));
         Ok(row)
     }

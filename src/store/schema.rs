@@ -3,8 +3,9 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
+use super::reach::Reach;
 use super::search;
-use super::sql::{Reach, Sql, StoreError, params};
+use super::sql::{Sql, StoreError, params};
 
 /// Step `n` takes the format from version `n` to `n + 1`. A released step never changes.
 const MIGRATIONS: &[&str] = &[
@@ -12,6 +13,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/0002_deployments.sql"),
     include_str!("migrations/0003_search.sql"),
     include_str!("migrations/0004_governance.sql"),
+    include_str!("migrations/0005_keep_out_older_replicas.sql"),
 ];
 
 pub struct Table {
@@ -24,14 +26,14 @@ pub struct Table {
 /// All that a store holds, in the current format.
 pub const TABLES: &[Table] = &[
     Table { name: "settings", key: &["name"], rest: &["value"] },
-    Table { name: "subscriptions", key: &["id"], rest: &["tenant", "doc"] },
-    Table { name: "subscription_tags", key: &["id"], rest: &["doc"] },
+    Table { name: "subscriptions", key: &["id"], rest: &["tenant_id", "doc"] },
+    Table { name: "subscription_tags", key: &["id"], rest: &["tags"] },
     Table { name: "tag_names", key: &["subscription", "name"], rest: &["doc"] },
     Table { name: "resource_groups", key: &["key"], rest: &["doc"] },
     Table { name: "resources", key: &["key"], rest: &["type", "location", "doc"] },
     Table { name: "attachments", key: &["key"], rest: &["role", "principal", "doc"] },
     Table { name: "custom_roles", key: &["tenant", "id"], rest: &["doc"] },
-    Table { name: "jobs", key: &["id"], rest: &["kind", "subject", "due_at", "fence", "failures", "doc"] },
+    Table { name: "jobs", key: &["id"], rest: &["kind", "subject", "due_at", "fence", "failed_steps", "doc"] },
     Table { name: "expiring", key: &["key"], rest: &["expires_at", "doc"] },
     Table { name: "deployments", key: &["key"], rest: &["scope", "position", "doc"] },
     Table { name: "deployment_parts", key: &["key", "part"], rest: &["doc"] },
@@ -58,7 +60,7 @@ pub const TABLES: &[Table] = &[
 /// Brings the store up to this program's format in one transaction, or leaves it untouched. Returns
 /// its secret.
 pub fn prepare(sql: &mut dyn Sql) -> Result<Vec<u8>, StoreError> {
-    sql.begin_write(&[Reach::Everything])?;
+    sql.begin_write(&Reach::EVERYTHING.locks(), &[])?;
     let prepared = apply_missing_steps(sql).and_then(|()| search::fill_if_missing(sql));
     let secret = prepared.and_then(|()| secret(sql)).inspect_err(|_| sql.rollback())?;
     sql.commit(&[]).map(|()| secret)

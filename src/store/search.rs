@@ -136,15 +136,6 @@ impl Tx<'_> {
         let rows = self.query(select, params![keys.after, keys.before])?;
         rows.iter().map(|row| Ok((row.doc(0)?, row.int(1)?.try_into().unwrap_or(0)))).collect()
     }
-
-    pub(super) fn empty_search(&mut self, subscription: Uuid) -> Result<(), StoreError> {
-        let Beneath { after, before } = Beneath::scope(&subscription.simple().to_string());
-        self.execute(
-            "DELETE FROM search_terms WHERE term > ?1 AND term < ?2",
-            params![after.as_str(), before.as_str()],
-        )?;
-        self.execute("DELETE FROM tag_counts WHERE key > ?1 AND key < ?2", params![after, before])
-    }
 }
 
 /// For a store from before these tables. SQL cannot fold text as the gateway does.

@@ -9,11 +9,13 @@ use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
 use super::change::Change;
+use super::reach::Locks;
 use super::search::Findable;
 use crate::arm::clock::Timestamp;
-use crate::arm::{ArmError, ArmPath, Code};
+use crate::arm::{ArmError, Code};
 
-/// One connection. Parameters are written `?1`, `?2` and so on.
+/// One connection. Parameters are written `?1`, `?2` and so on. A clause that locks rows is written as a comment, which
+/// PostgreSQL uncomments within a write.
 pub trait Sql: Send {
     /// Runs statements that change the schema.
     fn define(&mut self, script: &str) -> Result<(), StoreError>;
@@ -35,8 +37,8 @@ pub trait Sql: Send {
     /// Starts a transaction that only reads, and sees one moment.
     fn begin_snapshot(&mut self) -> Result<(), StoreError>;
 
-    /// Starts a transaction beside which no writer runs whose reach overlaps these.
-    fn begin_write(&mut self, reaches: &[Reach]) -> Result<(), StoreError>;
+    /// Starts a transaction that holds these locks, and returns the rows of each read.
+    fn begin_write(&mut self, locks: &Locks, reads: &[&Statement]) -> Result<Vec<Vec<Row>>, StoreError>;
 
     /// Makes the transaction durable, and tells other replicas what it has changed.
     fn commit(&mut self, changes: &[Change]) -> Result<(), StoreError>;
@@ -47,14 +49,6 @@ pub trait Sql: Send {
     fn foreign_changes(&mut self) -> Result<Vec<Change>, StoreError> {
         Ok(Vec::new())
     }
-}
-
-/// The rows that a write may change, or rely on not to change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
-    Everything,
-    /// Those of one subscription, its jobs included. It may read those that belong to none.
-    Subscription(Uuid),
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -79,6 +73,8 @@ pub struct Tx<'a> {
     /// and so can be undone without a savepoint, which would copy every page that it touches.
     postponed: Vec<Statement>,
     last: Vec<Statement>,
+    /// Reads with their rows, which are true until this work changes anything.
+    pub(super) read_ahead: Vec<(Statement, Vec<Row>)>,
     /// The resource that was last read or written, so that writing it need not read it again.
     pub(super) last_resource: Option<(String, Option<Findable>)>,
     has_savepoint: bool,
@@ -86,6 +82,7 @@ pub struct Tx<'a> {
     failure: Option<StoreError>,
 }
 
+#[derive(Clone)]
 pub struct Statement {
     pub sql: Cow<'static, str>,
     pub params: Vec<Value<'static>>,
@@ -111,11 +108,17 @@ pub(super) use params;
 
 impl<'a> Tx<'a> {
     pub(super) fn new(sql: &'a mut dyn Sql) -> Self {
-        let (changes, postponed, last) = Default::default();
-        Self { sql, changes, postponed, last, last_resource: None, has_savepoint: false, failure: None }
+        let (changes, postponed, last, read_ahead) = Default::default();
+        Self { sql, changes, postponed, last, read_ahead, last_resource: None, has_savepoint: false, failure: None }
     }
 
     pub(super) fn query(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
+        let is_this = |(read, _): &(Statement, _)| read.sql == sql && read.params == params;
+        if let Some(place) =
+            self.read_ahead.iter().position(is_this).filter(|_| self.postponed.is_empty() && !self.has_savepoint)
+        {
+            return Ok(self.read_ahead.swap_remove(place).1);
+        }
         let mut query = || {
             if !self.has_savepoint && (!self.postponed.is_empty() || !sql.starts_with("SELECT")) {
                 self.sql.execute("SAVEPOINT task", &[])?;
@@ -227,19 +230,6 @@ impl Remainder {
     pub fn append(&mut self, mut more: Self) {
         self.changes.append(&mut more.changes);
         self.last.append(&mut more.last);
-    }
-}
-
-impl Reach {
-    pub fn of(path: &ArmPath) -> Self {
-        path.subscription().map_or(Self::Everything, Self::Subscription)
-    }
-
-    /// Writes that have different lanes can run side by side. One that has none runs alone.
-    pub(super) fn lane(self) -> Option<usize> {
-        // Every replica, of every version, must get the same number.
-        const PRIME: u128 = (1 << 31) - 1;
-        if let Self::Subscription(id) = self { usize::try_from(id.as_u128() % PRIME).ok() } else { None }
     }
 }
 

@@ -8,7 +8,8 @@ use rusqlite::types::{Assign, Null, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql, params_from_iter};
 
 use super::change::Change;
-use super::sql::{Reach, Row, Sql, StoreError, Value, params};
+use super::reach::Locks;
+use super::sql::{Row, Sql, Statement, StoreError, Value, params};
 
 pub struct Sqlite {
     connection: Connection,
@@ -90,8 +91,9 @@ impl Sql for Sqlite {
         self.execute("BEGIN", &[])
     }
 
-    fn begin_write(&mut self, _: &[Reach]) -> Result<(), StoreError> {
-        self.execute("BEGIN IMMEDIATE", &[])
+    fn begin_write(&mut self, _: &Locks, reads: &[&Statement]) -> Result<Vec<Vec<Row>>, StoreError> {
+        self.execute("BEGIN IMMEDIATE", &[])?;
+        reads.iter().map(|read| self.query(&read.sql, &read.params)).collect()
     }
 
     fn commit(&mut self, _: &[Change]) -> Result<(), StoreError> {

@@ -20,6 +20,8 @@ use crate::arm::subscription::Subscription;
 use crate::arm::tags::Tags;
 use crate::arm::{ArmError, Code};
 
+pub(super) const SELECT_SUBSCRIPTION: &str = "SELECT doc FROM subscriptions WHERE id = ?1";
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SubscriptionRecord {
     pub subscription: Subscription,
@@ -139,7 +141,7 @@ pub fn not_found(id: Uuid) -> ArmError {
 impl Tx<'_> {
     /// A subscription's record, even a retired one.
     pub fn subscription(&mut self, id: Uuid) -> Result<Option<SubscriptionRecord>, StoreError> {
-        self.doc("SELECT doc FROM subscriptions WHERE id = ?1", params![id])
+        self.doc(SELECT_SUBSCRIPTION, params![id])
     }
 
     pub fn live_subscription(&mut self, id: Uuid) -> Result<SubscriptionRecord, ArmError> {
@@ -169,28 +171,16 @@ impl Tx<'_> {
         self.changes.extend(stored.map(|stored| Change::Tenant(stored.subscription.tenant)));
         self.changes.extend([Change::Subscription(id), Change::Tenant(tenant)]);
         self.execute(
-            "INSERT INTO subscriptions (id, tenant, doc) VALUES (?1, ?2, ?3)
-             ON CONFLICT (id) DO UPDATE SET tenant = ?2, doc = ?3",
+            "INSERT INTO subscriptions (id, tenant_id, doc) VALUES (?1, ?2, ?3)
+             ON CONFLICT (id) DO UPDATE SET tenant_id = ?2, doc = ?3",
             params![id, tenant, to_doc(record)?],
         )
-    }
-
-    /// Forgets all that a subscription holds.
-    pub fn empty_subscription(&mut self, tenant: Uuid, id: Uuid) -> Result<(), StoreError> {
-        let key = subscription_key(id);
-        self.changes.push(Change::Everything);
-        self.execute("DELETE FROM subscription_tags WHERE id = ?1", params![id])?;
-        self.execute("DELETE FROM tag_names WHERE subscription = ?1", params![id])?;
-        self.empty_search(id)?;
-        self.remove_from_hierarchy(tenant, &key)?;
-        self.remove_deployments_beneath(&key)?;
-        self.remove_beneath(&["resources", "resource_groups", "attachments", "policy_definitions"], &key)
     }
 
     /// Nothing if the tenant has no subscription.
     pub(super) fn tenant_view(&mut self, tenant: Uuid) -> Result<Option<TenantView>, StoreError> {
         let mut has_live_among = |count: usize| {
-            let select = "SELECT doc FROM subscriptions WHERE tenant = ?1 LIMIT ?2";
+            let select = "SELECT doc FROM subscriptions WHERE tenant_id = ?1 LIMIT ?2";
             let records: Vec<SubscriptionRecord> = self.docs(select, params![tenant, count])?;
             Ok::<_, StoreError>(records.iter().any(|record| record.source != Source::Retired))
         };

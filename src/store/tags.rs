@@ -33,13 +33,13 @@ pub struct Retagging {
 
 impl Tx<'_> {
     pub fn subscription_tags(&mut self, id: Uuid) -> Result<Tags, StoreError> {
-        Ok(self.doc("SELECT doc FROM subscription_tags WHERE id = ?1", params![id])?.unwrap_or_default())
+        Ok(self.doc("SELECT tags FROM subscription_tags WHERE id = ?1", params![id])?.unwrap_or_default())
     }
 
     pub fn put_subscription_tags(&mut self, id: Uuid, tags: &Tags) -> Result<(), StoreError> {
         self.changes.push(Change::Subscription(id));
         self.execute(
-            "INSERT INTO subscription_tags (id, doc) VALUES (?1, ?2) ON CONFLICT (id) DO UPDATE SET doc = ?2",
+            "INSERT INTO subscription_tags (id, tags) VALUES (?1, ?2) ON CONFLICT (id) DO UPDATE SET tags = ?2",
             params![id, to_doc(tags)?],
         )
     }

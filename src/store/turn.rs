@@ -11,8 +11,8 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::jobs::LEASE;
-use super::sql::{Reach, params};
-use super::{Store, Tx};
+use super::sql::params;
+use super::{Reach, Store, Tx};
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
 use crate::arm::name::digest;
@@ -92,10 +92,10 @@ impl Turn {
 impl Claim {
     /// Fails only if the claim was never granted.
     async fn keep(self, store: Store, renewals: watch::Sender<Option<Instant>>) -> Result<(), ArmError> {
-        let reach = Reach::Subscription(self.name);
+        let reach = Reach::named(&self.key());
         while !renewals.is_closed() {
             let (asked, renewed) = (Instant::now(), *renewals.borrow());
-            let pause = match (store.write_in(reach, move |tx| self.take(tx)).await, renewed) {
+            let pause = match (store.write(reach, move |tx| self.take(tx)).await, renewed) {
                 // Another may have had a whole turn since.
                 (_, Some(renewed)) if renewed.elapsed() >= LEASE => break,
                 (Ok(true), _) => renewals.send(Some(asked)).map_or(Duration::ZERO, |()| LEASE / 3),
@@ -105,7 +105,7 @@ impl Claim {
             let _ = tokio::time::timeout(pause, renewals.closed()).await;
         }
         let delete = "DELETE FROM expiring WHERE key = ?1 AND doc = ?2";
-        let _ = store.write_in(reach, move |tx| Ok(tx.execute(delete, params![self.key(), self.holder])?)).await;
+        let _ = store.write(reach, move |tx| Ok(tx.execute(delete, params![self.key(), self.holder])?)).await;
         Ok(())
     }
 

@@ -16,8 +16,8 @@ use crate::config::registry::ResourceType;
 use crate::gateway::providers::Site;
 use crate::proxy::listing::{Item, Listing, Trail};
 use crate::proxy::tracked::canonical_id;
-use crate::store::Tx;
 use crate::store::resources::{Resource, Summary};
+use crate::store::{Reach, Tx};
 
 /// Keeps each transaction short, since a gateway's writes wait for it.
 const CHANGES_AT_ONCE: usize = 200;
@@ -203,6 +203,8 @@ impl Survey<'_, '_> {
         while !differences.is_empty() {
             let batch: Vec<_> = differences.drain(..differences.len().min(CHANGES_AT_ONCE)).collect();
             let (gateway, site, version) = (Arc::clone(self.gateway), Arc::clone(site), self.api_version.to_owned());
+            let subscriptions = batch.iter().filter_map(|difference| difference.id.subscription());
+            let reach = subscriptions.map(Reach::subscription).fold(Reach::NEW_ROWS, Reach::and);
             let resolve = move |tx: &mut Tx<'_>| {
                 let outcomes = batch.into_iter().map(|difference| {
                     let version = site.provider.versions_at(&difference.id).preferred().unwrap_or(&version);
@@ -210,7 +212,7 @@ impl Survey<'_, '_> {
                 });
                 outcomes.collect::<Result<Vec<Outcome>, _>>()
             };
-            let outcomes = self.gateway.store.write(resolve).await?;
+            let outcomes = self.gateway.store.write(reach, resolve).await?;
             self.report.add_all(outcomes.concat());
         }
         Ok(())

@@ -16,9 +16,9 @@ use crate::gateway::providers::Site;
 use crate::jobs::absence::{self, Look, Seen, Verdict};
 use crate::jobs::ask::Ask;
 use crate::jobs::settle::Recheck;
-use crate::store::Tx;
 use crate::store::doubts::{Doubt, Reason};
 use crate::store::resources::Resource;
+use crate::store::{Reach, Tx};
 
 /// Rows whose provider or location is no longer in the file, so that nobody can be asked about them.
 pub async fn find_unserved(
@@ -34,8 +34,10 @@ pub async fn find_unserved(
         for row in rows.into_iter().filter(|row| !is_served(row)) {
             let detail = format!("indexed in '{}', where its provider has no endpoint", row.location);
             if forget {
-                let outcome =
-                    gateway.store.write(move |tx| change::prune(tx, &row.id, row.generation, &detail)).await?;
+                let outcome = gateway
+                    .store
+                    .write(Reach::of(&row.id), move |tx| change::prune(tx, &row.id, row.generation, &detail))
+                    .await?;
                 report.add_all(outcome);
             } else {
                 report.add(Finding::UnknownLocation, &row.id, format_args!("{detail}; --forget removes it"));
@@ -110,11 +112,12 @@ impl Survey<'_, '_> {
     async fn prune(&mut self, row: Resource) -> Result<(), ArmError> {
         let settled_by = row.changed + self.gateway.config.limits.settle_window();
         let recheck = (Timestamp::now() < settled_by).then(|| Recheck::of(&row, &self.on_behalf, settled_by));
+        let reach = Reach::of(&row.id);
         let prune = move |tx: &mut Tx<'_>| {
             recheck.iter().try_for_each(|recheck| recheck.start(tx))?;
             change::prune(tx, &row.id, row.generation, "its provider does not hold it")
         };
-        self.report.add_all(self.gateway.store.write(prune).await?);
+        self.report.add_all(self.gateway.store.write(reach, prune).await?);
         Ok(())
     }
 

@@ -16,7 +16,7 @@ async fn replicas_that_start_together_migrate_once() {
     for replica in &replicas {
         replica.get(GROUP).await.assert_status(200);
     }
-    assert_eq!(psql(&postgres.url(), "SELECT array_agg(version ORDER BY version) FROM schema_version"), "{1,2,3,4}");
+    assert_eq!(psql(&postgres.url(), "SELECT array_agg(version ORDER BY version) FROM schema_version"), "{1,2,3,4,5}");
 }
 
 #[tokio::test]

@@ -97,7 +97,7 @@ pub async fn put(call: &Call) -> Answer {
         tx.attach(tenant, &Attachment::Assignment(wanted.clone()))?;
         Ok(reply::stored(earlier.is_none(), &render(scope.subscription(), &wanted)))
     };
-    call.commit(Reach::Everything, put).await
+    call.commit(Reach::assignment(tenant, &call.path), put).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
@@ -110,7 +110,7 @@ pub async fn delete(call: &Call) -> Answer {
         note(&exchange, &assignment);
         Ok(tx.detach(tenant, &id).map(|()| reply::ok(&render(id.subscription(), &assignment)))?)
     };
-    call.commit(Reach::Everything, delete).await
+    call.commit(Reach::assignment(tenant, &call.path), delete).await
 }
 
 /// For the audit record and the activity log.

@@ -95,7 +95,7 @@ pub async fn put(call: &Call) -> Answer {
         // Clients take nothing but 201, for a change too.
         Ok(reply::json(StatusCode::CREATED, &render_custom(subscription, &wanted)))
     };
-    call.commit(Reach::Everything, put).await
+    call.commit(Reach::definitions(tenant), put).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
@@ -108,7 +108,7 @@ pub async fn delete(call: &Call) -> Answer {
         require_assignments_within(tx, tenant, id, &[])?;
         Ok(tx.remove_custom_role(tenant, id).map(|()| reply)?)
     };
-    call.commit(Reach::Everything, delete).await
+    call.commit(Reach::definitions(tenant), delete).await
 }
 
 /// A role's id lies at its subscription, where whoever made it may have no right.

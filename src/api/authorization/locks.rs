@@ -52,7 +52,7 @@ pub async fn put(call: &Call) -> Answer {
         let reply = reply::stored(is_new, &render(&lock));
         Ok(tx.attach(tenant, &Attachment::Lock(lock)).map(|()| reply)?)
     };
-    call.commit(Reach::Everything, put).await
+    call.commit(reach_of(call), put).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
@@ -62,7 +62,12 @@ pub async fn delete(call: &Call) -> Answer {
         tx.detach(tenant, &id)?;
         Ok(reply::empty(if existed { StatusCode::OK } else { StatusCode::NO_CONTENT }))
     };
-    call.commit(Reach::Everything, delete).await
+    call.commit(reach_of(call), delete).await
+}
+
+/// A lock binds all in its scope, so no write there may be judged while it changes.
+fn reach_of(call: &Call) -> Reach {
+    Reach::of_key(call.path.scope_key())
 }
 
 fn read_lock(call: &Call) -> Result<Lock, ArmError> {

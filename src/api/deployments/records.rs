@@ -110,7 +110,10 @@ pub async fn delete(call: &Call) -> Answer {
         Some(record) => record.require_ended().and_then(|()| Ok(tx.remove_deployment(id.key())?)),
         None => require_scope(tx, &id),
     };
-    call.commit(Reach::of(&call.path), move |tx| delete(tx).map(|()| reply::empty(StatusCode::NO_CONTENT))).await
+    call.commit(Reach::in_tenant(call.caller.tenant, &call.path), move |tx| {
+        delete(tx).map(|()| reply::empty(StatusCode::NO_CONTENT))
+    })
+    .await
 }
 
 /// Its nested deployments start nothing more from now on, and end themselves within a second or two.

@@ -65,7 +65,7 @@ pub async fn write(call: &Call) -> Answer {
         let tree = placing.apply(tx, Some(&group))?;
         Ok(reply::ok(&render(placing.tenant, &group, parent_of(&tree, placing.child.key()))))
     };
-    call.commit(Reach::Everything, write).await
+    call.commit(Reach::definitions(call.caller.tenant), write).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
@@ -90,7 +90,7 @@ pub async fn delete(call: &Call) -> Answer {
         }
         Ok(reply::empty(StatusCode::NO_CONTENT))
     };
-    call.commit(Reach::Everything, delete).await
+    call.commit(Reach::definitions(call.caller.tenant), delete).await
 }
 
 /// A PUT moves it into the group, and a DELETE from there into the root.
@@ -119,7 +119,7 @@ pub async fn move_subscription(call: &Call) -> Answer {
             |parent| reply::ok(&render_subscription(&subscription, parent)),
         ))
     };
-    call.commit(Reach::Everything, place).await
+    call.commit(Reach::definitions(call.caller.tenant), place).await
 }
 
 impl Placing {

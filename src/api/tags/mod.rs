@@ -54,6 +54,7 @@ pub async fn write(call: &Call) -> Answer {
     let (subscription, api_version) = (subscription.id, version::required(call.query())?.into_owned());
     let is_wanted = |rule: &Rule| rule.concerns_tags() && rule.effect() != Effect::DenyAction;
     let case = InScope::of(call, call.view()?).await?.case(&scope, is_wanted);
+    let reach = Reach::of(&scope);
     let write = move |tx: &mut Tx<'_>| {
         tx.live_subscription(subscription)?.subscription.permit(Verb::Patch)?;
         let tags = if holder == Holder::Group {
@@ -70,7 +71,7 @@ pub async fn write(call: &Call) -> Answer {
         };
         Ok(if verb == Verb::Delete { reply::empty(StatusCode::OK) } else { reply::ok(&render(&scope, &tags)) })
     };
-    call.commit(Reach::of(&call.path), write).await
+    call.commit(reach, write).await
 }
 
 fn holder_of(call: &Call) -> Result<(Holder, ArmPath), ArmError> {

@@ -23,10 +23,10 @@ use crate::gateway::call::Call;
 use crate::gateway::door::{Acting, Answered, OwnCall, Work};
 use crate::jobs::ask::Ask;
 use crate::jobs::{absence, settle};
-use crate::store::Tx;
 use crate::store::expiring::Outcome;
 use crate::store::resources::{self, Presence, Resource};
 use crate::store::tags::Retagging;
+use crate::store::{Reach, Tx};
 use crate::upstream::Reply;
 
 /// How long an earlier write to the resource is waited for. Its outcome decides what there is to edit.
@@ -83,6 +83,7 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
 async fn answer(call: &Call, job: String, retagging: Retagging) -> Answer {
     let id = parse_guid(&job).ok_or_else(|| ArmError::internal("the id of an intent is not a GUID"))?;
     let (subscription, caller) = (call.view()?.record.subscription.id, call.caller.id);
+    let reach = Reach::of(&retagging.resource);
     let conclude = move |tx: &mut Tx<'_>| {
         if tx.job(&job)?.is_none() {
             return verdict(tx, &retagging).map(|tags| Some(success(&retagging, &tags)));
@@ -90,18 +91,17 @@ async fn answer(call: &Call, job: String, retagging: Retagging) -> Answer {
         tx.join_operation(id, subscription, caller)?;
         Ok(tx.put_retagging(id, &retagging).map(|()| None)?)
     };
-    call.gateway.store.write(conclude).await?.map_or_else(|| operations::accepted(call, id), Ok)
+    call.gateway.store.write(reach, conclude).await?.map_or_else(|| operations::accepted(call, id), Ok)
 }
 
 /// Answers a poll of any operation. A change of tags has no job of its own, so its poll ends it.
 pub async fn conclude_and_poll(call: &Call) -> Answer {
     let (store, id) = (&call.gateway.store, parse_guid(call.path.name()).unwrap_or_default());
     let read = move |tx: &mut Tx<'_>| Ok(tx.retagging(id)?);
-    if store.read(read).await?.is_none_or(|retagging| retagging.resource.subscription() != call.path.subscription()) {
-        return operations::poll(call).await;
-    }
+    let retagging = store.read(read).await?.filter(|own| own.resource.subscription() == call.path.subscription());
+    let Some(Retagging { resource, .. }) = retagging else { return operations::poll(call).await };
     settle::poll_now(&call.gateway, &id.to_string()).await?;
-    store.write(move |tx| conclude(tx, id)).await?;
+    store.write(Reach::of(&resource), move |tx| conclude(tx, id)).await?;
     let reply = operations::poll(call).await?;
     Ok(match store.read(read).await?.filter(|_| reply.status() == StatusCode::OK) {
         Some(retagging) => success(&retagging, &retagging.wanted),

@@ -23,6 +23,7 @@ use crate::gateway::Gateway;
 use crate::gateway::door::Cause;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::store::Tx;
+use crate::store::deployments::REMOVED_AT_ONCE;
 use crate::store::expiring::Outcome;
 use crate::store::groups::Busy;
 use crate::store::jobs::{Job, Lease};
@@ -47,7 +48,7 @@ pub fn start(tx: &mut Tx<'_>, id: &ArmPath, caller: Uuid, on_behalf: OnBehalf) -
     tx.locks_around(id)?.permit(Verb::Delete, id)?;
     let operation = if let Some(Busy::Deleting(operation)) = group.busy { operation } else { Uuid::new_v4() };
     tx.join_operation(operation, subscription, caller)?;
-    if group.busy.is_none() && tx.has_resources(id.key())? {
+    if group.busy.is_none() && (tx.has_resources(id.key())? || tx.count_deployments(id.key())? > REMOVED_AT_ONCE) {
         Deletion::start_of_group(tx, group, operation, on_behalf)?;
     } else if group.busy.is_none() {
         tx.remove_group(id)?;
@@ -69,7 +70,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
             let (shared, lease, reviewed) = (Arc::clone(gateway), job.lease.clone(), deletion.clone());
             let wait = gateway
                 .store
-                .write_in(job.lease.reach, move |tx| {
+                .write(job.lease.reach, move |tx| {
                     reviewed.review(tx, &shared.config.limits, &lease, Timestamp::now().since(since))
                 })
                 .await?;
@@ -94,6 +95,9 @@ impl Deletion {
         // Nobody waits for a cascade, so it outlasts any outage.
         let has_patience = self.cause == Cause::Cascade || self.fruitless_passes < MAX_FRUITLESS_PASSES;
         let is_stuck = self.fruitless_passes > 0 && !(self.was_crowded || (self.may_pass && has_patience));
+        if left == 0 && self.remove_some_deployments(tx)? {
+            return Ok(Duration::ZERO);
+        }
         if left == 0 || is_stuck {
             self.finish(tx, limits, &survivors)?;
             return Ok(tx.remove_job(&lease.id).map(|()| Duration::ZERO)?);
@@ -117,6 +121,14 @@ impl Deletion {
             return Ok((0, Vec::new()));
         }
         Ok((tx.count_resources(scope)?, tx.resources(scope, "", MAX_REPORTED)?))
+    }
+
+    /// Once nothing stands in the way of a group's removal. Returns whether there were many.
+    fn remove_some_deployments(&self, tx: &mut Tx<'_>) -> Result<bool, ArmError> {
+        let Cause::GroupDeletion(operation) = self.cause else { return Ok(false) };
+        Ok(tx.group(self.scope.key())?.is_some_and(|group| group.busy == Some(Busy::Deleting(operation)))
+            && tx.locks_around(&self.scope)?.permit(Verb::Delete, &self.scope).is_ok()
+            && tx.remove_some_deployments_beneath(self.scope.key())?)
     }
 
     fn finish(&self, tx: &mut Tx<'_>, limits: &Limits, survivors: &[Resource]) -> Result<(), ArmError> {

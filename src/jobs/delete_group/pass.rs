@@ -86,7 +86,7 @@ async fn delete_and_note(
         }
         Ok(setback)
     };
-    gateway.store.write_in(Reach::of(&row.id), note).await
+    gateway.store.write(Reach::of(&row.id), note).await
 }
 
 async fn delete(gateway: &Arc<Gateway>, deletion: &Deletion, row: &Resource) -> Result<(), Setback> {

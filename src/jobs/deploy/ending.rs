@@ -178,7 +178,7 @@ impl Ending {
             }
             Ok(is_running)
         };
-        let has_ended_now = gateway.store.write_in(job.reach(), commit).await?;
+        let has_ended_now = gateway.store.write(job.reach(), commit).await?;
         gateway.deployments.ending_of(run).notify_waiters();
         match kept.filter(|_| has_ended_now) {
             Some(kept) => audit_ending(gateway, run, kept.caller.on_behalf(), Verb::Put, &job.deployment).await,

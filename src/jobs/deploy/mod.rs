@@ -109,7 +109,7 @@ impl Deploying {
             tx.put_deployment(&Deployment { state: State::Running, ..record.clone() })?;
             Ok(Some((record, sealed, operations)))
         };
-        let Some((record, sealed, operations)) = gateway.store.write_in(job.lease.reach, begin).await? else {
+        let Some((record, sealed, operations)) = gateway.store.write(job.lease.reach, begin).await? else {
             return Ok(Err(Ending::canceled()));
         };
 
@@ -209,6 +209,6 @@ impl Deploying {
             }
             Ok(is_wanted)
         };
-        if self.store.write_in(self.lease.reach, record).await? { Ok(()) } else { Err(Stop::Paused(None)) }
+        if self.store.write(self.lease.reach, record).await? { Ok(()) } else { Err(Stop::Paused(None)) }
     }
 }

@@ -120,14 +120,14 @@ impl Step<'_> {
     /// If this replica is paused meanwhile, another may end the move before the provider carries the call out.
     async fn call_outlasting_lease(&self, call: OwnCall) -> Result<Answered, ArmError> {
         let (gateway, lease, work) = (Arc::clone(self.gateway), self.lease.clone(), self.work.clone());
-        let batch = self.batch.clone();
+        let (batch, reach) = (self.batch.clone(), self.work.reach());
         let calling = async move {
             let answered = gateway.call(call).await;
             if answered.delivery == Delivery::Sent && lease.taken.elapsed() >= LEASE {
                 let due = Timestamp::now() + gateway.config.limits.doubt();
                 let recheck =
                     move |tx: &mut Tx<'_>| if tx.holds(&lease)? { Ok(()) } else { work.recheck(tx, &batch, due) };
-                gateway.store.write(recheck).await?;
+                gateway.store.write(reach, recheck).await?;
             }
             Ok(answered)
         };
@@ -201,6 +201,6 @@ impl Step<'_> {
             work.batches.splice(position..=position, [batch]);
             Ok(tx.save_job(&lease, &work).map(drop)?)
         };
-        self.gateway.store.write(save).await
+        self.gateway.store.write(self.work.reach(), save).await
     }
 }

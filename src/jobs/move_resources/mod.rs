@@ -23,10 +23,10 @@ use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::limits::Limits;
 use crate::gateway::Gateway;
 use crate::gateway::on_behalf::OnBehalf;
-use crate::store::Tx;
 use crate::store::expiring::Outcome;
 use crate::store::groups::{Busy, Group};
 use crate::store::jobs::{Job, JobState, Lease};
+use crate::store::{Reach, Tx};
 use batch::Batch;
 pub use checks::{Request, check_target_subscription, invalid};
 
@@ -90,7 +90,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
             _ => work.finish(tx, &shared.config.limits).map(|()| Duration::ZERO),
         }
     };
-    let wait = gateway.store.write(review).await?;
+    let wait = gateway.store.write(work.reach(), review).await?;
     audit_ending(gateway, work.operation, &work.on_behalf, Verb::Post, &work.path()?).await.map(|()| wait)
 }
 
@@ -99,6 +99,10 @@ fn is_overdue(started: Timestamp) -> bool {
 }
 
 impl Move {
+    fn reach(&self) -> Reach {
+        Reach::of(&self.source).and(Reach::of(&self.target))
+    }
+
     /// The same at the gateway and at providers.
     fn path(&self) -> Result<ArmPath, ArmError> {
         ArmPath::from_id(&format!("{}/moveResources", self.source))

@@ -9,6 +9,7 @@ use super::intent::{Change, Intent};
 use super::pending::Pending;
 use crate::arm::clock::Timestamp;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
+use crate::arm::subscription::Terms;
 use crate::arm::tags::Tags;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::audit::records::Records;
@@ -19,7 +20,7 @@ use crate::gateway::providers::Site;
 use crate::jobs::absence::{deletion_in_doubt, wait_for_proof};
 use crate::jobs::notify;
 use crate::store::resources::{self, Presence, Resource};
-use crate::store::{Reach, Tx};
+use crate::store::{Reach, ReadAhead, Tx};
 
 /// A name that only a write in flight is holding is often free within moments.
 const WAIT_FOR_NAME: Duration = Duration::from_secs(1);
@@ -54,12 +55,13 @@ enum Start {
 
 impl Write {
     /// Returns nothing for a DELETE of something that is not there.
-    pub async fn begin(self, gateway: &Arc<Gateway>) -> Result<Option<Pending>, ArmError> {
+    pub async fn begin(self, gateway: &Arc<Gateway>, terms: &Terms) -> Result<Option<Pending>, ArmError> {
         let (began, mut has_looked) = (tokio::time::Instant::now(), false);
+        let (reach, reads) = (self.reach(terms), self.reads());
         loop {
             let (write, shared) = (self.clone(), Arc::clone(gateway));
             let commit = move |tx: &mut Tx<'_>| write.commit(tx, shared, has_looked);
-            let (refusal, patience) = match gateway.store.write_in(Reach::of(&self.resource), commit).await? {
+            let (refusal, patience) = match gateway.store.write_after(reach, &reads, commit).await? {
                 Start::Committed(pending) => return Ok(Some(*pending)),
                 Start::NothingToDelete => return Ok(None),
                 Start::NoticeIsOwed(site) => {
@@ -81,6 +83,23 @@ impl Write {
             }
             tokio::time::sleep(began.elapsed().clamp(Duration::from_millis(20), Duration::from_millis(400))).await;
         }
+    }
+
+    /// A PUT that may take the last room under a quota has the quota's scope to itself.
+    fn reach(&self, terms: &Terms) -> Reach {
+        match self.change {
+            Change::Put if terms.max_resources.is_some() => Reach::subscription(self.subscription()),
+            Change::Put if terms.max_resources_per_group.is_some() => Reach::of_key(self.resource.key_to(GROUP_DEPTH)),
+            _ => Reach::of(&self.resource),
+        }
+    }
+
+    fn reads(&self) -> Vec<ReadAhead<'_>> {
+        let id = &self.resource;
+        let mut reads = vec![ReadAhead::Subscription(self.subscription()), ReadAhead::Group(id.key_to(GROUP_DEPTH))];
+        reads.extend((GROUP_DEPTH + 4..=id.depth()).step_by(2).map(|depth| ReadAhead::Resource(id.key_to(depth))));
+        reads.extend((self.change == Change::Delete).then_some(ReadAhead::LocksAround(id)));
+        reads
     }
 
     fn commit(self, tx: &mut Tx<'_>, gateway: Arc<Gateway>, has_looked: bool) -> Result<Start, ArmError> {

@@ -52,7 +52,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
             intent.record_ending(tx, &Event::unknown())?;
             Ok(tx.remove_job(&id).map(|()| Duration::ZERO)?)
         };
-        return gateway.store.write_in(job.lease.reach, end).await;
+        return gateway.store.write(job.lease.reach, end).await;
     };
     let (asked_wait, counts_from) = match &intent.operation {
         Some(operation) => match poll(gateway, job, &intent, &row, operation).await? {
@@ -84,7 +84,7 @@ async fn take_over(gateway: &Arc<Gateway>, job: &Job, intent: Intent) -> Result<
         }
         Ok(intent)
     };
-    gateway.store.write_in(job.lease.reach, take_over).await
+    gateway.store.write(job.lease.reach, take_over).await
 }
 
 async fn poll(
@@ -102,7 +102,7 @@ async fn poll(
         Some(Progress::Running) if !is_overdue => {
             if let Some(next) = operation.continued_by(gateway, ask.site, &reply) {
                 let (lease, intent) = (job.lease.clone(), Intent { operation: Some(next), ..intent.clone() });
-                gateway.store.write_in(lease.reach, move |tx| Ok(tx.save_job(&lease, &intent)?)).await?;
+                gateway.store.write(lease.reach, move |tx| Ok(tx.save_job(&lease, &intent)?)).await?;
             }
             return Ok(Polled::Running(retry_after(reply.headers())));
         }
@@ -235,11 +235,10 @@ async fn stop_polling(gateway: &Arc<Gateway>, job: &Job, ending: Ending) -> Resu
                 intent.doubt_until = intent.doubt_until + doubt;
             }
         }
-        unsettled.tx.save_job(&job.lease, &intent)?;
-        unsettled.tx.release(&job.lease, Duration::from_millis(500), 0)?;
+        unsettled.tx.hand_over(&job.lease, &intent, Duration::from_millis(500))?;
         unsettled.save().map(|()| Some(intent))
     };
-    gateway.store.write_in(job.lease.reach, stop).await
+    gateway.store.write(job.lease.reach, stop).await
 }
 
 async fn job_of(gateway: &Gateway, id: &str) -> Result<Option<Job>, ArmError> {

@@ -19,10 +19,10 @@ use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
 use crate::jobs::operation::Operation;
 use crate::jobs::{doubt_after_sending, holding, require_lease};
-use crate::store::Tx;
 use crate::store::activity::{Event, Status};
 use crate::store::jobs::{LEASE, Lease};
 use crate::store::resources::{Presence, Summary};
+use crate::store::{ReadAhead, Tx};
 use crate::upstream::{Failure, Reply};
 
 /// A committed intent.
@@ -93,7 +93,11 @@ impl Pending {
         }
         let records = self.records.take();
         let asked_wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers()));
-        let (store, reach) = (self.gateway.store.clone(), self.lease.reach);
+        let (store, lease, key) =
+            (self.gateway.store.clone(), self.lease.clone(), self.intent.resource.key().to_owned());
+        let reads = [ReadAhead::Holds(&lease), ReadAhead::Resource(&key)];
+        // Removing a row takes more reads.
+        let reads = if matches!(answer, Answer::Deleted | Answer::Refused) { &[] } else { &reads[..] };
         let settle = move |tx: &mut Tx<'_>| match (tx.holds(&self.lease)?, answer) {
             (true, answer) => self.record(tx, answer, asked_wait).map(|()| true),
             (false, Answer::Refused) => Ok(true),
@@ -108,7 +112,7 @@ impl Pending {
             let is_held = settle(tx)?;
             Ok(records.iter().try_for_each(|records| records.put_answer(tx, &event)).map(|()| is_held)?)
         };
-        require_lease(store.write_in(reach, record).await?).map(|()| is_provisioning)
+        require_lease(store.write_after(lease.reach, reads, record).await?).map(|()| is_provisioning)
     }
 
     fn event_of(&self, outcome: &Result<Reply, Failure>, answer: &Answer) -> Event {
@@ -208,8 +212,7 @@ impl Pending {
                 (intent.change, intent.creates) = (Change::Patch, false);
             }
             unsettled.row.followed = true;
-            unsettled.tx.save_job(&lease, &intent)?;
-            unsettled.tx.release(&lease, wait, 0)?;
+            unsettled.tx.hand_over(&lease, &intent, wait)?;
         }
         unsettled.save()
     }

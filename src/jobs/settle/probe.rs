@@ -65,7 +65,7 @@ pub async fn probe(gateway: &Arc<Gateway>, intent: &Intent, row: &Resource) -> R
         }
         Ok(counts_from)
     };
-    probed.counts_from = gateway.store.write_in(Reach::of(&row.id), apply).await?;
+    probed.counts_from = gateway.store.write(Reach::of(&row.id), apply).await?;
     error.map_or(Ok(probed), Err)
 }
 

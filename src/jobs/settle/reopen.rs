@@ -86,7 +86,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
 
     let (shared, lease, error) = (Arc::clone(gateway), job.lease.clone(), look.error().cloned());
     let apply = move |tx: &mut Tx<'_>| recheck.apply(tx, &shared, &lease, generation, &look);
-    let wait = gateway.store.write_in(job.lease.reach, apply).await?;
+    let wait = gateway.store.write(job.lease.reach, apply).await?;
     error.filter(|_| !wait.is_zero()).map_or(Ok(wait), Err)
 }
 

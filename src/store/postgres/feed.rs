@@ -1,6 +1,6 @@
 //! How each replica learns what the others have changed.
 //!
-//! A transaction lists what it has made stale in a row of `changes`. A replica reads the rows that its
+//! A transaction lists what it has made stale in a row of `cache_changes`. A replica reads the rows that its
 //! previous snapshot could not see, so it misses none, in whatever order they commit. `NOTIFY` only
 //! makes it look sooner.
 
@@ -11,23 +11,26 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::server::Server;
-use super::session::{Command, Session, within};
+use super::session::{Session, within};
 use crate::store::cache::Caches;
 use crate::store::change::Change;
 use crate::store::freshness::{Freshness, MAX_LAG};
-use crate::store::sql::{Row, StoreError, params, to_doc};
-use crate::store::threads::spawn;
+use crate::store::sql::{Row, Statement, StoreError, params, to_doc};
+use crate::store::task::spawn;
 
 /// Unlogged, since a replica that loses its connection starts afresh.
 pub(super) const TABLE: &str = "
     CREATE UNLOGGED TABLE changes (xid xid8 NOT NULL, at timestamptz NOT NULL, doc TEXT NOT NULL);
     CREATE INDEX changes_by_xid ON changes (xid)";
 
-const PUBLISH: &str = "INSERT INTO changes VALUES (pg_current_xact_id(), clock_timestamp(), ?1)";
+/// A replica of an older format can then commit no change, and empties its caches.
+pub(super) const RENAME_TABLE: &str = "ALTER TABLE changes RENAME TO cache_changes";
+
+const PUBLISH: &str = "INSERT INTO cache_changes VALUES (pg_current_xact_id(), clock_timestamp(), ?1)";
 
 const PRUNE: &str = "
-    DELETE FROM changes WHERE at < now() - interval '1 minute'
-    AND xid = ANY (ARRAY (SELECT xid FROM changes ORDER BY xid LIMIT 1024 FOR UPDATE SKIP LOCKED))";
+    DELETE FROM cache_changes WHERE at < now() - interval '1 minute'
+    AND xid = ANY (ARRAY (SELECT xid FROM cache_changes ORDER BY xid LIMIT 1024 FOR UPDATE SKIP LOCKED))";
 const COMMITS_PER_PRUNE: u32 = 256;
 
 /// A replica that has not looked for this many seconds may have missed rows that were pruned.
@@ -37,9 +40,9 @@ const POSITION: &str = "SELECT pg_current_snapshot()::text, extract(epoch FROM n
 const IS_READ_ONLY: &str = "current_setting('transaction_read_only')";
 /// A replica's own rows count too: a commit that it has given up waiting for may still land.
 const NEWS: &str = "
-    SELECT doc FROM changes WHERE xid >= pg_snapshot_xmax(?1::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
+    SELECT doc FROM cache_changes WHERE xid >= pg_snapshot_xmax(?1::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
     UNION ALL
-    SELECT doc FROM changes WHERE xid = ANY (ARRAY (SELECT pg_snapshot_xip(?1::pg_snapshot)))";
+    SELECT doc FROM cache_changes WHERE xid = ANY (ARRAY (SELECT pg_snapshot_xip(?1::pg_snapshot)))";
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -62,19 +65,19 @@ struct Cursor {
 }
 
 /// The statements that end a write.
-pub(super) fn commit_and_announce(changes: &[Change]) -> Result<Vec<Command>, StoreError> {
+pub(super) fn commit_and_announce(changes: &[Change]) -> Result<Vec<Statement>, StoreError> {
     // Whoever made a job due runs it. The others would only race for it.
     let mut news: Vec<_> = changes.iter().filter(|change| **change != Change::Jobs).collect();
     news.sort_unstable();
     news.dedup();
-    let commit = Command::new("COMMIT", &[]);
+    let commit = Statement::new("COMMIT", &[]);
     if news.is_empty() {
         return Ok(vec![commit]);
     }
     // Inside the transaction, NOTIFY would hold a server-wide lock for the whole of the disk sync.
     let mut commands =
-        vec![Command::new(PUBLISH, params![to_doc(&news)?]), commit, Command::new("NOTIFY armgate", &[])];
-    commands.extend((fastrand::u32(..COMMITS_PER_PRUNE) == 0).then(|| Command::new(PRUNE, &[])));
+        vec![Statement::new(PUBLISH, params![to_doc(&news)?]), commit, Statement::new("NOTIFY armgate", &[])];
+    commands.extend((fastrand::u32(..COMMITS_PER_PRUNE) == 0).then(|| Statement::new(PRUNE, &[])));
     Ok(commands)
 }
 
@@ -100,7 +103,7 @@ impl Feed {
         while self.caches.strong_count() > 0 {
             cursor.session.idle_until(self.reason_to_look()).await?;
             let asked = Instant::now();
-            let look = [Command::new(&select, params![cursor.snapshot.as_str()])];
+            let look = [Statement::new(select.clone(), params![cursor.snapshot.as_str()])];
             let row = only(within(MAX_LAG, cursor.session.run(&look)).await?)?;
             if row.text(3)? != "off" || !self.server.is_current(&cursor.session) {
                 self.freshness.note_demotion();
@@ -147,7 +150,7 @@ impl Feed {
             let mut session = self.server.connect(Some(Arc::clone(&self.notified))).await?;
             session.script("LISTEN armgate").await?;
             let asked = Instant::now();
-            let row = only(session.run(&[Command::new(POSITION, &[])]).await?)?;
+            let row = only(session.run(&[Statement::new(POSITION, &[])]).await?)?;
             self.apply(&[Change::Everything], asked);
             Ok(Cursor { session, snapshot: row.text(0)?.to_owned(), seconds: row.int(1)? })
         };
@@ -162,6 +165,6 @@ impl Feed {
     }
 }
 
-fn only(mut rows: Vec<Row>) -> Result<Row, StoreError> {
-    rows.pop().ok_or_else(|| StoreError::new("the server gave no snapshot"))
+fn only(answers: Vec<Vec<Row>>) -> Result<Row, StoreError> {
+    answers.into_iter().flatten().next().ok_or_else(|| StoreError::new("the server gave no snapshot"))
 }

@@ -10,14 +10,13 @@ use tokio::runtime::Runtime;
 
 use super::change::Change;
 use super::freshness::Freshness;
-use super::sql::{Reach, Row, Sql, StoreError, Value, params};
+use super::reach::Locks;
+use super::sql::{Row, Sql, Statement, StoreError, Value, params};
 pub use server::Server;
-use session::{Command, Session, within};
+use session::{Session, within};
 
-/// The first keys of our advisory locks: "armg" and "arms".
-const LOCK_ALL: &str = "SELECT pg_advisory_xact_lock(1634889063, 0)";
-const LOCK_SHARED: &str = "SELECT pg_advisory_xact_lock_shared(1634889063, 0)";
-const LOCK_SUBSCRIPTION: &str = "SELECT pg_advisory_xact_lock(1634889075, ?1::int)";
+const LOCK_EXCLUSIVE: &str = "SELECT pg_advisory_xact_lock(?1::int, ?2::int)";
+const LOCK_SHARED: &str = "SELECT pg_advisory_xact_lock_shared(?1::int, ?2::int)";
 
 const MAX_DEFERRED: usize = 1000;
 
@@ -26,7 +25,7 @@ pub struct Postgres {
     server: Server,
     session: Option<Session>,
     /// Statements that go out with the next one whose answer is needed.
-    deferred: Vec<Command>,
+    deferred: Vec<Statement>,
     is_in_transaction: bool,
     /// Of the caches that this connection serves, if any.
     freshness: Option<Arc<Freshness>>,
@@ -46,12 +45,15 @@ impl Postgres {
     }
 
     fn defer(&mut self, sql: &str, params: &[Value<'_>]) {
-        self.deferred.push(Command::new(sql, params));
+        let statement =
+            if self.is_in_transaction { with_row_locks(sql, params) } else { Statement::new(sql.to_owned(), params) };
+        self.deferred.push(statement);
     }
 
-    fn flush(&mut self) -> Result<Vec<Row>, StoreError> {
-        let commands = std::mem::take(&mut self.deferred);
-        self.with_session(async |session| session.run(&commands).await)
+    /// Returns the rows of each statement.
+    fn flush(&mut self) -> Result<Vec<Vec<Row>>, StoreError> {
+        let statements = std::mem::take(&mut self.deferred);
+        self.with_session(async |session| session.run(&statements).await)
     }
 
     fn with_session<T>(&mut self, work: impl AsyncFn(&mut Session) -> Result<T, StoreError>) -> Result<T, StoreError> {
@@ -76,12 +78,6 @@ impl Postgres {
         self.session = Some(session);
         Ok(outcome)
     }
-
-    fn begin(&mut self, statement: &str) -> Result<(), StoreError> {
-        self.query(statement, &[])?;
-        self.is_in_transaction = true;
-        Ok(())
-    }
 }
 
 impl Sql for Postgres {
@@ -93,7 +89,11 @@ impl Sql for Postgres {
     }
 
     fn define_own(&mut self, step: usize) -> Result<(), StoreError> {
-        if step == 0 { self.define(feed::TABLE) } else { Ok(()) }
+        match step {
+            0 => self.define(feed::TABLE),
+            4 => self.define(feed::RENAME_TABLE),
+            _ => Ok(()),
+        }
     }
 
     fn has_table(&mut self, name: &str) -> Result<bool, StoreError> {
@@ -103,7 +103,7 @@ impl Sql for Postgres {
 
     fn query(&mut self, sql: &str, params: &[Value<'_>]) -> Result<Vec<Row>, StoreError> {
         self.defer(sql, params);
-        self.flush()
+        Ok(self.flush()?.pop().unwrap_or_default())
     }
 
     fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<(), StoreError> {
@@ -112,20 +112,26 @@ impl Sql for Postgres {
     }
 
     fn begin_snapshot(&mut self) -> Result<(), StoreError> {
-        self.begin("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+        self.query("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", &[])?;
+        self.is_in_transaction = true;
+        Ok(())
     }
 
-    fn begin_write(&mut self, reaches: &[Reach]) -> Result<(), StoreError> {
+    fn begin_write(&mut self, locks: &Locks, reads: &[&Statement]) -> Result<Vec<Vec<Row>>, StoreError> {
         // Each statement must see all that was committed before the locks were granted.
-        self.begin("BEGIN ISOLATION LEVEL READ COMMITTED")?;
-        let Some(mut locks) = reaches.iter().map(|reach| reach.lane()).collect::<Option<Vec<_>>>() else {
-            return self.execute(LOCK_ALL, &[]);
-        };
+        self.defer("BEGIN ISOLATION LEVEL READ COMMITTED", &[]);
         // In one order everywhere, so that no two writers can wait for each other.
-        locks.sort_unstable();
-        locks.dedup();
-        self.defer(LOCK_SHARED, &[]);
-        locks.into_iter().try_for_each(|lock| self.execute(LOCK_SUBSCRIPTION, params![lock]))
+        for (&(first, second), &is_exclusive) in locks.in_order() {
+            self.defer(
+                if is_exclusive { LOCK_EXCLUSIVE } else { LOCK_SHARED },
+                params![i64::from(first), i64::from(second)],
+            );
+        }
+        let first_read = self.deferred.len();
+        self.deferred.extend(reads.iter().map(|read| with_row_locks(&read.sql, &read.params)));
+        let answers = self.flush()?.into_iter().skip(first_read).collect();
+        self.is_in_transaction = true;
+        Ok(answers)
     }
 
     fn commit(&mut self, changes: &[Change]) -> Result<(), StoreError> {
@@ -142,6 +148,10 @@ impl Sql for Postgres {
         }
         self.is_in_transaction = false;
     }
+}
+
+fn with_row_locks(sql: &str, params: &[Value<'_>]) -> Statement {
+    Statement::new(if sql.contains("/*") { sql.replace("/*", "").replace("*/", "") } else { sql.to_owned() }, params)
 }
 
 fn runtime() -> Result<Runtime, StoreError> {

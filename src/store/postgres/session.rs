@@ -11,24 +11,19 @@ use futures_util::future::{BoxFuture, try_join_all};
 use futures_util::{FutureExt, TryStreamExt};
 use tokio::sync::Notify;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage, Statement};
+use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::store::sql::{Row, StoreError, Value};
+use crate::store::sql::{Row, Statement, StoreError, Value};
 
 /// After an error it must be dropped, which also ends its transaction.
 pub struct Session {
     client: Client,
     /// Moves the bytes, and ends with the connection. It runs only while something is waited for.
     driver: BoxFuture<'static, StoreError>,
-    prepared: HashMap<String, Statement>,
+    prepared: HashMap<String, tokio_postgres::Statement>,
     /// Which of the servers that this process has met it is connected to.
     pub epoch: u64,
-}
-
-pub struct Command {
-    sql: String,
-    params: Vec<Value<'static>>,
 }
 
 impl Session {
@@ -66,24 +61,30 @@ impl Session {
         drive(&mut self.driver, async { Ok(self.client.batch_execute(sql).await?) }).await
     }
 
-    /// Sends them all in one round trip, and returns the rows of the last.
-    pub async fn run(&mut self, commands: &[Command]) -> Result<Vec<Row>, StoreError> {
+    /// Sends them all in one round trip, or two if any is new to this connection. Returns the rows of each.
+    pub async fn run(&mut self, statements: &[Statement]) -> Result<Vec<Vec<Row>>, StoreError> {
         let Self { client, driver, prepared, .. } = self;
         let work = async {
-            let mut statements = Vec::with_capacity(commands.len());
-            for Command { sql, params } in commands {
-                if !prepared.contains_key(sql) {
-                    let types: Vec<_> = params.iter().map(|value| bind(value).1).collect();
-                    prepared.insert(sql.clone(), client.prepare_typed(&sql.replace('?', "$"), &types).await?);
-                }
-                statements.extend(prepared.get(sql).cloned());
-            }
+            let new: HashMap<_, _> = statements
+                .iter()
+                .filter(|own| !prepared.contains_key(&*own.sql))
+                .map(|own| (&*own.sql, &own.params))
+                .collect();
+            let prepare = async |(sql, params): (&str, &Vec<Value<'_>>)| {
+                let types: Vec<_> = params.iter().map(|value| bind(value).1).collect();
+                client.prepare_typed(&sql.replace('?', "$"), &types).await.map(|own| (sql.to_owned(), own))
+            };
+            prepared.extend(try_join_all(new.into_iter().map(prepare)).await?);
             // Each is sent when it is first polled, so they arrive in order.
-            let answers = statements.iter().zip(commands).map(async |(statement, command)| {
-                let params = command.params.iter().map(|value| bind(value).0);
-                client.query_raw(statement, params).await?.try_collect::<Vec<_>>().await
+            let ready = statements.iter().filter_map(|own| Some((prepared.get(&*own.sql)?, &own.params)));
+            let answers = ready.map(async |(statement, params)| {
+                client
+                    .query_raw(statement, params.iter().map(|value| bind(value).0))
+                    .await?
+                    .try_collect::<Vec<_>>()
+                    .await
             });
-            try_join_all(answers).await?.pop().unwrap_or_default().iter().map(read).collect()
+            try_join_all(answers).await?.iter().map(|rows| rows.iter().map(read).collect()).collect()
         };
         drive(driver, work).await
     }
@@ -91,12 +92,6 @@ impl Session {
     /// Receives notifications until `event` completes.
     pub async fn idle_until(&mut self, event: impl Future<Output = ()>) -> Result<(), StoreError> {
         drive(&mut self.driver, event.map(Ok)).await
-    }
-}
-
-impl Command {
-    pub fn new(sql: &str, params: &[Value<'_>]) -> Self {
-        Self { sql: sql.to_owned(), params: params.iter().map(Value::to_static).collect() }
     }
 }
 

@@ -11,6 +11,7 @@ const KINDS = {
   move: "Moving resources",
   deploy: "Deploying a template",
   follow_write: "Following a write",
+  empty_subscription: "Emptying a deleted subscription",
   vacate: "Waiting for a deletion",
 };
 

@@ -57,7 +57,7 @@ pub async fn put(call: &Call) -> Answer {
         // For those two kinds, clients take nothing but 201.
         Ok(reply::stored(is_created, &render::stored(kind, &object)))
     };
-    call.commit(Reach::Everything, put).await
+    call.commit(reach_of(call, kind), put).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
@@ -77,7 +77,12 @@ pub async fn delete(call: &Call) -> Answer {
         }
         Ok(tx.remove_policy_object(tenant, &id).map(|()| reply::ok(&render::stored(kind, &object)))?)
     };
-    call.commit(Reach::Everything, delete).await
+    call.commit(reach_of(call, kind), delete).await
+}
+
+fn reach_of(call: &Call, kind: Kind) -> Reach {
+    let reach = Reach::assignment(call.caller.tenant, &call.path);
+    if matches!(kind, Kind::Definition | Kind::Set) { reach.and(Reach::definitions(call.caller.tenant)) } else { reach }
 }
 
 fn kind_of(call: &Call) -> Result<Kind, ArmError> {
