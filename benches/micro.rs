@@ -142,8 +142,10 @@ fn access_check(criterion: &mut Criterion, caller: &Caller) -> Fallible {
         grants.add(&holder.to_string(), require(ArmPath::parse(&group(number)))?.key(), Arc::clone(&role));
     }
     for (name, group_number, expected) in [("access/allowed", 5000, true), ("access/denied", 5001, false)] {
-        let (rights, path) =
-            (Rights { caller, sources: [Some(&grants), None] }, require(ArmPath::parse(&widget(group_number)))?);
+        let (rights, path) = (
+            Rights { caller, sources: [Some(&grants), None], hierarchy: None },
+            require(ArmPath::parse(&widget(group_number)))?,
+        );
         let check = || rights.allow(&Verb::Read.action_on(black_box(&path)), &path);
         if check() != expected {
             return Err(format!("{name} has the opposite outcome").into());

@@ -91,13 +91,30 @@ impl Plan {
 
     /// Fails if any call does.
     pub async fn run(&self, target: &Target, workload: &Workload, server: Option<&Process>) -> Fallible<Tally> {
-        let tally = self.attempt(target, workload, server).await?;
+        self.require_success(self.attempt(target, workload, server).await?)
+    }
+
+    /// Like [`Self::run`], on connections from [`Self::connect`], which stay open.
+    pub async fn run_on(&self, links: &mut Vec<Option<Link>>, target: &Target, workload: &Workload) -> Fallible<Tally> {
+        self.require_success(self.attempt_on(links, target, workload, None).await?)
+    }
+
+    fn require_success(&self, tally: Tally) -> Fallible<Tally> {
         tally.fault().map_or(Ok(tally), |fault| Err(format!("{}: {fault}", self.label).into()))
     }
 
     /// Counts the calls that fail. The clock starts once the connections are open.
     pub async fn attempt(&self, target: &Target, workload: &Workload, server: Option<&Process>) -> Fallible<Tally> {
-        let links = self.connect(target, workload).await?;
+        self.attempt_on(&mut self.connect(target, workload).await?, target, workload, server).await
+    }
+
+    async fn attempt_on(
+        &self,
+        links: &mut Vec<Option<Link>>,
+        target: &Target,
+        workload: &Workload,
+        server: Option<&Process>,
+    ) -> Fallible<Tally> {
         let cpu_before = server.map(Process::cpu).transpose()?;
         let scheduled = self.rate.map_or(u64::MAX, |rate| (rate * self.duration.as_secs_f64()).ceil() as u64);
         let run = Arc::new(Run {
@@ -115,7 +132,7 @@ impl Plan {
             // A thread of its own, because the runtime's timers round to the millisecond.
             std::thread::spawn(move || run.pace(rate));
         }
-        let callers: JoinSet<_> = links.into_iter().map(|link| Arc::clone(&run).keep_calling(link)).collect();
+        let callers: JoinSet<_> = links.drain(..).map(|link| Arc::clone(&run).keep_calling(link)).collect();
         let parts =
             tokio::select! { parts = callers.join_all() => parts, never = run.show_progress() => match never {} };
 
@@ -124,7 +141,11 @@ impl Plan {
         tally.elapsed =
             self.rate.map_or(Instant::now(), |rate| run.due_at(run.total, rate).max(Instant::now())) - run.started;
         tally.cpu = server.map(Process::cpu).transpose()?.zip(cpu_before).map(|(after, before)| after - before);
-        parts.into_iter().try_for_each(|part| tally.absorb(part?))?;
+        for part in parts {
+            let (part, link) = part?;
+            tally.absorb(part)?;
+            links.push(link);
+        }
         let unsent = run.total - run.begun.load(Relaxed);
         if self.rate.is_some() && unsent > 0 {
             tally.fail(unsent, format!("the rate is out of reach: {unsent} calls were still waiting to be sent"));
@@ -135,7 +156,7 @@ impl Plan {
         Ok(tally)
     }
 
-    async fn connect(&self, target: &Target, workload: &Workload) -> Fallible<Vec<Option<Link>>> {
+    pub async fn connect(&self, target: &Target, workload: &Workload) -> Fallible<Vec<Option<Link>>> {
         let mut links: Vec<Option<Link>> = Vec::new();
         for number in 0..self.concurrency {
             let previous = links.last().and_then(Option::as_ref).filter(|_| number % STREAMS_PER_H2_CONNECTION != 0);
@@ -173,7 +194,7 @@ impl Run {
         Some((serial, self.due_at(serial, rate)))
     }
 
-    async fn keep_calling(self: Arc<Self>, mut link: Option<Link>) -> Fallible<Tally> {
+    async fn keep_calling(self: Arc<Self>, mut link: Option<Link>) -> Fallible<(Tally, Option<Link>)> {
         let mut tally = Tally::new()?;
         while let Some((serial, since)) = self.next_turn().await {
             let call = (self.workload.calls)(serial as usize)?;
@@ -190,7 +211,7 @@ impl Run {
                 }
             }
         }
-        Ok(tally)
+        Ok((tally, link))
     }
 
     /// Gives nothing if it would have to connect to a retired server. A call that left is never repeated.

@@ -57,7 +57,7 @@ impl Gateway {
 
         let (tokens, resources) = (rig.credentials.tokens(CALLERS)?, rig.options.resources.get());
         let mut gateway = Self {
-            process: spawn(rig, folder.path(), stdout)?,
+            process: spawn(rig, &[], folder.path(), stdout)?,
             target: Target::new(&format!("https://{public}"), Some(rig.credentials.certificate.as_bytes())).await?,
             admin: Target::new(&format!("http://{admin}"), None).await?,
             estate: Estate::plan(&subscription(0).to_string(), Kind::widgets(), resources, tokens)?,
@@ -111,8 +111,13 @@ impl Gateway {
 
     /// Starts it again after [`Self::stop`], and gives the time until it was ready and had served a read.
     pub async fn resume(&mut self, rig: &Rig) -> Fallible<Duration> {
+        self.resume_under(rig, &[]).await
+    }
+
+    /// `tool` is a command that takes the gateway's as its last arguments.
+    pub async fn resume_under(&mut self, rig: &Rig, tool: &[&str]) -> Fallible<Duration> {
         let started = Instant::now();
-        self.process = spawn(rig, self.folder.path(), Stdio::null())?;
+        self.process = spawn(rig, tool, self.folder.path(), Stdio::null())?;
         self.await_readiness(&[200]).await?;
         self.target.fetch(&self.estate.read(0)).await?;
         Ok(started.elapsed())
@@ -123,8 +128,10 @@ pub fn subscription(number: usize) -> Uuid {
     Uuid::from_u64_pair(0x5ab5, number as u64)
 }
 
-fn spawn(rig: &Rig, folder: &Path, stdout: Stdio) -> Fallible<Process> {
-    let mut command = Command::new(program(&rig.options.armgate)?);
+fn spawn(rig: &Rig, tool: &[&str], folder: &Path, stdout: Stdio) -> Fallible<Process> {
+    let words: Vec<_> = tool.iter().map(PathBuf::from).chain([program(&rig.options.armgate)?]).collect();
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]);
     Process::start(command.args(["serve", "--config", CONFIG_FILE]).stdout(stdout), folder, &rig.cores)
 }
 

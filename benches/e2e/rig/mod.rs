@@ -7,6 +7,7 @@ pub mod estate;
 pub mod gateway;
 pub mod process;
 pub mod provider;
+pub mod relay;
 pub mod scenario;
 
 use std::num::NonZeroUsize;

@@ -66,6 +66,10 @@ impl Process {
         Ok(())
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn signal(&mut self, signal: Signal) -> Fallible {
         match self.child.try_wait()? {
             Some(status) => Err(format!("the server has ended ({status}):\n{}", self.last_words()).into()),
@@ -120,7 +124,7 @@ impl Process {
     }
 
     fn proc_file(&self, name: &str) -> Fallible<String> {
-        let path = format!("/proc/{}/{name}", self.child.id());
+        let path = format!("/proc/{}/{name}", self.id());
         Ok(fs::read_to_string(&path).map_err(|error| format!("cannot read {path} (measuring needs Linux): {error}"))?)
     }
 

@@ -1,7 +1,7 @@
 //! A provider that remembers nothing, so that it costs as little as it can.
 //!
 //! `size=BYTES` in a query sets the length of the reply, and `delay=MILLISECONDS` holds it back.
-//! `echo=1` makes the request's headers the reply.
+//! `echo=1` makes the request's headers the reply, and `async=1` makes it a 202 whose operation has already ended.
 
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -9,8 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
-use http::{HeaderValue, Method, Request, Response};
+use http::header::{CONTENT_TYPE, HOST, LOCATION, RETRY_AFTER};
+use http::request::Parts;
+use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -78,6 +79,9 @@ impl Endpoint {
         if let Some(delay) = knob("delay=") {
             tokio::time::sleep(Duration::from_millis(delay as u64)).await;
         }
+        if knob("async=").is_some() {
+            return Ok(self.accept(&head));
+        }
         let body = match knob("size=") {
             Some(size) => self.padded.slice(..size.min(LARGEST_REPLY)),
             None if knob("echo=").is_some() => format!("{:?}", head.headers).into(),
@@ -89,6 +93,17 @@ impl Endpoint {
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         response.headers_mut().insert("x-ms-request-id", HeaderValue::from_static(REQUEST_ID));
         Ok(response)
+    }
+
+    fn accept(&self, request: &Parts) -> Response<Full<Bytes>> {
+        let host = request.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
+        let subscription = request.uri.path().split('/').nth(2).unwrap_or_default();
+        let operation = format!("locations/{}/operationResults/{}", self.location, fastrand::u64(..));
+        let link = format!(
+            "http://{host}/subscriptions/{subscription}/providers/Contoso.Widgets/{operation}?api-version=2024-01-01"
+        );
+        let accepted = Response::builder().status(StatusCode::ACCEPTED).header(LOCATION, link).header(RETRY_AFTER, 1);
+        accepted.body(Full::default()).unwrap_or_default()
     }
 
     fn list(&self, collection: &str) -> Bytes {

@@ -10,6 +10,8 @@ use super::driver::{Plan, Workload};
 use super::estate::{Estate, PLATFORM_VERSION};
 use crate::Fallible;
 
+/// Every fourth call of the mix is something else.
+pub const READS_IN_MIX: f64 = 0.75;
 const LARGE_REPLY: usize = 1_000_000;
 /// Signing is much slower than verifying, so tokens are signed beforehand: this many for each second.
 const NEW_TOKENS_A_SECOND: f64 = 2500.0;
@@ -71,6 +73,11 @@ impl Scenario {
 pub fn reads(estate: &Arc<Estate>) -> Workload {
     let estate = Arc::clone(estate);
     Workload::new(move |serial| Ok(estate.read(serial)))
+}
+
+pub fn mix_without_reads(estate: &Arc<Estate>) -> Workload {
+    let (estate, run) = (Arc::clone(estate), fastrand::u32(..));
+    Workload::new(move |serial| mix(&estate, run, 4 * serial))
 }
 
 fn mix(estate: &Estate, run: u32, serial: usize) -> Fallible<Call> {

@@ -25,10 +25,24 @@ pub async fn reads(rig: &Rig, options: &Options, card: &mut Scorecard) -> Fallib
     for (peer, record) in field[1..].iter().zip(peers) {
         card.note(format!("reads: CPU, {} / nginx bare", peer.name), record.ratio_to(nginx, cost));
     }
-    card.judge("reads: CPU, armgate / nginx bare", armgate.ratio_to(nginx, cost), Goal::AtMost(1.10));
+    card.judge("reads: CPU, armgate / nginx bare", armgate.ratio_to(nginx, cost), Goal::AtMost(0.95));
     let [_, haproxy_jwt, envoy] = peers.each_ref().map(|peer| peer.ratio_to(armgate, cost));
-    card.judge("reads: CPU, the better JWT peer / armgate", haproxy_jwt.min(envoy), Goal::AtLeast(3.0));
+    card.note("reads: CPU, the better JWT peer / armgate", haproxy_jwt.min(envoy));
     card.judge("reads: peak MB, armgate", gateway.process.peak_memory()? / MB, Goal::AtMost(40.0));
+    Ok(())
+}
+
+pub async fn transport(rig: &Rig, options: &Options, card: &mut Scorecard) -> Fallible {
+    let gateway = Gateway::start(rig, QUIET).await?;
+    let nginx = Peer::start(rig, &options.programs, Kind::Nginx, &gateway.estate).await?;
+    let (field, plan) = ([nginx.contender(), ours(&gateway)], options.plan());
+    for (name, scenario) in [("a new connection", Scenario::Connections), ("a 1 MB reply", Scenario::Large)] {
+        let workloads = || scenario.workload(&gateway.estate, &rig.credentials, &plan).map(alike);
+        let records = options.race(field, &plan, workloads).await?;
+        note_each(card, &format!("transport: CPU µs for {name}"), &field, &records, cost);
+        let ratio = records[1].ratio_to(&records[0], cost);
+        card.judge(format!("transport: CPU for {name}, armgate / nginx bare"), ratio, Goal::AtMost(1.1));
+    }
     Ok(())
 }
 

@@ -19,7 +19,7 @@ use crate::rig::gateway::{Gateway, SUBSCRIPTIONS, subscription};
 const SIZES: [usize; 2] = [10_000, 100_000];
 /// CPU time is counted in ticks of 10 ms.
 const MIN_SAMPLE: Duration = Duration::from_secs(1);
-const READER: &str = "acdd72a7-3385-48ef-bd42-f606fba81ae7";
+pub const READER: &str = "acdd72a7-3385-48ef-bd42-f606fba81ae7";
 const MAX_GROWTH: Goal = Goal::AtMost(2.5);
 
 pub async fn run(rig: &Rig, card: &mut Scorecard) -> Fallible {

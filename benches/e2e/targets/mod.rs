@@ -6,7 +6,10 @@
 mod comparison;
 mod costs;
 mod deployments;
+mod instructions;
+mod mix;
 mod peers;
+mod replicas;
 mod scale;
 mod writes;
 
@@ -38,6 +41,9 @@ pub struct Options {
     /// For scale: the resources in the larger index. The smaller has a tenth
     #[arg(long, value_name = "COUNT", default_value = "1000000", value_parser = clap::value_parser!(u32).range(10_000..))]
     indexed: u32,
+    /// For replicas: a database that can be discarded. Without it, that section runs only if it is named
+    #[arg(long, value_name = "URL")]
+    postgres: Option<url::Url>,
     #[command(flatten)]
     programs: peers::Programs,
 }
@@ -46,14 +52,24 @@ pub struct Options {
 enum Section {
     /// CPU per read against all four peers, and peak memory
     Reads,
+    /// CPU for a new TLS connection and for a 1 MB reply, against nginx
+    Transport,
+    /// Instructions for a read, also deep in management groups
+    ReadInstructions,
+    /// Instructions for a write, also under policy
+    WriteInstructions,
     /// What the access log adds
     Log,
     /// CPU per read with a new token each, against the JWT peers
     Tokens,
     /// p99 against Envoy's, at half of its capacity
     Latency,
+    /// p99 of the reads in the mix against reads alone, at half of its capacity
+    Mix,
     /// Durable writes against one fsync per write
     Writes,
+    /// A create on two replicas with a distant PostgreSQL, alone and beside other writers
+    Replicas,
     /// A large index against one a tenth of its size
     Scale,
     /// Lists, filters, quotas and grants at 10,000 and 100,000 resources
@@ -80,9 +96,18 @@ pub async fn run(rig: &Rig, options: &Options, out: &Path) -> Fallible {
     }
     let mut card = Scorecard::default();
     for section in chosen(&options.sections) {
+        if matches!(section, Section::Replicas) && options.postgres.is_none() && options.sections.is_empty() {
+            eprintln!("leaving out replicas, which needs --postgres");
+            continue;
+        }
         eprintln!("running {}", name_of(section));
         let outcome = match section {
             Section::Reads => comparison::reads(rig, options, &mut card).await,
+            Section::Transport => comparison::transport(rig, options, &mut card).await,
+            Section::ReadInstructions => instructions::reads(rig, out, &mut card).await,
+            Section::WriteInstructions => instructions::writes(rig, out, &mut card).await,
+            Section::Mix => mix::run(rig, options, &mut card).await,
+            Section::Replicas => replicas::run(rig, options.postgres.as_ref(), &mut card).await,
             Section::Log => comparison::log(rig, options, &mut card).await,
             Section::Tokens => comparison::tokens(rig, options, &mut card).await,
             Section::Latency => comparison::latency(rig, options, &mut card).await,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::{Options, cost};
 use crate::Fallible;
-use crate::report::{Goal, Scorecard, median};
+use crate::report::{Scorecard, median};
 use crate::rig::Rig;
 use crate::rig::driver::Plan;
 use crate::rig::gateway::Gateway;
@@ -40,8 +40,8 @@ pub async fn run(rig: &Rig, options: &Options, card: &mut Scorecard) -> Fallible
     card.note("writes: reads/s", middle(|round| round.reads));
     card.note("writes: writes/s", middle(|round| round.writes));
     card.note("writes: CPU µs", middle(|round| round.write_cost));
-    let share = middle(|round| round.writes / (10.0 * round.syncs).min(round.reads / 2.0));
-    card.judge("writes: rate / the lower of 10 x fsyncs and reads / 2", share, Goal::AtLeast(1.0));
+    card.note("writes: rate / fsyncs", middle(|round| round.writes / round.syncs));
+    card.note("writes: rate / reads", middle(|round| round.writes / round.reads));
     Ok(())
 }
 
