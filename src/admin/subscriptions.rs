@@ -12,6 +12,7 @@ use crate::arm::reply;
 use crate::arm::subscription::{State, Subscription, Terms};
 use crate::arm::{ArmError, Code};
 use crate::gateway::Gateway;
+use crate::jobs::empty_subscription::Emptying;
 use crate::jobs::lifecycle;
 use crate::store::subscriptions::{Source, SubscriptionRecord};
 use crate::store::{Reach, Tx};
@@ -54,6 +55,9 @@ pub async fn put(gateway: &Arc<Gateway>, id: &str, body: &[u8]) -> Result<Reply,
     check_depth(body, gateway.config.limits.max_json_depth.get())?;
     Envelope::parse(body)?;
     let wanted = Wanted::read(without_bom(body))?;
+    if wanted.state.is_some_and(|state| state != State::Deleted) {
+        Emptying { subscription: id }.finish(&gateway.store).await?;
+    }
     let put = move |tx: &mut Tx<'_>| {
         let stored = tx.subscription(id)?;
         let is_new = stored.as_ref().is_none_or(|stored| stored.source == Source::Retired);

@@ -11,32 +11,37 @@ use crate::arm::envelope::Envelope;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::reply;
 use crate::arm::{ArmError, ArmPath, Code};
-use crate::enforcement;
+use crate::enforcement::{self, Judged};
 use crate::gateway::call::Call;
 use crate::jobs::move_resources::{self, Request, invalid};
-use crate::store::Reach;
+use crate::store::{Reach, Tx};
 
 const DELETE_LOCK: &str = "Microsoft.Authorization/locks/delete";
 const WRITE_GROUP: &str = "Microsoft.Resources/subscriptions/resourceGroups/write";
 
 pub async fn start(call: &Call) -> Answer {
-    let request = authorised_request(call).await?;
+    let (request, judged) = authorised_request(call).await?;
+    call.record_also_at(&request.target);
     let (gateway, caller, on_behalf) = (Arc::clone(&call.gateway), call.caller.id, call.writing_on_behalf());
     // Quotas count whole subscriptions.
     let reach =
         Reach::subscription(call.owner()).and(Reach::subscription(request.target.subscription().unwrap_or_default()));
     let accept = operations::acceptance(call);
-    call.commit(reach, move |tx| move_resources::start(tx, &gateway, &request, caller, on_behalf).map(accept)).await
+    let start = move |tx: &mut Tx<'_>| {
+        judged.require_unchanged(tx)?;
+        move_resources::start(tx, &gateway, &request, caller, on_behalf).map(accept)
+    };
+    call.commit(reach, start).await
 }
 
 pub async fn validate(call: &Call) -> Answer {
-    let (request, gateway) = (authorised_request(call).await?, Arc::clone(&call.gateway));
+    let ((request, _), gateway) = (authorised_request(call).await?, Arc::clone(&call.gateway));
     call.gateway.store.read(move |tx| request.check(tx, &gateway).map(drop)).await?;
     Ok(reply::empty(StatusCode::NO_CONTENT))
 }
 
 /// The pipeline has checked the caller's rights on the source only.
-async fn authorised_request(call: &Call) -> Result<Request, ArmError> {
+async fn authorised_request(call: &Call) -> Result<(Request, Judged), ArmError> {
     let request = read_request(call)?;
     call.notes().details.push(format!("{} resources to {}", request.resources.len(), request.target));
     let to = call.gateway.store.subscription(request.target.subscription().unwrap_or_default()).await?;
@@ -49,7 +54,7 @@ async fn authorised_request(call: &Call) -> Result<Request, ArmError> {
     allowed.map_err(|denial| Code::LinkedAuthorizationFailed.because(&denial.message))?;
     // A denial quotes a resource, which must therefore be one that the caller may move.
     let inside: Vec<_> = request.resources.iter().filter(|id| request.is_in_source(id)).cloned().collect();
-    enforcement::judge_move(call, &inside, &request.target).await.map(|()| request)
+    enforcement::judge_move(call, &inside, &request.target).await.map(|judged| (request, judged))
 }
 
 fn read_request(call: &Call) -> Result<Request, ArmError> {

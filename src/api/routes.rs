@@ -181,6 +181,9 @@ routes! {
     "/providers/Microsoft.Management/managementGroups/{group}/descendants" {
         Read for TreeReader => management_groups::reads::descendants,
     }
+    "/providers/Microsoft.Management/managementGroups/{group}/settings/default" {
+        Read for TreeReader => management_groups::reads::settings,
+    }
     "/providers/Microsoft.Management/managementGroups/{group}/subscriptions" {
         Read for TreeReader => management_groups::reads::subscriptions,
     }

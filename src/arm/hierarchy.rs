@@ -18,6 +18,7 @@ pub struct ManagementGroup {
     pub display_name: String,
     /// Rises with every change.
     pub version: u64,
+    pub created: Timestamp,
     pub updated: Timestamp,
     pub updated_by: Option<String>,
 }
@@ -38,8 +39,8 @@ pub struct Ancestors(pub Vec<String>);
 impl ManagementGroup {
     /// It exists without being stored.
     pub fn root(tenant: Uuid) -> Self {
-        let display_name = "Tenant Root Group".to_owned();
-        Self { name: tenant.to_string(), display_name, version: 1, updated: Timestamp::default(), updated_by: None }
+        let (display_name, never) = ("Tenant Root Group".to_owned(), Timestamp::default());
+        Self { name: tenant.to_string(), display_name, version: 1, created: never, updated: never, updated_by: None }
     }
 
     pub fn id(&self) -> String {

@@ -217,6 +217,11 @@ impl ArmPath {
         self.section.map(|section| self.folded(section.namespace()))
     }
 
+    /// The folded first type of a last section in `Microsoft.Authorization`, such as `locks`.
+    pub fn authorization_kind(&self) -> Option<&str> {
+        self.section.filter(|_| self.namespace_key() == Some(AUTHORIZATION)).map(|last| self.folded(last.first_type()))
+    }
+
     /// `{namespace}/{type}/{nested type}`, as the caller spelt it.
     pub fn resource_type(&self) -> String {
         let mut text = String::with_capacity(64);

@@ -45,3 +45,8 @@ pub static BUILT_IN: LazyLock<Vec<Arc<Role>>> = LazyLock::new(|| {
     }
     toml::from_str::<File>(include_str!("roles.toml")).unwrap_or_default().roles
 });
+
+/// Whatever comes before it in a role definition's id does not matter.
+pub fn guid_in(definition_id: &str) -> Option<Uuid> {
+    definition_id.trim_end_matches('/').rsplit('/').next().and_then(super::name::parse_guid)
+}

@@ -4,8 +4,8 @@ use http::HeaderValue;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::arm::ArmError;
 use crate::arm::header::REQUEST_ID;
+use crate::arm::{ArmError, ArmPath};
 use crate::policy::{Finding, Outcome};
 use crate::store::activity::{Activity, Event, Subject};
 use crate::store::{StoreError, Tx};
@@ -42,6 +42,11 @@ impl Records {
         self.starts.extend_from_slice(&other.starts);
     }
 
+    /// For a call that changes a scope which its path does not name.
+    pub fn repeat_at(&mut self, scope: &ArmPath) {
+        self.starts.extend(self.starts.first().map(|start| copy_at(start, scope)));
+    }
+
     /// By which later events find their starts.
     pub fn keys(&self) -> Vec<String> {
         self.starts.iter().map(Activity::key).collect()
@@ -70,7 +75,7 @@ impl Records {
     }
 
     /// One record for the rules that have denied the call, and one for those that have audited it.
-    pub fn add_findings(&mut self, scope: &str, findings: &[Finding]) {
+    pub fn add_findings(&mut self, scope: &ArmPath, findings: &[Finding]) {
         for (effect, is_denial) in [("deny", true), ("audit", false)] {
             let is_meant =
                 |own: &&Finding| if is_denial { own.is_denial() } else { matches!(own.outcome, Outcome::Audited) };
@@ -86,14 +91,21 @@ impl Records {
             let policies: Vec<_> = findings.iter().filter(is_meant).take(MAX_POLICIES).map(describe).collect();
             let Some(start) = self.starts.first().filter(|_| !policies.is_empty()) else { continue };
             self.of_policy.push(Activity {
-                id: Uuid::new_v4(),
-                scope: shortened(scope, MAX_SCOPE),
                 action: format!("Microsoft.Authorization/policies/{effect}/action"),
                 subject: Some(Subject::Policies(Value::from(policies).to_string())),
                 events: vec![Event::ending(!is_denial)],
-                ..start.clone()
+                ..copy_at(start, scope)
             });
         }
+    }
+}
+
+fn copy_at(start: &Activity, scope: &ArmPath) -> Activity {
+    Activity {
+        id: Uuid::new_v4(),
+        subscription: scope.subscription(),
+        scope: shortened(scope.id(), MAX_SCOPE),
+        ..start.clone()
     }
 }
 

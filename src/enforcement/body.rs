@@ -1,12 +1,15 @@
 //! A request's body as rules read it, and as they leave it.
 
+use std::sync::Arc;
+
 use foldhash::HashSet;
 use indexmap::IndexMap;
+use uuid::Uuid;
 
-use crate::arm::ArmError;
 use crate::arm::envelope::{Envelope, invalid_content, without_bom};
 use crate::arm::name::fold;
 use crate::arm::unambiguous::require_unambiguous;
+use crate::arm::{ArmError, ArmPath, role};
 use crate::policy::{Step, Verdict, member};
 use crate::template::value::{Members, Value};
 
@@ -31,24 +34,69 @@ pub fn has_only_tags(patch: &Value) -> bool {
     patch.as_object().is_some_and(|members| members.keys().all(|name| name.eq_ignore_ascii_case("tags")))
 }
 
-/// The resource after a PATCH. Its tags are replaced as a whole, and the rest is merged as RFC 7396 says.
+/// The resource after a PATCH. Its location stays, its tags are replaced as a whole unless they are null, and the rest
+/// is merged as RFC 7396 says.
 pub fn merged(existing: &Value, patch: &Value) -> Value {
-    let tags = member(patch, "tags").filter(|(_, tags)| !tags.is_null());
-    let old_name = member(existing, "tags").map(|(name, _)| name).filter(|_| tags.is_some());
-    let mut base = existing.as_object().cloned().unwrap_or_default();
-    base.retain(|name, _| Some(&**name) != old_name);
-    merge(&base.into(), patch)
+    let (mut base, mut changes) = [existing, patch].map(|own| own.as_object().cloned().unwrap_or_default()).into();
+    let is_located = member(existing, "location").is_some();
+    changes.retain(|name, value| match fold(name).as_str() {
+        "location" => !is_located,
+        "tags" => !value.is_null(),
+        _ => true,
+    });
+    if changes.keys().any(|name| fold(name) == "tags") {
+        base.retain(|name, _| fold(name) != "tags");
+    }
+    merge(&base.into(), &changes.into())
 }
 
 fn merge(existing: &Value, patch: &Value) -> Value {
     let Some(changes) = patch.as_object() else { return patch.clone() };
-    let old = existing.as_object().into_iter().flatten();
-    let mut members: IndexMap<_, _> = old.map(|(name, value)| (fold(name), (name.clone(), value.clone()))).collect();
+    let mut members = by_folded_name(existing);
     for (name, change) in changes {
         let (_, value) = members.entry(fold(name)).or_insert_with(|| (name.clone(), Value::NULL));
         *value = merge(value, change);
     }
     members.into_values().filter(|(_, value)| !value.is_null()).collect::<Members>().into()
+}
+
+/// A provider that minds letter case would keep the old value, which the rules took for replaced.
+pub fn require_same_spelling(existing: &Value, patch: &Value) -> Result<(), ArmError> {
+    let members = by_folded_name(existing);
+    for (name, change) in patch.as_object().into_iter().flatten() {
+        match members.get(&fold(name)) {
+            Some((own, _)) if own != name => {
+                return Err(invalid_content(format!(
+                    "under a policy, '{name:.80}' must be spelt as the resource spells it"
+                )));
+            }
+            Some((_, value)) if &**name != "tags" => require_same_spelling(value, change)?,
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn by_folded_name(object: &Value) -> IndexMap<String, (Arc<str>, Value)> {
+    object.as_object().into_iter().flatten().map(|(name, value)| (fold(name), (name.clone(), value.clone()))).collect()
+}
+
+/// The body of a role assignment with its principal and its role as they will be stored, however they are written.
+pub fn as_assigned(id: &ArmPath, body: &Value) -> Value {
+    let Some((name, properties)) = member(body, "properties") else { return body.clone() };
+    let stored = |(name, value): (&Arc<str>, &Value)| {
+        let text = match fold(name).as_str() {
+            "principalid" => value.as_text().map(|principal| principal.trim().to_owned()),
+            "roledefinitionid" => value.as_text().and_then(role::guid_in).map(|own| role_definition_id(id, own)),
+            _ => None,
+        };
+        (name.clone(), text.map_or_else(|| value.clone(), |text| text.as_str().into()))
+    };
+    body.with(name, Some(properties.as_object().into_iter().flatten().map(stored).collect::<Members>().into()))
+}
+
+pub fn role_definition_id(assignment: &ArmPath, role: Uuid) -> String {
+    format!("{}/providers/Microsoft.Authorization/roleDefinitions/{role}", assignment.owner_key())
 }
 
 /// The caller's text with what the rules have changed. All else keeps its spelling, and a number its digits.

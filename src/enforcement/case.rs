@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use foldhash::HashSet;
 use serde_json::json;
 
 use crate::arm::name::fold;
@@ -75,8 +76,20 @@ impl Case {
         self.rules.retain(|rule| is_wanted(rule));
     }
 
+    /// For a call that changes nothing else.
+    pub(super) fn keep_those_for_tags(&mut self) {
+        let is_among_facts = self.is_among_facts();
+        self.keep(|rule| rule.concerns_tags() || (is_among_facts && rule.needs_facts()));
+    }
+
     pub(super) fn needs_only_id(&self) -> bool {
-        self.is_empty() || (self.rules.iter().all(|rule| rule.needs_only_id()) && !self.depends_on_location())
+        let is_enough = |rule: &Arc<Rule>| rule.needs_only_id() && !(self.is_among_facts() && rule.needs_facts());
+        self.is_empty() || (self.rules.iter().all(is_enough) && !self.depends_on_location())
+    }
+
+    /// Whether `resourceGroup()` or `subscription()` gives the very thing that is judged.
+    fn is_among_facts(&self) -> bool {
+        self.request.id.depth() == self.request.id.container_depth()
     }
 
     pub(super) fn needs_body(&self) -> bool {
@@ -113,6 +126,7 @@ impl Case {
     /// For the new tags of a group, or else of the subscription, within their transaction. Gives them as the rules
     /// leave them.
     pub fn judge_tags(mut self, group: Option<&Group>, tags: Tags, api_version: &str) -> Result<Tags, ArmError> {
+        self.keep_those_for_tags();
         let resource = group.map_or_else(|| Value::object([]), shown_to_rules).with("tags", Some(json!(tags).into()));
         self.prepare(resource.clone(), group.map(|_| resource), api_version);
         let verdict = Verdict::of(&self.rules, self.request.clone(), &Budget::of(10 * QUICK_WORK));
@@ -146,10 +160,13 @@ impl Case {
             let location = member(&resource, "location").and_then(|(_, own)| own.as_text()).unwrap_or_default();
             let selected =
                 self.in_scope.in_force().rules_for(id, &fold(resource_type), self.is_indexed, Some(location));
-            self.rules.retain(|rule| selected.iter().any(|own| Arc::ptr_eq(own, rule)));
+            let selected: HashSet<_> = selected.iter().map(Arc::as_ptr).collect();
+            self.rules.retain(|rule| selected.contains(&Arc::as_ptr(rule)));
         }
         if self.rules.iter().any(|rule| rule.needs_facts()) {
             let SubscriptionView { record, tags, .. } = &*self.in_scope.view;
+            let is_judged = id.depth() == SUBSCRIPTION_DEPTH;
+            let tags = resource.get("tags").filter(|_| is_judged).map_or_else(|| json!(tags), Value::to_serde);
             let subscription = json!({
                 "id": id.key_to(SUBSCRIPTION_DEPTH),
                 "subscriptionId": record.subscription.id,
@@ -181,12 +198,13 @@ impl Case {
         let (exchange, id, findings) = (&self.in_scope.exchange, &self.request.id, &verdict.findings);
         exchange.explain(|insight| {
             // Those with something to say come first.
-            let silent = self.rules.iter().filter(|rule| !findings.iter().any(|own| Arc::ptr_eq(&own.rule, rule)));
+            let spoken: HashSet<_> = findings.iter().map(|finding| Arc::as_ptr(&finding.rule)).collect();
+            let silent = self.rules.iter().filter(|rule| !spoken.contains(&Arc::as_ptr(rule)));
             let rules = findings.iter().map(|finding| &finding.rule).chain(silent);
             let room = MAX_EXPLAINED.saturating_sub(insight.policy.len());
             insight.policy.extend(rules.take(room).map(|rule| policy::describe(rule, findings)));
         });
-        exchange.record_findings(id.id(), findings);
+        exchange.record_findings(id, findings);
         policy::denial(id, findings).map_or(Ok(verdict), Err)
     }
 }

@@ -3,21 +3,21 @@
 use super::case::InScope;
 use super::existing;
 use crate::arm::ArmError;
-use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH};
+use crate::arm::path::GROUP_DEPTH;
 use crate::gateway::call::Call;
 use crate::gateway::door::{Cause, Work};
-use crate::policy::{Effect, Kind, Rule};
+use crate::policy::{Effect, Rule};
 
 const ROWS_PER_READ: usize = 1000;
 
-pub async fn judge(call: &Call, in_scope: &InScope, api_version: &str) -> Result<(), ArmError> {
+pub async fn judge(call: &Call, api_version: &str) -> Result<(), ArmError> {
     let (id, cause) =
         (&call.path, if let Some(Work::Deletion(cause)) = call.work.as_deref() { Some(*cause) } else { None });
     // Otherwise a rule could keep itself in place.
-    let is_lock = id.namespace_key() == Some(AUTHORIZATION) && id.folded(id.scope_depth() + 2) == "locks";
-    if is_lock || Kind::of(id) == Some(Kind::Assignment) || cause == Some(Cause::Cascade) {
+    if matches!(id.authorization_kind(), Some("locks" | "policyassignments")) || cause == Some(Cause::Cascade) {
         return Ok(());
     }
+    let in_scope = &InScope::of(call, call.view()?).await?;
     let case =
         in_scope.case(id, |rule| if cause.is_some() { binds_group(rule) } else { rule.effect() == Effect::DenyAction });
     if !case.is_empty()

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::body::with_secure_properties;
+use super::body::{role_definition_id, with_secure_properties};
 use super::case::{Case, shown_to_rules};
 use crate::arm::action::Verb;
 use crate::arm::envelope::without_bom;
@@ -14,8 +14,9 @@ use crate::gateway::providers::Site;
 use crate::jobs::ask::Ask;
 use crate::jobs::settle::row_of;
 use crate::proxy;
-use crate::store::authorization::Attachment;
-use crate::store::resources::Resource;
+use crate::store::attachment::Attachment;
+use crate::store::groups;
+use crate::store::resources::{self, Resource};
 use crate::template::Value;
 
 /// What the call's path names, if that exists.
@@ -44,6 +45,18 @@ pub async fn of_call(call: &Call, case: &Case, api_version: &str) -> Result<Opti
     }
 }
 
+/// A provider may take a PATCH of an untracked resource that is not there for its creation.
+pub async fn to_patch(call: &Call, case: &Case, api_version: &str) -> Result<Value, ArmError> {
+    let id = &call.path;
+    match of_call(call, case, api_version).await? {
+        None if id.group().is_some() && call.gateway.store.group(id.key_to(GROUP_DEPTH)).await?.is_none() => {
+            Err(groups::not_found(id))
+        }
+        None if case.is_indexed() => Err(resources::not_found(id)),
+        existing => Ok(existing.unwrap_or_default()),
+    }
+}
+
 /// The index has enough for most rules, unless a write is under way.
 pub async fn of_row(call: &Call, case: &Case, row: &Resource, api_version: &str) -> Result<Value, ArmError> {
     let indexed = Value::from(json!({ "location": row.location, "tags": row.summary.tags }));
@@ -65,7 +78,7 @@ async fn of_gateway(call: &Call) -> Result<Value, ArmError> {
     let (tenant, id) = (call.caller.tenant, call.path.clone());
     let stored = call.gateway.store.read(move |tx| Ok(tx.attachment(tenant, &id)?)).await?;
     let properties = stored.and_then(Attachment::into_assignment).map(|own| {
-        let role = format!("{}/providers/Microsoft.Authorization/roleDefinitions/{}", own.id.owner_key(), own.role);
+        let role = role_definition_id(&own.id, own.role);
         json!({ "principalId": own.principal, "principalType": own.principal_type, "roleDefinitionId": role })
     });
     Ok(json!({ "properties": properties }).into())

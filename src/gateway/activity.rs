@@ -8,8 +8,8 @@ use uuid::Uuid;
 
 use super::call::Call;
 use super::exchange::Exchange;
-use crate::arm::ArmError;
 use crate::arm::header::CLIENT_REQUEST_ID;
+use crate::arm::{ArmError, ArmPath};
 use crate::audit;
 use crate::audit::records::{Begun, MAX_SCOPE, MAX_TEXT, Records, answer_of, shortened, text_of};
 use crate::policy::Finding;
@@ -28,9 +28,15 @@ impl Exchange {
     }
 
     /// Of rules that have judged the resource with the id `scope`.
-    pub fn record_findings(&self, scope: &str, findings: &[Finding]) {
+    pub fn record_findings(&self, scope: &ArmPath, findings: &[Finding]) {
         if let Some(records) = self.notes().records.as_mut().filter(|_| !findings.is_empty()) {
             Arc::make_mut(records).add_findings(scope, findings);
+        }
+    }
+
+    pub fn record_also_at(&self, scope: &ArmPath) {
+        if let Some(records) = self.notes().records.as_mut() {
+            Arc::make_mut(records).repeat_at(scope);
         }
     }
 

@@ -1,12 +1,12 @@
 //! Making the store agree with the subscriptions that the file declares.
 //!
-//! Every other write waits while this one runs. So it goes in batches, and only reads those that
-//! already agree.
+//! They are compared in batches. Only one that differs is locked and written.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
+use futures_util::future::try_join_all;
 use uuid::Uuid;
 
 use super::empty_subscription::Emptying;
@@ -15,7 +15,7 @@ use crate::arm::ArmError;
 use crate::config::subscriptions::Declared;
 use crate::gateway::Gateway;
 use crate::store::subscriptions::{Source, SubscriptionRecord};
-use crate::store::{Reach, Tx};
+use crate::store::{Reach, ReadAhead, Tx};
 
 const BATCH: usize = 200;
 
@@ -27,27 +27,24 @@ struct File {
 
 #[derive(Default)]
 struct Batch {
-    /// What is stored, and what is to replace it.
-    changes: Vec<(Option<SubscriptionRecord>, SubscriptionRecord)>,
+    differing: Vec<Difference>,
     /// Absent once there are no more subscriptions.
     last: Option<Uuid>,
+}
+
+struct Difference {
+    id: Uuid,
+    is_return: bool,
 }
 
 pub async fn apply_file(gateway: &Arc<Gateway>) -> Result<(), ArmError> {
     let places = gateway.config.subscriptions.iter().map(|declared| declared.subscription.id).zip(0..).collect();
     let (file, mut after) = (Arc::new(File { gateway: Arc::clone(gateway), places }), None);
     loop {
-        let (reader, writer) = (Arc::clone(&file), Arc::clone(&file));
+        let reader = Arc::clone(&file);
         let batch = gateway.store.read(move |tx| reader.compare(tx, after)).await?;
-        for (_, record) in batch.changes.iter().filter(|(stored, record)| lifecycle::is_return(stored.as_ref(), record))
-        {
-            Emptying { subscription: record.subscription.id }.finish(&gateway.store).await?;
-        }
-        after = if batch.changes.is_empty() {
-            batch.last
-        } else {
-            gateway.store.write(Reach::EVERYTHING, move |tx| writer.apply(tx, after)).await?
-        };
+        try_join_all(batch.differing.into_iter().map(|difference| Arc::clone(&file).apply(difference))).await?;
+        after = batch.last;
         if after.is_none() {
             return Ok(());
         }
@@ -55,10 +52,25 @@ pub async fn apply_file(gateway: &Arc<Gateway>) -> Result<(), ArmError> {
 }
 
 impl File {
-    fn apply(&self, tx: &mut Tx<'_>, after: Option<Uuid>) -> Result<Option<Uuid>, ArmError> {
-        let Batch { changes, last } = self.compare(tx, after)?;
-        changes.into_iter().try_for_each(|(stored, record)| lifecycle::replace(tx, &self.gateway, stored, record))?;
-        Ok(last)
+    async fn apply(self: Arc<Self>, Difference { id, is_return }: Difference) -> Result<(), ArmError> {
+        let store = self.gateway.store.clone();
+        if is_return {
+            Emptying { subscription: id }.finish(&store).await?;
+        }
+        let replace = move |tx: &mut Tx<'_>| {
+            let stored = tx.subscription(id)?;
+            let replacement = self.replacement(id, stored.as_ref());
+            replacement.map_or(Ok(()), |record| lifecycle::replace(tx, &self.gateway, stored, record))
+        };
+        store.write_after(Reach::subscription(id), &[ReadAhead::Subscription(id)], replace).await
+    }
+
+    /// Absent if there is nothing to do.
+    fn replacement(&self, id: Uuid, stored: Option<&SubscriptionRecord>) -> Option<SubscriptionRecord> {
+        let declared = self.places.get(&id).and_then(|&place| self.gateway.config.subscriptions.get(place));
+        let record = wanted(declared, stored.map(|record| self.without_withdrawn_features(record.clone())))?;
+        // One that is as it was may still be owed to an endpoint that the registry has gained.
+        (stored != Some(&record) || !notify::is_known_to_all(&self.gateway, &record)).then_some(record)
     }
 
     fn without_withdrawn_features(&self, mut record: SubscriptionRecord) -> SubscriptionRecord {
@@ -80,18 +92,10 @@ impl File {
         for id in ids.into_iter().take(BATCH) {
             batch.last = Some(id);
             let stored = page.remove(&id);
-            let declared = self.places.get(&id).and_then(|&place| self.gateway.config.subscriptions.get(place));
-            let Some(record) = wanted(declared, stored.clone().map(|record| self.without_withdrawn_features(record)))
-            else {
-                continue;
-            };
-            let is_deletion = lifecycle::is_deletion(stored.as_ref(), &record);
-            // One that is as it was may still be owed to an endpoint that the registry has gained.
-            if stored.as_ref() != Some(&record) || !notify::is_known_to_all(&self.gateway, &record) {
-                batch.changes.push((stored, record));
-            }
+            let Some(record) = self.replacement(id, stored.as_ref()) else { continue };
+            batch.differing.push(Difference { id, is_return: lifecycle::is_return(stored.as_ref(), &record) });
             // Clearing an index is enough for one transaction.
-            if is_deletion {
+            if lifecycle::is_deletion(stored.as_ref(), &record) {
                 break;
             }
         }

@@ -24,8 +24,8 @@ use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
 use crate::store::activity::{Event, Status};
 use crate::store::expiring::OPERATION_LIFETIME;
-use crate::store::hierarchy::stored_key;
 use crate::store::jobs::{Job, JobState};
+use crate::store::keys::stored_key;
 use crate::store::{Reach, Tx};
 use crate::upstream::Reply;
 
@@ -79,7 +79,12 @@ pub async fn around(
 
     let outcome = holding(store, &lease, sending).await;
     write.awaited = outcome.as_ref().ok().and_then(|reply| Awaited::after(call, site, reply));
-    let answer = answer_of(outcome.as_ref(), write.awaited.is_some());
+    let mut answer = answer_of(outcome.as_ref(), write.awaited.is_some());
+    if answer.status == Status::Succeeded
+        && outcome.as_ref().is_ok_and(|reply| state_after(call, reply) == Progress::Failed)
+    {
+        answer.status = Status::Failed;
+    }
     let wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers())).unwrap_or(Duration::from_secs(1));
     let of_move = if let Some(Work::Move(part)) = call.work.as_deref() { Some(part.operation) } else { None };
     let (reach, is_accepted) = (lease.reach, answer.status == Status::Accepted);
@@ -103,11 +108,16 @@ impl Awaited {
         if let Some(operation) = Operation::started_by(&call.gateway, site, &call.path, reply) {
             return Some(Self::Operation(operation));
         }
-        let is_written = matches!(call.verb, Verb::Put | Verb::Patch) && reply.status().is_success();
-        let version = version::required(call.query()).ok().filter(|_| is_written)?;
-        (state_in(&call.gateway, reply) == Progress::Running)
+        let version = version::required(call.query()).ok()?;
+        (state_after(call, reply) == Progress::Running)
             .then(|| Self::ProvisioningState(call.path.with_version(&version)))
     }
+}
+
+/// Only the reply to a PUT or a PATCH is the resource.
+fn state_after(call: &Call, reply: &Reply) -> Progress {
+    let is_written = matches!(call.verb, Verb::Put | Verb::Patch) && reply.status().is_success();
+    if is_written { state_in(&call.gateway, reply) } else { Progress::Succeeded }
 }
 
 fn state_in(gateway: &Gateway, reply: &Reply) -> Progress {

@@ -3,7 +3,7 @@
 use super::authorise::Authorised;
 use crate::arm::ArmError;
 use crate::arm::action::Verb;
-use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH};
+use crate::arm::path::GROUP_DEPTH;
 use crate::enforcement;
 use crate::gateway::call::Call;
 use crate::gateway::door::{MoveAt, Work};
@@ -23,10 +23,7 @@ async fn admit_write(call: &Call) -> Result<(), ArmError> {
     let (Some(view), path) = (&call.subscription, &call.path) else { return Ok(()) };
     view.record.subscription.permit(call.verb)?;
 
-    let access_kind = path
-        .section()
-        .filter(|_| path.namespace_key() == Some(AUTHORIZATION))
-        .map(|section| path.folded(section.first_type()));
+    let access_kind = path.authorization_kind();
     if access_kind.is_some() {
         require_storable(path)?;
     }

@@ -20,6 +20,7 @@ pub struct Policies {
     for_any_type: Vec<Arc<Rule>>,
     /// By the key of their assignment.
     exemptions: HashMap<String, Vec<Exemption>>,
+    has_selective_exemptions: bool,
 }
 
 /// For one subscription.
@@ -41,6 +42,7 @@ impl Policies {
     }
 
     pub fn exempt(&mut self, exemption: Exemption) {
+        self.has_selective_exemptions |= exemption.has_selectors();
         self.exemptions.entry(exemption.assignment.key().to_owned()).or_default().push(exemption);
     }
 }
@@ -80,7 +82,7 @@ impl InForce<'_> {
 
     /// Whether [`Self::rules_for`] could give fewer of these once the location is known.
     pub fn depends_on_location(&self, rules: &[Arc<Rule>]) -> bool {
-        rules.iter().any(|rule| rule.has_selectors()) || self.policies.iter().any(|own| !own.exemptions.is_empty())
+        rules.iter().any(|rule| rule.has_selectors()) || self.policies.iter().any(|own| own.has_selective_exemptions)
     }
 
     pub fn has_effect(&self, effect: Effect) -> bool {

@@ -1,5 +1,7 @@
 //! Selectors, which narrow an assignment, an override or an exemption to some resources or some definitions.
 
+use std::sync::Arc;
+
 use super::fault;
 use crate::arm::name::{fold, keyword_enum};
 use crate::template::keys::{self, Keys};
@@ -27,9 +29,8 @@ pub struct Selected<'a> {
 
 /// All must hold.
 #[derive(Clone, Default)]
-pub struct Selectors(Vec<Selector>);
+pub struct Selectors(Arc<[Selector]>);
 
-#[derive(Clone)]
 struct Selector {
     kind: Kind,
     values: Vec<String>,
@@ -51,7 +52,7 @@ impl Selectors {
                 _ => Err(fault("A selector has either 'in' or 'notIn'")),
             }
         };
-        keys::each(few(written, MAX_LISTS)?, read).map(Self)
+        keys::each(few(written, MAX_LISTS)?, read).map(|all| Self(all.into()))
     }
 
     /// Reads `resourceSelectors`, of which one must hold if there are any.

@@ -6,7 +6,7 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::search::stable_hash;
+use super::keys::stable_hash;
 use super::sql::{StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::name::{fold, keyword_enum};

@@ -1,5 +1,4 @@
-//! Custom roles, and what is attached to a scope: role assignments, locks, and policy assignments and
-//! exemptions.
+//! Reading and writing custom roles and attachments.
 //!
 //! An attachment's key lies beneath that of its scope, so one range of keys goes when the scope does.
 
@@ -9,42 +8,16 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::attachment::{Assignment, Attachment, Stamp};
 use super::change::Change;
-use super::hierarchy::{stored_key, tenant_key};
-use super::policy::PolicyObject;
+use super::keys::{stored_key, tenant_key};
 use super::sql::{Beneath, Statement, StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;
-use crate::arm::clock::Timestamp;
 use crate::arm::grants::{Grant, Grants};
 use crate::arm::hierarchy::Ancestors;
 use crate::arm::lock::{Lock, Locks};
-use crate::arm::name::fold;
 use crate::arm::path::{AUTHORIZATION, GROUP_DEPTH, SUBSCRIPTION_DEPTH, subscription_key};
 use crate::arm::role::Role;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Attachment {
-    Assignment(Assignment),
-    Lock(Lock),
-    Policy(PolicyObject),
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Assignment {
-    pub id: ArmPath,
-    pub principal: String,
-    pub principal_type: Option<String>,
-    pub role: Uuid,
-    pub description: Option<String>,
-    /// Absent for one that the file declares.
-    pub created: Option<Stamp>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Stamp {
-    pub on: Timestamp,
-    pub by: String,
-}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CustomRole {
@@ -52,34 +25,6 @@ pub struct CustomRole {
     pub assignable_scopes: Vec<ArmPath>,
     pub created: Stamp,
     pub updated: Stamp,
-}
-
-impl Attachment {
-    pub fn id(&self) -> &ArmPath {
-        match self {
-            Self::Assignment(Assignment { id, .. })
-            | Self::Lock(Lock { id, .. })
-            | Self::Policy(PolicyObject { id, .. }) => id,
-        }
-    }
-
-    pub(super) fn principal_key(&self) -> String {
-        if let Self::Assignment(assignment) = self { fold(&assignment.principal) } else { String::new() }
-    }
-
-    pub fn into_policy(self) -> Option<PolicyObject> {
-        if let Self::Policy(object) = self { Some(object) } else { None }
-    }
-
-    pub fn into_assignment(self) -> Option<Assignment> {
-        if let Self::Assignment(assignment) = self { Some(assignment) } else { None }
-    }
-}
-
-impl Assignment {
-    pub fn scope_key(&self) -> &str {
-        self.id.key_to(self.id.scope_depth())
-    }
 }
 
 fn key_of(tenant: Uuid, id: &ArmPath) -> String {

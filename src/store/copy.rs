@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::postgres::{Postgres, Server};
 use super::reach::Reach;
 use super::schema::{self, TABLES, Table};
-use super::sql::{Row, Sql, StoreError, Value};
+use super::sql::{Row, Sql, StoreError, Value, Wait};
 use super::sqlite::{self, Sqlite};
 use crate::config::StoreUrl;
 use crate::config::postgres_url::PostgresUrl;
@@ -39,7 +39,7 @@ impl Snapshot {
             let _claim = if let StoreUrl::Sqlite(path) = url { Some(sqlite::claim(path)?) } else { None };
             let mut target = connect(url, Sqlite::open, Server::new)?;
             let target = target.as_mut();
-            target.begin_write(&Reach::EVERYTHING.locks(), &[])?;
+            target.begin_write(&Reach::EVERYTHING.locks(), Wait::UntilTimeout, &[])?;
             schema::apply_missing_steps(target)?;
             for Table { name, .. } in TABLES {
                 if !target.query(&format!("SELECT 'found' FROM {name} LIMIT 1"), &[])?.is_empty() {

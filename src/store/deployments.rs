@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::expiring::Outcome;
-use super::hierarchy::stored_key;
 use super::jobs::JobState;
+use super::keys::stored_key;
 use super::reach::Reach;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;

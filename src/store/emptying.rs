@@ -42,6 +42,9 @@ impl Tx<'_> {
         if self.remove_some_deployments_beneath(&key)? {
             return Ok(true);
         }
+        // Earlier writes of this transaction have yet to add their counts.
+        let counts = Beneath::scope(&of_search);
+        self.execute_last("DELETE FROM tag_counts WHERE key < ?1 AND key > ?2", params![counts.before, counts.after]);
         self.changes.push(Change::Everything);
         self.remove_deployments_beneath(&key).map(|()| false)
     }

@@ -4,8 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::change::Change;
-use super::search::Findable;
-use super::sql::{Beneath, StoreError, Tx, params, to_doc};
+use super::sql::{Beneath, Findable, StoreError, Tx, params, to_doc};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::name::{MAX_GROUP_NAME, check_group_name};

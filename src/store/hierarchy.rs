@@ -3,6 +3,7 @@
 use uuid::Uuid;
 
 use super::change::Change;
+use super::keys::tenant_key;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::grants::Grants;
 use crate::arm::hierarchy::{Ancestors, Hierarchy, MAX_LEVELS, ManagementGroup};
@@ -15,16 +16,6 @@ pub struct TenantView {
     /// The store's role assignments at the root and at management groups.
     pub grants: Grants,
     pub hierarchy: Hierarchy,
-}
-
-/// Each tenant has a root and management groups of its own.
-pub(super) fn tenant_key(tenant: Uuid, key: &str) -> String {
-    format!("/tenants/{tenant}{key}")
-}
-
-/// What stands for a key in the store.
-pub fn stored_key(tenant: Uuid, key: &str) -> String {
-    if subscription_in(key).is_some() { key.to_owned() } else { tenant_key(tenant, key) }
 }
 
 pub fn not_found(name: &str) -> ArmError {

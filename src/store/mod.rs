@@ -4,6 +4,7 @@
 //! either all of its changes are on disk when it returns or none are.
 
 pub mod activity;
+pub mod attachment;
 pub mod authorization;
 mod cache;
 mod change;
@@ -17,6 +18,7 @@ mod freshness;
 pub mod groups;
 pub mod hierarchy;
 pub mod jobs;
+pub mod keys;
 pub mod policy;
 mod postgres;
 mod quota;
@@ -197,7 +199,7 @@ impl Store {
         work: W,
     ) -> impl Future<Output = Result<T, ArmError>> + use<'_, T, W> {
         let read_ahead = if self.is_shared() { reads.iter().map(ReadAhead::statement).collect() } else { Vec::new() };
-        task::run(work, move |task| self.writers.enqueue(Write { reach, read_ahead, task }))
+        task::run(work, move |task| self.writers.enqueue(Write::new(reach, read_ahead, task)))
     }
 
     /// Whether no other gateway can be using this store.

@@ -1,37 +1,15 @@
 //! Policy definitions and sets, and the rules that assignments make of them.
 
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 use uuid::Uuid;
 
-use super::authorization::{Attachment, Stamp};
+use super::attachment::{Attachment, PolicyObject};
 use super::change::Change;
-use super::hierarchy::stored_key;
+use super::keys::stored_key;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;
 use crate::arm::name::digest;
 use crate::policy::{Assignment, BUILT_IN, Definitions, Exemption, Kind, Policies, Set};
 use crate::template::{Budget, Value};
-
-/// A definition, a set, an assignment or an exemption.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct PolicyObject {
-    pub id: ArmPath,
-    /// Left as text, since most who load an attachment do not need them.
-    pub properties: Box<RawValue>,
-    /// An assignment's definition or set, or a set's definitions.
-    pub uses: Vec<ArmPath>,
-    /// `identity` and `location`, which are only shown.
-    pub envelope: serde_json::Map<String, serde_json::Value>,
-    pub created: Stamp,
-    pub updated: Stamp,
-}
-
-impl PolicyObject {
-    pub fn properties(&self) -> Result<Value, StoreError> {
-        serde_json::from_str(self.properties.get()).map_err(StoreError::new)
-    }
-}
 
 /// Its `properties`, if the id is that of a built-in definition.
 pub fn built_in(id: &ArmPath) -> Option<&'static Value> {
@@ -77,6 +55,13 @@ impl Tx<'_> {
     pub fn policy_definitions(&mut self, tenant: Uuid, owner: &str) -> Result<Vec<PolicyObject>, StoreError> {
         let keys = Beneath::scope(&stored_key(tenant, owner));
         self.docs("SELECT doc FROM policy_definitions WHERE key > ?1 AND key < ?2", params![keys.after, keys.before])
+    }
+
+    /// Of the other assignments in the same subscription or management group as `id`.
+    pub fn policy_work_beside(&mut self, tenant: Uuid, id: &ArmPath) -> Result<usize, StoreError> {
+        let objects =
+            self.attachments(&stored_key(tenant, id.owner_key()))?.into_iter().filter_map(Attachment::into_policy);
+        Ok(objects.filter(|other| other.id.key() != id.key()).map(|other| other.work).sum())
     }
 
     /// Those of the same kind at the same scope as `id`.

@@ -7,8 +7,7 @@ use std::collections::BTreeMap;
 
 use uuid::Uuid;
 
-use super::hierarchy::tenant_key;
-use super::search::stable_hash;
+use super::keys::{stable_hash, tenant_key};
 use crate::arm::ArmPath;
 use crate::arm::path::{
     AUTHORIZATION, GROUP_DEPTH, MANAGEMENT_GROUP_DEPTH, RESOURCES, SUBSCRIPTION_DEPTH, subscription_in,
@@ -106,12 +105,16 @@ impl Reach {
         other.each().fold(self, |reach, (id, is_exclusive)| reach.with(id, is_exclusive))
     }
 
-    fn with(mut self, id: LockId, is_exclusive: bool) -> Self {
+    pub(super) fn with(mut self, id: LockId, is_exclusive: bool) -> Self {
         let place = self.each().position(|(own, _)| own == id).unwrap_or(self.count);
         let Some(lock) = self.locks.get_mut(place) else { return Self::EVERYTHING };
         *lock = (id, is_exclusive || (place < self.count && lock.1));
         self.count = self.count.max(place + 1);
         self
+    }
+
+    pub(super) fn includes(&self, id: LockId) -> bool {
+        self.each().any(|(own, _)| own == id)
     }
 
     fn each(&self) -> impl Iterator<Item = (LockId, bool)> {
@@ -133,6 +136,10 @@ impl Reach {
 impl Locks {
     pub fn add(&mut self, reach: &Reach) {
         reach.each().for_each(|(id, is_exclusive)| *self.0.entry(id).or_default() |= is_exclusive);
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
     }
 
     /// The store's comes first, so that nobody holds another while they wait for that.

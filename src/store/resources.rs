@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::change::{Change, regions_key};
 use super::doubts::Doubt;
-use super::search::Findable;
+use super::sql::Findable;
 use super::sql::{Beneath, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, check_depth};

@@ -5,7 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 
 use super::reach::Reach;
 use super::search;
-use super::sql::{Sql, StoreError, params};
+use super::sql::{Sql, StoreError, Wait, params};
 
 /// Step `n` takes the format from version `n` to `n + 1`. A released step never changes.
 const MIGRATIONS: &[&str] = &[
@@ -60,7 +60,14 @@ pub const TABLES: &[Table] = &[
 /// Brings the store up to this program's format in one transaction, or leaves it untouched. Returns
 /// its secret.
 pub fn prepare(sql: &mut dyn Sql) -> Result<Vec<u8>, StoreError> {
-    sql.begin_write(&Reach::EVERYTHING.locks(), &[])?;
+    // An ordinary start holds up no other replica.
+    if steps_done(sql)? == MIGRATIONS.len()
+        && search::is_filled(sql)?
+        && let Some(secret) = stored_secret(sql)?
+    {
+        return Ok(secret);
+    }
+    sql.begin_write(&Reach::EVERYTHING.locks(), Wait::UntilTimeout, &[])?;
     let prepared = apply_missing_steps(sql).and_then(|()| search::fill_if_missing(sql));
     let secret = prepared.and_then(|()| secret(sql)).inspect_err(|_| sql.rollback())?;
     sql.commit(&[]).map(|()| secret)
@@ -107,9 +114,12 @@ fn secret(sql: &mut dyn Sql) -> Result<Vec<u8>, StoreError> {
     aws_lc_rs::rand::fill(&mut fresh).map_err(StoreError::new)?;
     let insert = "INSERT INTO settings (name, value) VALUES ('secret', ?1) ON CONFLICT (name) DO NOTHING";
     sql.query(insert, params![BASE64_STANDARD.encode(fresh)])?;
+    stored_secret(sql)?.ok_or_else(|| StoreError::new("its secret is missing"))
+}
+
+fn stored_secret(sql: &mut dyn Sql) -> Result<Option<Vec<u8>>, StoreError> {
     let rows = sql.query("SELECT value FROM settings WHERE name = 'secret'", &[])?;
-    let stored = rows.first().ok_or_else(|| StoreError::new("its secret is missing"))?.text(0)?;
-    BASE64_STANDARD.decode(stored).map_err(StoreError::new)
+    rows.first().map(|row| BASE64_STANDARD.decode(row.text(0)?).map_err(StoreError::new)).transpose()
 }
 
 #[cfg(test)]

@@ -2,19 +2,17 @@
 //! their transactions.
 
 use std::collections::BTreeSet;
-use std::hash::Hasher;
 
-use fnv::FnvHasher;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::authorization::Attachment;
+use super::attachment::Attachment;
 use super::groups::Group;
+use super::keys::stable_hash;
 use super::resources::{Presence, Resource};
-use super::sql::{Beneath, Sql, StoreError, Tx, params, to_doc};
+use super::sql::{Beneath, Findable, Sql, StoreError, Tx, params, to_doc};
+use crate::arm::ArmPath;
 use crate::arm::name::{digest, fold};
-use crate::arm::tags::Tags;
-use crate::arm::{ArmPath, Location};
 
 /// Something that a filter asks for. All but a tag's value are folded. The most telling comes first.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,13 +22,6 @@ pub enum Term {
     TagName(String),
     Type(String),
     Location(String),
-}
-
-/// What a group or a listed resource can be found by, beside its id.
-#[derive(Clone, PartialEq)]
-pub(super) struct Findable {
-    location: Location,
-    tags: Tags,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -54,16 +45,6 @@ impl Term {
         let hash = stable_hash(&[if is_of_group { "group" } else { "" }, kind, text, value]);
         format!("{}/{hash:x}", subscription.simple())
     }
-}
-
-/// The same in every replica and every version. It is no defence against someone who wants two to be equal.
-pub(super) fn stable_hash(parts: &[&str]) -> i64 {
-    let mut hasher = FnvHasher::default();
-    for part in parts {
-        hasher.write(part.as_bytes());
-        hasher.write(&[0]);
-    }
-    hasher.finish().cast_signed()
 }
 
 impl Findable {
@@ -138,9 +119,13 @@ impl Tx<'_> {
     }
 }
 
+pub(super) fn is_filled(sql: &mut dyn Sql) -> Result<bool, StoreError> {
+    Ok(!sql.query("SELECT value FROM settings WHERE name = 'search'", &[])?.is_empty())
+}
+
 /// For a store from before these tables. SQL cannot fold text as the gateway does.
 pub(super) fn fill_if_missing(sql: &mut dyn Sql) -> Result<(), StoreError> {
-    if !sql.query("SELECT value FROM settings WHERE name = 'search'", &[])?.is_empty() {
+    if is_filled(sql)? {
         return Ok(());
     }
     ["DELETE FROM search_terms", "DELETE FROM tag_counts"].into_iter().try_for_each(|all| sql.execute(all, &[]))?;

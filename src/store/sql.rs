@@ -9,10 +9,10 @@ use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
 use super::change::Change;
-use super::reach::Locks;
-use super::search::Findable;
+use super::reach::{LockId, Locks};
 use crate::arm::clock::Timestamp;
-use crate::arm::{ArmError, Code};
+use crate::arm::tags::Tags;
+use crate::arm::{ArmError, Code, Location};
 
 /// One connection. Parameters are written `?1`, `?2` and so on. A clause that locks rows is written as a comment, which
 /// PostgreSQL uncomments within a write.
@@ -38,7 +38,7 @@ pub trait Sql: Send {
     fn begin_snapshot(&mut self) -> Result<(), StoreError>;
 
     /// Starts a transaction that holds these locks, and returns the rows of each read.
-    fn begin_write(&mut self, locks: &Locks, reads: &[&Statement]) -> Result<Vec<Vec<Row>>, StoreError>;
+    fn begin_write(&mut self, locks: &Locks, wait: Wait, reads: &[&Statement]) -> Result<Vec<Vec<Row>>, StoreError>;
 
     /// Makes the transaction durable, and tells other replicas what it has changed.
     fn commit(&mut self, changes: &[Change]) -> Result<(), StoreError>;
@@ -51,9 +51,20 @@ pub trait Sql: Send {
     }
 }
 
+/// For a lock that another process holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    /// Then the error names the lock.
+    Briefly,
+    UntilTimeout,
+}
+
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct StoreError(String);
+#[error("{cause}")]
+pub struct StoreError {
+    cause: String,
+    pub(super) refused_lock: Option<LockId>,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Value<'a> {
@@ -80,6 +91,13 @@ pub struct Tx<'a> {
     has_savepoint: bool,
     /// Set once the database has failed, after which the transaction cannot be trusted.
     failure: Option<StoreError>,
+}
+
+/// What a group or a listed resource can be found by, beside its id.
+#[derive(Clone, PartialEq)]
+pub(super) struct Findable {
+    pub location: Location,
+    pub tags: Tags,
 }
 
 #[derive(Clone)]
@@ -149,8 +167,7 @@ impl<'a> Tx<'a> {
         self.sql.execute(sql, &[])
     }
 
-    /// Keeps or undoes what was done, and returns what that has made stale. An error spoils the whole
-    /// transaction.
+    /// Keeps or undoes what was done. An error spoils the whole transaction.
     pub(super) fn finish(mut self, keep: bool) -> Result<Remainder, StoreError> {
         self.failure.take().map_or(Ok(()), Err)?;
         match (keep, self.has_savepoint) {
@@ -284,7 +301,7 @@ pub(super) fn to_doc(value: &impl Serialize) -> Result<String, StoreError> {
 
 impl StoreError {
     pub fn new(cause: impl fmt::Display) -> Self {
-        Self(cause.to_string())
+        Self { cause: cause.to_string(), refused_lock: None }
     }
 }
 

@@ -9,7 +9,7 @@ use rusqlite::{Connection, OpenFlags, ToSql, params_from_iter};
 
 use super::change::Change;
 use super::reach::Locks;
-use super::sql::{Row, Sql, Statement, StoreError, Value, params};
+use super::sql::{Row, Sql, Statement, StoreError, Value, Wait, params};
 
 pub struct Sqlite {
     connection: Connection,
@@ -91,7 +91,7 @@ impl Sql for Sqlite {
         self.execute("BEGIN", &[])
     }
 
-    fn begin_write(&mut self, _: &Locks, reads: &[&Statement]) -> Result<Vec<Vec<Row>>, StoreError> {
+    fn begin_write(&mut self, _: &Locks, _: Wait, reads: &[&Statement]) -> Result<Vec<Vec<Row>>, StoreError> {
         self.execute("BEGIN IMMEDIATE", &[])?;
         reads.iter().map(|read| self.query(&read.sql, &read.params)).collect()
     }

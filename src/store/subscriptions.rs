@@ -6,9 +6,10 @@ use http::HeaderValue;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::authorization::Attachment;
+use super::attachment::Attachment;
 use super::change::Change;
-use super::hierarchy::{TenantView, stored_key, tenant_key};
+use super::hierarchy::TenantView;
+use super::keys::{stored_key, tenant_key};
 use super::sql::{StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::grants::Grants;

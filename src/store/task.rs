@@ -17,7 +17,7 @@ pub trait Task: Send {
     fn finish(self: Box<Self>, committed: Result<(), StoreError>);
 }
 
-struct Work<F, T> {
+struct Closure<F, T> {
     work: Option<F>,
     outcome: Option<Result<T, ArmError>>,
     reply: oneshot::Sender<Result<T, ArmError>>,
@@ -29,7 +29,7 @@ pub async fn run<T: Send + 'static>(
     enqueue: impl FnOnce(Box<dyn Task>) -> Result<(), StoreError>,
 ) -> Result<T, ArmError> {
     let (reply, answer) = oneshot::channel();
-    enqueue(Box::new(Work { work: Some(work), outcome: None, reply }))?;
+    enqueue(Box::new(Closure { work: Some(work), outcome: None, reply }))?;
     answer.await.map_err(StoreError::new)?
 }
 
@@ -41,7 +41,7 @@ pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<(), Sto
     std::thread::Builder::new().name(name.to_owned()).spawn(body).map(drop).map_err(StoreError::new)
 }
 
-impl<F, T> Task for Work<F, T>
+impl<F, T> Task for Closure<F, T>
 where
     F: FnOnce(&mut Tx<'_>) -> Result<T, ArmError> + Send,
     T: Send,

@@ -1,26 +1,31 @@
 //! The threads that write, each with a connection of its own.
 //!
 //! Writes that are waiting share the next transaction, so their rate is not bound by that of disk syncs. A write that
-//! would only wait for a lock that this replica holds waits here, where it takes up no connection.
+//! would only wait for a lock that this replica holds waits here, where it takes up no connection. Writes
+//! that another replica keeps waiting share one connection, and leave the others free.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::cache::Caches;
-use super::reach::{Locks, Reach};
-use super::sql::{Remainder, Sql, Statement, StoreError, Tx};
+use super::reach::{LockId, Locks, Reach};
+use super::sql::{Remainder, Sql, Statement, StoreError, Tx, Wait};
 use super::task::{QUEUE_LENGTH, Task, queue_is_full, spawn};
 use crate::mutex::lock;
 
 const MAX_BATCH: usize = 512;
+/// PostgreSQL's table of locks has room for so many for each connection, by default.
+const MAX_BATCH_LOCKS: usize = 64;
 const FOREIGN_CHANGE_POLL: Duration = Duration::from_millis(100);
 
 pub struct Write {
-    pub reach: Reach,
+    reach: Reach,
     /// If it has any, they are usually all that it reads.
-    pub read_ahead: Vec<Statement>,
-    pub task: Box<dyn Task>,
+    read_ahead: Vec<Statement>,
+    task: Box<dyn Task>,
+    /// A lock that it has already waited for in vain.
+    refused_lock: Option<LockId>,
 }
 
 /// They end when this is dropped.
@@ -53,6 +58,8 @@ enum Pace {
     /// A round trip for each read.
     Stepwise,
     Alone,
+    /// For as long as another replica keeps a lock.
+    HeldUp,
 }
 
 impl Writers {
@@ -104,6 +111,10 @@ impl Shared {
             let committed = self.commit(sql, &mut batch, &mut remainder);
             if let Err(error) = &committed {
                 sql.rollback();
+                if let Some(refused) = error.refused_lock.filter(|_| wait_of(&batch) == Wait::Briefly) {
+                    lock(&self.queue).put_back(batch, refused);
+                    continue;
+                }
                 if !is_failing {
                     tracing::error!(%error, "the store refused a write");
                 }
@@ -125,7 +136,7 @@ impl Shared {
             batch = queue.take_batch(self.takes_locks);
         }
         let Some(first) = batch.first() else { return (!queue.is_closed).then_some(batch) };
-        let reaches = batch.iter().filter(|_| self.takes_locks).map(|write| write.reach).collect();
+        let reaches = batch.iter().filter(|_| self.takes_locks).map(Write::reach_in_queue).collect();
         queue.running[writer] = Some(Running { reaches, pace: first.pace() });
         if !queue.waiting.is_empty() {
             self.has_changed.notify_one();
@@ -143,7 +154,7 @@ impl Shared {
             locks.add(&write.reach);
         }
         let reads: Vec<_> = batch.iter().flat_map(|write| &write.read_ahead).collect();
-        let mut answers = sql.begin_write(&locks, &reads)?.into_iter();
+        let mut answers = sql.begin_write(&locks, wait_of(batch), &reads)?.into_iter();
         for write in batch {
             let mut tx = Tx::new(sql);
             tx.read_ahead = write.read_ahead.drain(..).zip(&mut answers).collect();
@@ -155,7 +166,18 @@ impl Shared {
     }
 }
 
+fn wait_of(batch: &[Write]) -> Wait {
+    if batch.iter().any(|write| write.refused_lock.is_some()) { Wait::UntilTimeout } else { Wait::Briefly }
+}
+
 impl Queue {
+    fn put_back(&mut self, batch: Vec<Write>, refused: LockId) {
+        for write in batch.into_iter().rev() {
+            self.waiting
+                .push_front(Write { refused_lock: Some(refused).filter(|&id| write.reach.includes(id)), ..write });
+        }
+    }
+
     /// The first write that can run, with those that can share its transaction. None overtakes one that it would hold up.
     fn take_batch(&mut self, takes_locks: bool) -> Vec<Write> {
         if !takes_locks {
@@ -166,19 +188,23 @@ impl Queue {
         // One connection is kept for the quick ones.
         let has_room_for_slow =
             running().filter(|own| own.pace != Pace::ReadAhead).count() < (self.running.len() - 1).max(1);
-        let (mut batch, mut passed) = (Vec::<Write>::new(), Vec::new());
-        while batch.len() + passed.len() < 4 * MAX_BATCH
-            && batch.len() < MAX_BATCH
+        let has_room_for_held_up = has_room_for_slow && running().all(|own| own.pace != Pace::HeldUp);
+        let (mut batch, mut locks, mut passed) = (Vec::<Write>::new(), Locks::default(), Vec::new());
+        while batch.len() < MAX_BATCH
+            && locks.count() < MAX_BATCH_LOCKS
             && let Some(write) = self.waiting.pop_front()
         {
-            let fits = match batch.first() {
-                None => has_room_for_slow || write.pace() == Pace::ReadAhead,
-                Some(first) => first.pace() == write.pace() && first.pace() != Pace::Alone,
+            let fits = match (batch.first(), write.pace()) {
+                (Some(first), pace) => first.pace() == pace && pace != Pace::Alone,
+                (None, Pace::ReadAhead) => true,
+                (None, Pace::Stepwise | Pace::Alone) => has_room_for_slow,
+                (None, Pace::HeldUp) => has_room_for_held_up,
             };
             if fits && !taken.would_hold_up(&write.reach) {
+                locks.add(&write.reach);
                 batch.push(write);
             } else {
-                taken.add(&write.reach);
+                taken.add(&write.reach_in_queue());
                 passed.push(write);
             }
         }
@@ -188,11 +214,21 @@ impl Queue {
 }
 
 impl Write {
+    pub fn new(reach: Reach, read_ahead: Vec<Statement>, task: Box<dyn Task>) -> Self {
+        Self { reach, read_ahead, task, refused_lock: None }
+    }
+
+    /// Whoever else needs a lock that was refused would wait too.
+    fn reach_in_queue(&self) -> Reach {
+        self.refused_lock.map_or(self.reach, |id| self.reach.with(id, true))
+    }
+
     fn pace(&self) -> Pace {
-        match (self.reach.skips_locked_rows(), self.read_ahead.is_empty()) {
-            (true, _) => Pace::Alone,
-            (false, true) => Pace::Stepwise,
-            (false, false) => Pace::ReadAhead,
+        match self.refused_lock {
+            _ if self.reach.skips_locked_rows() => Pace::Alone,
+            Some(_) => Pace::HeldUp,
+            None if self.read_ahead.is_empty() => Pace::Stepwise,
+            None => Pace::ReadAhead,
         }
     }
 }

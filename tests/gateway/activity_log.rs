@@ -214,3 +214,55 @@ async fn records_go_when_their_time_is_up() {
     eventually("the store holds none", async || gate.setup.sql("SELECT COUNT(*) FROM activity") == 0).await;
     assert!(gate.events(SUBSCRIPTION, "").await.is_empty());
 }
+
+#[tokio::test]
+async fn a_write_that_ends_badly_behind_a_200_is_recorded_as_failed() {
+    let gate = Gate::start().await;
+    gate.gadgets.once("PUT", Answer::ok(properties(json!({ "provisioningState": "Failed" }))));
+    gate.put(gadget("g"), json!({})).await.assert_status(200);
+    await_statuses(&gate, &gadget("g"), "Started Failed").await;
+
+    gate.create(widget("w"), "westus").await;
+    gate.west.once("PATCH", Answer::ok(json!({ "location": "westus", "tags": {} })));
+    let tags = widget("w") + "/providers/Microsoft.Resources/tags/default";
+    gate.put(&tags, properties(json!({ "tags": { "a": "b" } }))).await.assert_error(409, "TagsNotApplied");
+    assert!(statuses(&gate, &tags).await.ends_with("Failed"));
+}
+
+#[tokio::test]
+async fn a_move_is_also_recorded_where_it_leads() {
+    let gate = Gate::start().await;
+    let target = format!("{SECOND_SUBSCRIPTION}/resourceGroups/target");
+    gate.create(&target, "westus").await;
+    gate.create(widget("w"), "westus").await;
+    let audit = rule(json!({ "field": "type", "like": "*/widgets" }), json!({ "effect": "audit" }));
+    let definition = gate.define_policy(SECOND_SUBSCRIPTION, audit).await;
+    gate.assign_policy(&target, &definition, json!({})).await.assert_status(201);
+    let body = json!({ "targetResourceGroup": target, "resources": [widget("w")] });
+    gate.follow(gate.post(format!("{GROUP}/moveResources")).json(body).await).await.assert_status(204);
+    gate.put_management_group("corp", TENANT).await.assert_status(200);
+    gate.move_subscription(SECOND_SUBSCRIPTION, "corp").await.assert_status(200);
+
+    let ended = gate.events(SECOND_SUBSCRIPTION, "status eq 'Succeeded'").await;
+    for action in ["moveResources/action", "policies/audit/action", "managementGroups/subscriptions/write"] {
+        assert!(
+            ended.iter().any(|event| event["operationName"]["value"].as_str().unwrap().ends_with(action)),
+            "{action}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_management_group_that_takes_a_name_does_not_show_the_events_of_the_old_one() {
+    let gate = Gate::start().await;
+    for name in ["secret", "team"] {
+        gate.put_management_group(name, TENANT).await.assert_status(200);
+    }
+    gate.grant(BOB, READER_ROLE, &management_group("secret")).await.assert_status(201);
+    gate.delete(management_group("secret")).await.assert_status(204);
+    gate.grant(ALICE, OWNER_ROLE, &management_group("team")).await.assert_status(201);
+    gate.put_management_group("secret", "team").token(Token::of(ALICE)).await.assert_status(200);
+    let log = async |reader| gate.get(ACTIVITY_LOG).token(Token::of(reader)).await.assert_status(200).text().to_owned();
+    assert!(log(OWNER).await.contains(BOB));
+    assert!(!log(ALICE).await.contains(BOB) && log(ALICE).await.contains("managementGroups/secret"));
+}

@@ -95,6 +95,7 @@ const OWN_ROUTES: &[(&str, &str, NoRole)] = &[
     ("/providers/Microsoft.Management/checkNameAvailability", "Post", Discovery),
     ("/providers/Microsoft.Management/managementGroups/{group}", "Read Put Patch Delete", Refused),
     ("/providers/Microsoft.Management/managementGroups/{group}/descendants", "Read", Refused),
+    ("/providers/Microsoft.Management/managementGroups/{group}/settings/default", "Read", Refused),
     ("/providers/Microsoft.Management/managementGroups/{group}/subscriptions", "Read", Refused),
     (
         "/providers/Microsoft.Management/managementGroups/{group}/subscriptions/{subscription}",

@@ -210,3 +210,15 @@ async fn a_retry_after_is_waited_out() {
     gate.delete_group(GROUP).await.assert_status(200);
     assert!(began.elapsed().as_secs() >= 3);
 }
+
+#[tokio::test]
+async fn a_long_history_of_deployments_goes_with_its_group_in_steps() {
+    let gate = Gate::start().await;
+    for number in 0..25 {
+        assert_succeeded(&gate.deploy(&deployment(&format!("d{number}")), request(template(json!([])))).await);
+    }
+    gate.follow(gate.delete(GROUP).await.assert_status(202)).await.assert_status(200);
+    for table in ["deployments", "deployment_parts"] {
+        assert_eq!(gate.setup.sql(&format!("SELECT COUNT(*) FROM {table}")), 0, "{table}");
+    }
+}

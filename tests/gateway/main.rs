@@ -79,3 +79,4 @@ mod tags;
 mod telemetry;
 mod throttle;
 mod validation;
+mod write_locks;

@@ -199,3 +199,24 @@ async fn another_replica_follows_a_move() {
         other.patch(GROUP, json!({})).token(Token::of(ALICE)).await.assert_status(status);
     }
 }
+
+#[tokio::test]
+async fn a_group_stays_while_a_subscription_that_may_come_back_uses_its_definition() {
+    let mut gate = Gate::start().await;
+    gate.put_management_group("corp", TENANT).await.assert_status(200);
+    gate.move_subscription(SECOND_SUBSCRIPTION, "corp").await.assert_status(200);
+    let never = rule(json!({ "field": "name", "equals": "never" }), json!({ "effect": "deny" }));
+    let definition = gate.define_policy(&management_group("corp"), never).await;
+    gate.assign_policy(SECOND_SUBSCRIPTION, &definition, json!({})).await.assert_status(201);
+    gate.setup.config.set("subscriptions.1.id", name_of(UNKNOWN_SUBSCRIPTION));
+    gate.restart().await;
+    let refusal = gate.delete(management_group("corp")).await.assert_error(400, "InvalidManagementGroupRequest");
+    assert!(refusal.text().contains(&definition));
+}
+
+#[tokio::test]
+async fn the_root_shows_the_fixed_settings() {
+    let gate = Gate::start().await;
+    let settings = gate.get(management_group(TENANT) + "/settings/default").await.assert_status(200).json();
+    assert_eq!(settings["properties"]["defaultManagementGroup"], management_group(TENANT));
+}

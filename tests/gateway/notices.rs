@@ -192,6 +192,36 @@ async fn deleting_a_subscription_clears_its_index_and_is_announced_even_if_it_is
 }
 
 #[tokio::test]
+async fn a_subscription_too_large_for_one_transaction_is_emptied_whole_even_if_it_is_restored_at_once() {
+    let gate = Gate::start().await;
+    let (group, client) = (format!("{NEW}/resourceGroups/rg"), gate.connected().await);
+    gate.create(widget("bystander"), "eastus").await;
+    let rows = || {
+        ["resources", "search_terms", "tag_counts"]
+            .map(|table| gate.setup.sql(&format!("SELECT COUNT(*) FROM {table}")))
+    };
+    let of_others = rows();
+    set_state(&gate, "Registered").await;
+    for is_restored in [true, false] {
+        gate.create(&group, "westus").await;
+        for number in 0..45 {
+            let tags: serde_json::Map<_, _> =
+                (0..50).map(|tag| (format!("t{tag}"), json!(number.to_string()))).collect();
+            let body = json!({ "location": "eastus", "tags": tags });
+            client.put(format!("{group}{WIDGETS}/widgets/{is_restored}{number}"), body).await.assert_status(201);
+        }
+        set_state(&gate, "Deleted").await;
+        if is_restored {
+            set_state(&gate, "Registered").await;
+            assert_eq!(rows(), of_others);
+        }
+    }
+    gate.drain().await;
+    assert_eq!(rows(), of_others);
+    gate.get(widget("bystander")).await.assert_status(200);
+}
+
+#[tokio::test]
 async fn auto_register_lets_a_first_write_register_its_provider() {
     let gate =
         Gate::with(|config| config.set("subscriptions.0.registered", json!([])).set("providers.0.auto_register", true))

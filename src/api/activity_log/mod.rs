@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::Answer;
 use crate::arm::clock::Timestamp;
+use crate::arm::hierarchy::ManagementGroup;
 use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH, subscription_in};
 use crate::arm::{ArmError, ArmPath};
 use crate::gateway::call::Call;
@@ -106,5 +107,12 @@ fn may_read(call: &Call, row: &Activity) -> bool {
     // The id may have been cut short, or been refused for what it is.
     let scope = ArmPath::from_id(&row.scope).or_else(|_| call.path.ancestor(call.path.scope_depth()));
     (row.tenant, row.subscription) == (call.caller.tenant, call.path.subscription())
-        && scope.is_ok_and(|scope| call.rights().allow(READ, &scope))
+        && scope.and_then(|scope| judged_at(call, row, scope)).is_ok_and(|scope| call.rights().allow(READ, &scope))
+}
+
+/// The events of a deleted management group belong to the root, even if another group has taken its name.
+fn judged_at(call: &Call, row: &Activity, scope: ArmPath) -> Result<ArmPath, ArmError> {
+    let Some((view, key)) = call.tenant.as_ref().zip(scope.management_group()) else { return Ok(scope) };
+    let is_older = |group: &ManagementGroup| row.events.iter().any(|event| event.time < group.created);
+    if view.hierarchy.groups.get(key).is_none_or(is_older) { ArmPath::from_id(&view.hierarchy.root) } else { Ok(scope) }
 }

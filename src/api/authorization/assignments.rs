@@ -17,13 +17,13 @@ use crate::arm::filter::{self, Argument, Filter, Term};
 use crate::arm::grants::Principal;
 use crate::arm::name::{digest, fold, parse_guid};
 use crate::arm::reply;
-use crate::arm::role::Role;
+use crate::arm::role::{self, Role};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
 use crate::gateway::exchange::Exchange;
 use crate::store::activity::Subject;
-use crate::store::authorization::{Assignment, Attachment};
+use crate::store::attachment::{Assignment, Attachment};
 use crate::store::{Reach, Tx};
 
 const KIND: &str = "roleAssignments";
@@ -134,8 +134,7 @@ fn read_assignment(call: &Call) -> Result<Assignment, ArmError> {
     if properties.get::<String>("condition")?.is_some_and(|condition| !condition.trim().is_empty()) {
         return Err(invalid_content("conditions on role assignments are not supported"));
     }
-    let names_path =
-        |scope: &String| ArmPath::from_id(scope).is_ok_and(|scope| scope.key() == id.key_to(id.scope_depth()));
+    let names_path = |scope: &String| ArmPath::from_id(scope).is_ok_and(|scope| scope.key() == id.scope_key());
     if !properties.get("scope")?.iter().all(names_path) {
         return Err(invalid_content("'scope' is not the scope in the path"));
     }
@@ -145,7 +144,7 @@ fn read_assignment(call: &Call) -> Result<Assignment, ArmError> {
             .because("'principalId' must be the object id of a user, a group or an application."));
     }
     let definition: String = properties.required("roleDefinitionId")?;
-    let role = definition.trim_end_matches('/').rsplit('/').next().and_then(parse_guid).ok_or_else(|| {
+    let role = role::guid_in(&definition).ok_or_else(|| {
         Code::InvalidRoleDefinitionId
             .because(format!("The role definition id '{definition:.200}' does not end in a GUID."))
     })?;

@@ -15,7 +15,7 @@ use crate::arm::path::is_within;
 use crate::arm::reply;
 use crate::arm::{ArmError, Code};
 use crate::gateway::call::Call;
-use crate::store::authorization::Attachment;
+use crate::store::attachment::Attachment;
 use crate::store::{Reach, Tx};
 
 const READ: &str = "Microsoft.Authorization/locks/read";

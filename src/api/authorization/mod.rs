@@ -20,7 +20,7 @@ use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
 use crate::jobs::{remove_assignments, settle};
-use crate::store::authorization::{Attachment, Stamp};
+use crate::store::attachment::{Attachment, Stamp};
 use crate::store::resources::{self, Presence};
 use crate::store::{Tx, groups, hierarchy};
 

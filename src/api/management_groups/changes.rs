@@ -57,6 +57,7 @@ pub async fn write(call: &Call) -> Answer {
     let group = ManagementGroup {
         display_name: display_name.or(kept_name).unwrap_or_else(|| name.clone()),
         version: earlier.map_or(1, |own| own.version + 1),
+        created: earlier.map_or(call.arrived, |own| own.created),
         updated: Timestamp::now(),
         updated_by: Some(call.caller.object_id.clone()),
         name,
@@ -86,6 +87,7 @@ pub async fn delete(call: &Call) -> Answer {
         // These have left the tenant or the file.
         children.into_iter().try_for_each(|key| tx.put_in_hierarchy(tenant, key, &tree.root, None))?;
         if tree.groups.contains_key(id.key()) {
+            policy::require_users_within(tx, tenant, &id)?;
             tx.remove_management_group(tenant, id.key())?;
         }
         Ok(reply::empty(StatusCode::NO_CONTENT))
@@ -106,6 +108,7 @@ pub async fn move_subscription(call: &Call) -> Answer {
     let placing = Placing { tenant: call.caller.tenant, child, parent, judged_by: Arc::clone(view) };
     if placing.is_move() {
         placing.require_rights_to_move(call).await?;
+        call.record_also_at(&placing.child);
     }
     let place = move |tx: &mut Tx<'_>| {
         let subscription = tx.live_subscription(id)?.subscription;
@@ -119,7 +122,7 @@ pub async fn move_subscription(call: &Call) -> Answer {
             |parent| reply::ok(&render_subscription(&subscription, parent)),
         ))
     };
-    call.commit(Reach::definitions(call.caller.tenant), place).await
+    call.commit(Reach::definitions(call.caller.tenant).and(Reach::subscription(id)), place).await
 }
 
 impl Placing {

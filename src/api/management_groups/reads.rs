@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{
-    READ, TYPE, check_name, group_of, parent_of, render, render_briefly, render_subscription, subscription_in_path,
-    tenant_of,
+    READ, TYPE, check_name, group_of, invalid, parent_of, render, render_briefly, render_subscription,
+    subscription_in_path, tenant_of,
 };
 use crate::api::{Answer, paging};
 use crate::arm::envelope::Envelope;
@@ -34,6 +34,21 @@ pub async fn list(call: &Call) -> Answer {
         readable.map(|(key, group)| (key.clone(), render_briefly(call.caller.tenant, group))).collect(),
     )
     .await
+}
+
+/// They are fixed, and only the root has any.
+pub async fn settings(call: &Call) -> Answer {
+    let root = ManagementGroup::root(call.caller.tenant);
+    if call.path.owner_key() != root.key() {
+        return Err(invalid("Only the root management group has hierarchy settings."));
+    }
+    let properties = json!({
+        "tenantId": call.caller.tenant,
+        "requireAuthorizationForGroupCreation": true,
+        "defaultManagementGroup": root.id(),
+    });
+    let (id, kind) = (root.id() + "/settings/default", format!("{TYPE}/settings"));
+    Ok(reply::ok(&json!({ "id": id, "type": kind, "name": "default", "properties": properties })))
 }
 
 pub async fn get(call: &Call) -> Answer {

@@ -52,7 +52,7 @@ pub async fn write(call: &Call) -> Answer {
         return resource::write(call, scope, &edit).await;
     }
     let (subscription, api_version) = (subscription.id, version::required(call.query())?.into_owned());
-    let is_wanted = |rule: &Rule| rule.concerns_tags() && rule.effect() != Effect::DenyAction;
+    let is_wanted = |rule: &Rule| rule.effect() != Effect::DenyAction;
     let case = InScope::of(call, call.view()?).await?.case(&scope, is_wanted);
     let reach = Reach::of(&scope);
     let write = move |tx: &mut Tx<'_>| {

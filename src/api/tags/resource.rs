@@ -19,6 +19,7 @@ use crate::arm::operation::retry_after;
 use crate::arm::reply;
 use crate::arm::tags::{self, Tags, Written};
 use crate::arm::{ArmError, ArmPath, Code, version};
+use crate::audit::records::{Records, answer_of};
 use crate::gateway::call::Call;
 use crate::gateway::door::{Acting, Answered, OwnCall, Work};
 use crate::jobs::ask::Ask;
@@ -66,6 +67,7 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
         }),
     };
     let Answered { outcome, intent, .. } = gateway.call(patch).await;
+    let activities = call.records().as_deref().map(Records::keys).unwrap_or_default();
     if intent.is_some() {
         call.forget_records();
     }
@@ -76,6 +78,11 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
     let is_deletion = call.head.method == Method::DELETE;
     let answer = answer(call, job, Retagging { resource: scope, before, wanted, is_deletion }).await;
     turn.end().await;
+    // The record has ended with the provider's success.
+    if let Err(error) = &answer {
+        let failure = answer_of(Err(error), false);
+        gateway.store.write(Reach::of(&row.id), move |tx| Ok(tx.add_event(&activities, &failure)?)).await?;
+    }
     answer
 }
 

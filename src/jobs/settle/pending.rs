@@ -98,21 +98,24 @@ impl Pending {
         let reads = [ReadAhead::Holds(&lease), ReadAhead::Resource(&key)];
         // Removing a row takes more reads.
         let reads = if matches!(answer, Answer::Deleted | Answer::Refused) { &[] } else { &reads[..] };
+        // Returns the write if it has lost its lease, and may yet take effect.
         let settle = move |tx: &mut Tx<'_>| match (tx.holds(&self.lease)?, answer) {
-            (true, answer) => self.record(tx, answer, asked_wait).map(|()| true),
-            (false, Answer::Refused) => Ok(true),
+            (true, answer) => self.record(tx, answer, asked_wait).map(|()| None),
+            (false, Answer::Refused) => Ok(None),
             (false, answer) => {
                 if matches!(answer, Answer::Accepted) && self.intent.operation.is_none() {
                     self.intent.doubt_until = Timestamp::now() + self.gateway.config.limits.operation_window;
                 }
-                watch_late_write(tx, &self.gateway, &self.site.location, self.intent).map(|()| false)
+                Ok(Some(Box::new(self)))
             }
         };
         let record = move |tx: &mut Tx<'_>| {
-            let is_held = settle(tx)?;
-            Ok(records.iter().try_for_each(|records| records.put_answer(tx, &event)).map(|()| is_held)?)
+            let late = settle(tx)?;
+            Ok(records.iter().try_for_each(|records| records.put_answer(tx, &event)).map(|()| late)?)
         };
-        require_lease(store.write_after(lease.reach, reads, record).await?).map(|()| is_provisioning)
+        let Some(late) = store.write_after(lease.reach, reads, record).await? else { return Ok(is_provisioning) };
+        watch_late_write(&late.gateway, &late.site.location, late.intent).await?;
+        require_lease(false).map(|()| is_provisioning)
     }
 
     fn event_of(&self, outcome: &Result<Reply, Failure>, answer: &Answer) -> Event {

@@ -16,20 +16,15 @@ use crate::jobs::absence::{self, Look, Seen, Verdict};
 use crate::jobs::ask::Ask;
 use crate::jobs::delete_group::Deletion;
 use crate::jobs::{NextStep, require_lease, unhurried};
-use crate::store::Tx;
 use crate::store::doubts::{Doubt, Reason};
 use crate::store::groups::Group;
 use crate::store::jobs::{Job, Lease};
 use crate::store::resources::Resource;
+use crate::store::{Reach, Tx};
 
 /// For a write whose sender stalled and lost its lease. The intent may have been settled before the provider had even
 /// seen the write.
-pub fn watch_late_write(
-    tx: &mut Tx<'_>,
-    gateway: &Gateway,
-    location: &Location,
-    mut intent: Intent,
-) -> Result<(), ArmError> {
+pub async fn watch_late_write(gateway: &Arc<Gateway>, location: &Location, mut intent: Intent) -> Result<(), ArmError> {
     let limits = &gateway.config.limits;
     let due = intent.doubt_until + if intent.operation.is_some() { limits.operation_window } else { Duration::ZERO };
     let row = Resource::reserve(intent.resource.clone(), location.clone(), intent.api_version.clone());
@@ -38,10 +33,14 @@ pub fn watch_late_write(
     if intent.change != Change::Put {
         intent.change = Change::Patch;
     }
-    if !reopen(tx, gateway, &recheck, &intent)? {
-        recheck.start(tx)?;
-    }
-    Ok(())
+    let (shared, reach) = (Arc::clone(gateway), recheck.reach());
+    let watch = move |tx: &mut Tx<'_>| {
+        if !reopen(tx, &shared, &recheck, &intent)? {
+            recheck.start(tx)?;
+        }
+        Ok(())
+    };
+    gateway.store.write(reach, watch).await
 }
 
 /// Returns false if the index has no place for the intent yet.
@@ -85,12 +84,18 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     let look = absence::look(ask, &recheck.resource, &recheck.api_version).await;
 
     let (shared, lease, error) = (Arc::clone(gateway), job.lease.clone(), look.error().cloned());
+    let reach = recheck.reach();
     let apply = move |tx: &mut Tx<'_>| recheck.apply(tx, &shared, &lease, generation, &look);
-    let wait = gateway.store.write(job.lease.reach, apply).await?;
+    let wait = gateway.store.write(reach, apply).await?;
     error.filter(|_| !wait.is_zero()).map_or(Ok(wait), Err)
 }
 
 impl Recheck {
+    /// It may bring back the group.
+    fn reach(&self) -> Reach {
+        Reach::of_key(self.resource.key_to(GROUP_DEPTH))
+    }
+
     /// Several locations may have one endpoint.
     fn shares_endpoint(&self, gateway: &Gateway, row: &Resource) -> bool {
         let endpoint =

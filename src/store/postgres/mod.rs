@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use super::change::Change;
 use super::freshness::Freshness;
 use super::reach::Locks;
-use super::sql::{Row, Sql, Statement, StoreError, Value, params};
+use super::sql::{Row, Sql, Statement, StoreError, Value, Wait, params};
 pub use server::Server;
 use session::{Session, within};
 
@@ -64,7 +64,7 @@ impl Postgres {
             if let Some(mut session) = earlier.filter(|session| server.is_current(session)) {
                 match work(&mut session).await {
                     Ok(outcome) => return Ok((session, outcome)),
-                    Err(error) if self.is_in_transaction => return Err(error),
+                    Err(error) if self.is_in_transaction || error.refused_lock.is_some() => return Err(error),
                     // It may have died while it was idle, and outside a transaction nothing is written.
                     Err(_) => {}
                 }
@@ -117,15 +117,21 @@ impl Sql for Postgres {
         Ok(())
     }
 
-    fn begin_write(&mut self, locks: &Locks, reads: &[&Statement]) -> Result<Vec<Vec<Row>>, StoreError> {
+    fn begin_write(&mut self, locks: &Locks, wait: Wait, reads: &[&Statement]) -> Result<Vec<Vec<Row>>, StoreError> {
         // Each statement must see all that was committed before the locks were granted.
         self.defer("BEGIN ISOLATION LEVEL READ COMMITTED", &[]);
+        if wait == Wait::Briefly {
+            self.defer("SET LOCAL lock_timeout = '250ms'", &[]);
+        }
         // In one order everywhere, so that no two writers can wait for each other.
         for (&(first, second), &is_exclusive) in locks.in_order() {
             self.defer(
                 if is_exclusive { LOCK_EXCLUSIVE } else { LOCK_SHARED },
                 params![i64::from(first), i64::from(second)],
             );
+        }
+        if wait == Wait::Briefly {
+            self.defer("SET LOCAL lock_timeout TO DEFAULT", &[]);
         }
         let first_read = self.deferred.len();
         self.deferred.extend(reads.iter().map(|read| with_row_locks(&read.sql, &read.params)));

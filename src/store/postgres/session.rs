@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures_util::future::{BoxFuture, try_join_all};
 use futures_util::{FutureExt, TryStreamExt};
 use tokio::sync::Notify;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{AsyncMessage, Client, Config, SimpleQueryMessage};
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -76,13 +77,11 @@ impl Session {
             };
             prepared.extend(try_join_all(new.into_iter().map(prepare)).await?);
             // Each is sent when it is first polled, so they arrive in order.
-            let ready = statements.iter().filter_map(|own| Some((prepared.get(&*own.sql)?, &own.params)));
-            let answers = ready.map(async |(statement, params)| {
-                client
-                    .query_raw(statement, params.iter().map(|value| bind(value).0))
-                    .await?
-                    .try_collect::<Vec<_>>()
-                    .await
+            let ready = statements.iter().filter_map(|own| Some((prepared.get(&*own.sql)?, own)));
+            let answers = ready.map(async |(prepared, statement)| {
+                let params = statement.params.iter().map(|value| bind(value).0);
+                let rows = async { client.query_raw(prepared, params).await?.try_collect::<Vec<_>>().await };
+                rows.await.map_err(|error| failure_of(statement, error))
             });
             try_join_all(answers).await?.iter().map(|rows| rows.iter().map(read).collect()).collect()
         };
@@ -109,6 +108,15 @@ async fn drive<T>(
         outcome = work => outcome,
         error = driver => Err(error),
     }
+}
+
+fn failure_of(statement: &Statement, error: tokio_postgres::Error) -> StoreError {
+    let has_waited = error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE);
+    let mut failure = StoreError::from(error);
+    if has_waited && let [Value::Int(first), Value::Int(second)] = statement.params[..] {
+        failure.refused_lock = first.try_into().ok().zip(second.try_into().ok());
+    }
+    failure
 }
 
 fn bind<'a>(value: &'a Value<'_>) -> (&'a (dyn ToSql + Sync), Type) {

@@ -164,3 +164,22 @@ async fn an_assignment_goes_with_its_resource() {
         gate.get(assignment).await.assert_error(404, "PolicyAssignmentNotFound");
     }
 }
+
+#[tokio::test]
+async fn the_rules_of_one_subscription_are_bounded_together() {
+    let gate = Gate::start().await;
+    let names: Vec<_> = (0..15_000).map(|number| format!("name-{number}")).collect();
+    let definition = gate.define_policy(SUBSCRIPTION, rule(json!({ "field": "name", "in": names }), deny())).await;
+    for _ in 0..100 {
+        let reply = gate.assign_policy(GROUP, &definition, json!({})).await;
+        if reply.status != 201 {
+            assert!(
+                reply.text().contains("PolicyLimitExceeded") && reply.text().contains("together"),
+                "{}",
+                reply.text()
+            );
+            return;
+        }
+    }
+    panic!("there is no bound");
+}

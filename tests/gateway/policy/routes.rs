@@ -168,3 +168,94 @@ async fn another_replica_enforces_a_policy_on_its_very_next_write() {
         cluster.gate.delete(assignment).await.assert_status(200);
     }
 }
+
+#[tokio::test]
+async fn a_patch_cannot_hide_what_stays_behind_a_null_or_another_spelling() {
+    let gate = Gate::start().await;
+    let held = json!({ "location": "westus", "tags": { "env": "prod" }, "properties": { "size": 9, "public": false } });
+    gate.put(widget("w"), held).await.assert_status(201);
+    let is_public = json!({ "field": "Contoso.Widgets/widgets/public", "equals": true });
+    let place = [json!({ "field": "location", "equals": "westus" }), json!({ "field": "tags.env", "equals": "prod" })];
+    gate.enforce(json!({ "allOf": [place[0], place[1], too_large(), is_public] }), deny()).await;
+    let patch = |more| gate.patch(widget("w"), with(properties(json!({ "public": true })), more));
+    patch(json!({ "location": null })).await.assert_denied();
+    patch(json!({ "tags": null })).await.assert_denied();
+    patch(json!({ "Tags": {} })).await.assert_error(400, "InvalidRequestContent");
+    patch(properties(json!({ "public": true, "Size": 1 }))).await.assert_error(400, "InvalidRequestContent");
+    assert!(gate.west.matching("PATCH").is_empty());
+
+    let operations = json!([{ "operation": "add", "field": "tags.owner", "value": "me" }]);
+    gate.enforce(too_large(), json!({ "effect": "modify", "details": { "operations": operations } })).await;
+    gate.patch(widget("w"), json!({ "tags": null, "kind": "k" })).await.assert_status(200);
+    assert_eq!(gate.west.last().json()["tags"], json!({ "env": "prod", "owner": "me" }));
+}
+
+#[tokio::test]
+async fn a_call_that_could_not_succeed_gets_its_own_error_and_no_denial() {
+    let gate = Gate::start().await;
+    gate.allow_only("westus", SUBSCRIPTION).await;
+    gate.patch(widget("absent"), json!({ "kind": "k" })).await.assert_error(404, "ResourceNotFound");
+    gate.patch(widget("w").replace(GROUP, &group("absent")), json!({}))
+        .await
+        .assert_error(404, "ResourceGroupNotFound");
+    gate.put(widget("w"), json!({})).await.assert_error(400, "LocationRequired");
+}
+
+#[tokio::test]
+async fn a_role_assignment_is_judged_as_it_will_be_stored() {
+    let gate = Gate::start().await;
+    let field = |name| format!("Microsoft.Authorization/roleAssignments/{name}");
+    let is_owner = json!({ "field": field("roleDefinitionId"), "like": format!("*/roleDefinitions/{OWNER_ROLE}") });
+    gate.enforce(json!({ "anyOf": [is_owner, { "field": field("principalId"), "equals": BOB }] }), deny()).await;
+    for (principal, role) in
+        [(ALICE, &*format!("{OWNER_ROLE}/")), (ALICE, &format!("x/{OWNER_ROLE}")), (&format!(" {BOB}"), READER_ROLE)]
+    {
+        gate.grant(principal, role, GROUP).await.assert_denied();
+    }
+    gate.grant(ALICE, READER_ROLE, GROUP).await.assert_status(201);
+}
+
+#[tokio::test]
+async fn a_rule_that_asks_for_the_group_or_the_subscription_sees_the_one_that_it_judges() {
+    let gate = Gate::start().await;
+    let has = |owner: &str, tag: &str| json!({ "value": format!("[{owner}().tags]"), "containsKey": tag });
+    let is_group = json!({ "field": "type", "equals": "Microsoft.Resources/subscriptions/resourceGroups" });
+    gate.enforce(json!({ "allOf": [is_group, has("resourceGroup", "bad")] }), deny()).await;
+    gate.enforce(has("subscription", "bad"), deny()).await;
+    let keep = json!({ "effect": "denyAction", "details": { "actionNames": ["delete"] } });
+    gate.enforce(json!({ "allOf": [is_group, has("resourceGroup", "keep")] }), keep).await;
+    let bad = json!({ "tags": { "bad": "" } });
+    gate.put(GROUP, tagged(bad["tags"].clone())).await.assert_denied();
+    gate.patch(GROUP, bad.clone()).await.assert_denied();
+    for scope in [GROUP, SUBSCRIPTION] {
+        gate.put(scope.to_owned() + TAGS, properties(bad.clone())).await.assert_denied();
+    }
+    gate.put(GROUP, tagged(json!({ "keep": "" }))).await.assert_status(200);
+    gate.delete(GROUP).await.assert_denied();
+}
+
+#[tokio::test]
+async fn a_move_meets_the_conflicts_of_append_and_fails_if_a_resource_changes_while_it_is_judged() {
+    let (gate, hold) = (Gate::start().await, Hold::default());
+    gate.create(group("strict"), "westus").await;
+    for (name, size) in [("w", 1), ("slow", 1), ("other", 2)] {
+        gate.put(widget(name), sized(size)).await.assert_status(201);
+    }
+    let append = json!({ "effect": "append", "details": [{ "field": SIZE, "value": 1 }] });
+    let definition =
+        gate.define_policy(SUBSCRIPTION, rule(json!({ "field": "type", "like": "*/widgets" }), append)).await;
+    gate.assign_policy(&group("strict"), &definition, json!({})).await.assert_status(201);
+    let start = |names: &[&str]| {
+        let resources: Vec<_> = names.iter().map(|name| widget(name)).collect();
+        gate.post(format!("{GROUP}/moveResources"))
+            .json(json!({ "targetResourceGroup": group("strict"), "resources": resources }))
+    };
+    start(&["other"]).await.assert_denied();
+
+    gate.west.once("GET /slow", Answer::normal().held(&hold));
+    let moving = start(&["w", "slow"]).spawn();
+    gate.west.received("GET /slow").await;
+    gate.patch(widget("w"), properties(json!({ "size": 9 }))).await.assert_status(200);
+    hold.release();
+    moving.await.unwrap().unwrap().assert_error(409, "Conflict");
+}

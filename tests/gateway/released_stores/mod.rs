@@ -31,6 +31,29 @@ async fn what_this_version_writes_opens_on_postgresql() {
     assert_opens(&write(Some(&Postgres::start()), "postgresql.sql").await, Some(&Postgres::start())).await;
 }
 
+/// Each is the first thing that a replica of schema 1 asks when it serves a subscription, serves a tenant, claims a job
+/// and commits a change.
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_replica_of_schema_1_that_is_still_running_is_kept_out_by_the_upgrade() {
+    let postgres = Postgres::start();
+    let setup = setup(Some(&postgres));
+    Dump::parse(include_str!("schema-1/postgresql.sql")).restore(&setup, Some(&postgres));
+    let succeeds = |statement: &str| {
+        let asked = std::process::Command::new(program("psql")).args([&postgres.url(), "-c", statement]).output();
+        asked.unwrap().status.success()
+    };
+    let statements = [
+        "SELECT doc FROM subscription_tags WHERE id = ''",
+        "SELECT doc FROM subscriptions WHERE tenant = '' LIMIT 1",
+        "UPDATE jobs SET fence = fence + 1 WHERE false RETURNING id, fence, kind, failures, doc, subject",
+        "INSERT INTO changes VALUES (pg_current_xact_id(), clock_timestamp(), '[]')",
+    ];
+    assert_eq!(statements.map(succeeds), [true; 4]);
+    let _upgraded = setup.serve().await;
+    assert_eq!(statements.map(succeeds), [false; 4]);
+}
+
 fn setup(postgres: Option<&Postgres>) -> Setup {
     let mut setup = Setup::new();
     setup.config.set("store.url", postgres.map_or(format!("sqlite:{}", dump::SQLITE_FILE), Postgres::url));

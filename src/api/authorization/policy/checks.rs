@@ -12,12 +12,14 @@ use crate::gateway::Gateway;
 use crate::gateway::call::Call;
 use crate::policy::{Assignment, Definition, Definitions, Exemption, Kind, Set};
 use crate::store::Tx;
-use crate::store::policy::PolicyObject;
+use crate::store::attachment::PolicyObject;
 use crate::template::{self, Budget, Cause};
 
 const EXEMPT: &str = "Microsoft.Authorization/policyAssignments/exempt/action";
 /// For one object. Its rules are made again whenever its subscription changes.
 const MAX_WORK: usize = 500_000;
+/// For the assignments of one subscription or management group. That is some 20,000 small rules.
+const MAX_WORK_TOGETHER: usize = 4_000_000;
 
 /// Checks what needs no other object. Returns the definitions and sets that it uses.
 pub(super) async fn check_alone(call: &Call, kind: Kind, object: &PolicyObject) -> Result<Vec<ArmPath>, ArmError> {
@@ -65,7 +67,7 @@ pub(super) fn check_against_store(
     tx: &mut Tx<'_>,
     tenant: Uuid,
     kind: Kind,
-    object: &PolicyObject,
+    object: &mut PolicyObject,
 ) -> Result<(), ArmError> {
     let (id, properties, mut definitions) = (&object.id, object.properties()?, Definitions::new());
     for used in &object.uses {
@@ -80,7 +82,16 @@ pub(super) fn check_against_store(
         }
     }
     match kind {
-        Kind::Assignment => bind(object, &definitions, &Budget::of(MAX_WORK)),
+        Kind::Assignment => {
+            let budget = Budget::of(MAX_WORK);
+            bind(object, &definitions, &budget)?;
+            object.work = MAX_WORK - budget.left();
+            if object.work + tx.policy_work_beside(tenant, id)? > MAX_WORK_TOGETHER {
+                let message = "The assignments of this subscription or management group have too many rules together.";
+                return Err(Code::PolicyLimitExceeded.because(message));
+            }
+            Ok(())
+        }
         Kind::Exemption => {
             let Exemption { assignment, is_validated, .. } = Exemption::read(id, &properties).map_err(invalid)?;
             let is_above = tx.lies_in_any(tenant, id, &[assignment.ancestor(assignment.scope_depth())?])?;
@@ -146,12 +157,12 @@ fn bind(object: &PolicyObject, definitions: &Definitions, budget: &Budget) -> Re
     assignment.bind(definitions, budget).map(drop).map_err(|error| refusal(Code::InvalidPolicyParameters, &error))
 }
 
-/// After a move: refuses if something that is defined in this management group is used outside it.
+/// After its children have changed: refuses if something that is defined in this management group is used outside it.
 pub fn require_users_within(tx: &mut Tx<'_>, tenant: Uuid, group: &ArmPath) -> Result<(), ArmError> {
     for defined in tx.policy_definitions(tenant, group.key())? {
         for user in tx.policy_users(tenant, &defined.id)? {
             if !tx.lies_in_any(tenant, &user.id, std::slice::from_ref(group))? {
-                let message = format!("The move would part '{}' from '{}', which it uses.", user.id, defined.id);
+                let message = format!("This would part '{}' from '{}', which it uses.", user.id, defined.id);
                 return Err(Code::InvalidManagementGroupRequest.because(message));
             }
         }

@@ -14,8 +14,7 @@ use crate::arm::{ArmError, ArmPath};
 use crate::gateway::call::Call;
 use crate::policy::{BUILT_IN, Kind};
 use crate::store::Tx;
-use crate::store::authorization::Attachment;
-use crate::store::policy::PolicyObject;
+use crate::store::attachment::{Attachment, PolicyObject};
 use crate::template::parse_time;
 
 enum Test {

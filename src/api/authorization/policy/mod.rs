@@ -20,7 +20,8 @@ use crate::arm::unambiguous::require_unambiguous;
 use crate::arm::{ArmError, ArmPath, Code, reply};
 use crate::gateway::call::Call;
 use crate::policy::Kind;
-use crate::store::policy::{PolicyObject, built_in};
+use crate::store::attachment::PolicyObject;
+use crate::store::policy::built_in;
 use crate::store::{Reach, Tx, require_storable};
 pub use checks::require_users_within;
 pub use lists::list;
@@ -52,7 +53,7 @@ pub async fn put(call: &Call) -> Answer {
         }
         let is_created = earlier.is_none() || matches!(kind, Kind::Definition | Kind::Assignment);
         object.created = earlier.unwrap_or(object.created);
-        checks::check_against_store(tx, tenant, kind, &object)?;
+        checks::check_against_store(tx, tenant, kind, &mut object)?;
         tx.put_policy_object(tenant, &object)?;
         // For those two kinds, clients take nothing but 201.
         Ok(reply::stored(is_created, &render::stored(kind, &object)))
@@ -143,6 +144,7 @@ fn read_object(call: &Call) -> Result<PolicyObject, ArmError> {
         properties,
         uses: Vec::new(),
         envelope,
+        work: 0,
         created: stamp(call),
         updated: stamp(call),
     })

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::arm::name::digest;
 use crate::policy::Kind;
-use crate::store::policy::PolicyObject;
+use crate::store::attachment::PolicyObject;
 use crate::template;
 
 /// As replies spell them, however they were written.
