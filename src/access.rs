@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::arm::action::Verb;
 use crate::arm::grants::{Grant, Grants, Principal};
 use crate::arm::hierarchy::Hierarchy;
 use crate::arm::name::fold;
@@ -85,6 +86,10 @@ impl<'a> Rights<'a> {
     pub fn allow(self, action: &str, path: &'a ArmPath) -> bool {
         self.roles_on_path(path, path.depth()).any(|role| role.grants(action))
             || self.roles_above(path).any(|role| role.grants(action))
+    }
+
+    pub fn may(self, verb: Verb, path: &'a ArmPath) -> bool {
+        self.allow(&verb.action_on(path), path)
     }
 
     /// Whether the caller has any role at, above or beneath the first `depth` segments of `path`.

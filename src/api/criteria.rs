@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use crate::arm::filter::{Argument, Filter, Term, invalid};
+use crate::arm::location::location_key;
 use crate::arm::name::{fold, keyword_enum};
 use crate::arm::query::Query;
 use crate::arm::tags::Tags;
@@ -118,7 +119,7 @@ impl Property {
     fn comparable(self, text: &str) -> Cow<'_, str> {
         match self {
             Self::TagValue => text.into(),
-            Self::Location => fold(text).replace(char::is_whitespace, "").into(),
+            Self::Location => location_key(text).into(),
             _ => fold(text).into(),
         }
     }

@@ -76,7 +76,7 @@ pub fn readable_scopes(call: &Call, scope: &str) -> Scopes {
 
 /// Whether a GET of this subscription, group or resource is granted.
 pub fn may_read(call: &Call, id: &ArmPath) -> bool {
-    call.rights().allow(&Verb::Read.action_on(id), id)
+    call.rights().may(Verb::Read, id)
 }
 
 fn expansions(call: &Call) -> Result<Vec<Expansion>, ArmError> {

@@ -1,4 +1,4 @@
-//! The top-level fields of a resource body, which are all that the gateway reads of one.
+//! The top-level members of a JSON body. Each is parsed only when it is asked for.
 
 use std::fmt;
 
@@ -34,7 +34,7 @@ impl<'a> Envelope<'a> {
         self.0.iter().filter(move |(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| *value)
     }
 
-    /// Where a member that was passed over could have limited a right.
+    /// Refuses any other member. For a body in which one that was passed over could have limited a right.
     pub fn require_only(&self, known: &[&str]) -> Result<(), ArmError> {
         let is_known = |name: &str| known.iter().any(|known| known.eq_ignore_ascii_case(name));
         match self.0.iter().find(|(name, value)| !is_known(name) && value.get() != "null") {

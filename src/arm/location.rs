@@ -15,10 +15,14 @@ const MAX_LENGTH: usize = 64;
 #[serde(try_from = "String")]
 pub struct Location(Arc<str>);
 
+/// The form in which locations are compared, for text that need not be a valid one.
+pub fn location_key(text: &str) -> String {
+    text.chars().filter(|&c| !c.is_whitespace() && !"()".contains(c)).map(|c| c.to_ascii_lowercase()).collect()
+}
+
 impl Location {
     pub fn parse(text: &str) -> Result<Self, ArmError> {
-        let name: String =
-            text.chars().filter(|&c| !c.is_whitespace() && !"()".contains(c)).map(|c| c.to_ascii_lowercase()).collect();
+        let name = location_key(text);
         if name.is_empty() {
             return Err(Self::missing());
         }

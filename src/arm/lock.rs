@@ -40,13 +40,13 @@ pub struct Locks(BTreeMap<String, Vec<Lock>>);
 
 impl Lock {
     pub fn scope_key(&self) -> &str {
-        self.id.key_to(self.id.scope_depth())
+        self.id.scope_key()
     }
 
     fn refusal(&self, path: &ArmPath, operation: &str) -> ArmError {
         Code::ScopeLocked.because(format!(
             "The scope '{path}' cannot perform {operation} operation because '{}' has the {} lock '{}'. Remove the lock and try again.",
-            self.id.id_to(self.id.scope_depth()),
+            self.id.scope_id(),
             self.level,
             self.id.name()
         ))

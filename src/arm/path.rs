@@ -175,6 +175,14 @@ impl ArmPath {
         self.key_to(self.scope_depth())
     }
 
+    pub fn scope_id(&self) -> &str {
+        self.id_to(self.scope_depth())
+    }
+
+    pub fn scope(&self) -> Result<Self, ArmError> {
+        self.ancestor(self.scope_depth())
+    }
+
     /// For a collection, the depth of the resource, group or subscription that holds it.
     pub fn collection_scope(&self) -> usize {
         match self.section {

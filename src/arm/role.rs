@@ -25,6 +25,11 @@ pub struct Permission {
     pub not_data_actions: Vec<String>,
 }
 
+/// `owner` is the id of a subscription or a management group, or empty for the root.
+pub fn definition_id(owner: &str, role: impl std::fmt::Display) -> String {
+    format!("{owner}/providers/Microsoft.Authorization/roleDefinitions/{role}")
+}
+
 impl Role {
     pub fn grants(&self, action: &str) -> bool {
         let any_match = |patterns: &[String]| patterns.iter().any(|pattern| matches(pattern, action));

@@ -104,7 +104,7 @@ fn copy_at(start: &Activity, scope: &ArmPath) -> Activity {
     Activity {
         id: Uuid::new_v4(),
         subscription: scope.subscription(),
-        scope: shortened(scope.id(), MAX_SCOPE),
+        scope: cut_to_bytes(scope.id(), MAX_SCOPE),
         ..start.clone()
     }
 }
@@ -121,9 +121,9 @@ pub fn answer_of(outcome: Result<&Reply, &ArmError>, is_unfinished: bool) -> Eve
 }
 
 pub fn text_of(value: &HeaderValue) -> String {
-    shortened(value.to_str().unwrap_or_default(), MAX_TEXT)
+    cut_to_bytes(value.to_str().unwrap_or_default(), MAX_TEXT)
 }
 
-pub fn shortened(text: &str, bytes: usize) -> String {
+pub fn cut_to_bytes(text: &str, bytes: usize) -> String {
     text[..text.floor_char_boundary(bytes)].to_owned()
 }

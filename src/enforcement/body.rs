@@ -24,7 +24,7 @@ pub fn read(text: &[u8], is_read_whole: bool) -> Result<Value, ArmError> {
     if body.as_object().is_some() { Ok(body) } else { Err(invalid_content("it is not a JSON object")) }
 }
 
-/// A denial then does not quote them.
+/// Marks its properties as secure, so that a denial does not quote them.
 pub fn with_secure_properties(resource: &Value) -> Value {
     member(resource, "properties")
         .map_or_else(|| resource.clone(), |(name, own)| resource.with(name, Some(own.secured())))
@@ -96,7 +96,7 @@ pub fn as_assigned(id: &ArmPath, body: &Value) -> Value {
 }
 
 pub fn role_definition_id(assignment: &ArmPath, role: Uuid) -> String {
-    format!("{}/providers/Microsoft.Authorization/roleDefinitions/{role}", assignment.owner_key())
+    role::definition_id(assignment.owner_key(), role)
 }
 
 /// The caller's text with what the rules have changed. All else keeps its spelling, and a number its digits.

@@ -63,7 +63,7 @@ pub async fn of_row(call: &Call, case: &Case, row: &Resource, api_version: &str)
     if case.needs_only_id() || !(case.needs_body() || row.intents > 0) {
         return Ok(indexed);
     }
-    let site = call.gateway.providers.site(row.id.folded(GROUP_DEPTH + 1), &row.location)?;
+    let site = call.gateway.providers.site_of(&row.id, &row.location)?;
     let mut held = ask(call, site, &row.id, api_version).await?;
     // Reads may lag, and a rule must not pass a resource that it has merely missed.
     if held.is_none() && case.needs_body() {
@@ -96,7 +96,7 @@ async fn ask(call: &Call, site: &Site, id: &ArmPath, api_version: &str) -> Resul
         .filter(|own| status.is_success() && own.as_object().is_some());
     let held =
         held.ok_or_else(|| read_failed(id, &format!("Its provider answered {status}, and not with the resource.")))?;
-    let may_be_quoted = !call.is_confidential() && call.rights().allow(&Verb::Read.action_on(id), id);
+    let may_be_quoted = !call.is_confidential() && call.rights().may(Verb::Read, id);
     Ok(Some(if may_be_quoted { held } else { with_secure_properties(&held) }))
 }
 

@@ -16,7 +16,7 @@ pub use moves::{Judged, judge_move, judge_move_again};
 
 /// The pipeline's step for a write in a subscription that has any policy. It may change the body.
 pub async fn judge(call: &mut Call) -> Result<(), ArmError> {
-    // Whoever answers the call refuses it.
+    // A call without a version is refused further on, with the usual error.
     let Ok(api_version) = version::required(call.query()).map(String::from) else { return Ok(()) };
     match call.verb {
         Verb::Put | Verb::Patch => judge_write(call, &api_version).await,

@@ -11,7 +11,7 @@ use super::exchange::Exchange;
 use crate::arm::header::CLIENT_REQUEST_ID;
 use crate::arm::{ArmError, ArmPath};
 use crate::audit;
-use crate::audit::records::{Begun, MAX_SCOPE, MAX_TEXT, Records, answer_of, shortened, text_of};
+use crate::audit::records::{Begun, MAX_SCOPE, MAX_TEXT, Records, answer_of, cut_to_bytes, text_of};
 use crate::policy::Finding;
 use crate::store::activity::{Activity, Event, Status, Subject};
 use crate::store::{Reach, Tx};
@@ -54,11 +54,11 @@ impl Call {
             id: Uuid::new_v4(),
             tenant: caller.tenant,
             subscription: self.path.subscription(),
-            scope: shortened(audit::scope_of(self.verb, &self.path), MAX_SCOPE),
-            action: shortened(action, MAX_TEXT),
+            scope: cut_to_bytes(audit::scope_of(self.verb, &self.path), MAX_SCOPE),
+            action: cut_to_bytes(action, MAX_TEXT),
             method: self.head.method.as_str().to_owned(),
-            object_id: shortened(&caller.object_id, MAX_TEXT),
-            user_name: shortened(if caller.is_user { &caller.name } else { "" }, MAX_TEXT),
+            object_id: cut_to_bytes(&caller.object_id, MAX_TEXT),
+            user_name: cut_to_bytes(if caller.is_user { &caller.name } else { "" }, MAX_TEXT),
             client_ip: text_of(&self.client.text),
             correlation_id: text_of(&self.correlation_id),
             client_request_id: self.head.headers.get(CLIENT_REQUEST_ID).map(text_of).unwrap_or_default(),

@@ -1,4 +1,5 @@
-//! Making calls as a caller who has gone. It holds who they are, and neither their token nor their roles.
+//! Making calls in a caller's name after their request has ended. Their roles are checked anew each time, and their
+//! token is not kept.
 
 use std::sync::Arc;
 

@@ -26,7 +26,7 @@ pub struct Turns {
     evaluations_by_subscription: InUse<Semaphore>,
     plans: InUse<Semaphore>,
     readers: InUse<Semaphore>,
-    work_left: InUse<AtomicUsize>,
+    budgets: InUse<AtomicUsize>,
     /// By subscription, and by the run of a deployment that is not nested.
     calls: InUse<Semaphore>,
     endings: InUse<Notify>,
@@ -59,9 +59,9 @@ impl InUse<Semaphore> {
 
 /// What a running deployment and its nested ones may still spend on evaluation.
 #[derive(Clone)]
-pub struct Work(Arc<AtomicUsize>);
+pub struct RunBudget(Arc<AtomicUsize>);
 
-impl Work {
+impl RunBudget {
     pub fn spend<T>(&self, evaluate: impl FnOnce(&Budget) -> T) -> T {
         let granted = self.0.load(Relaxed).min(Budget::default().left());
         let budget = Budget::of(granted);
@@ -78,7 +78,7 @@ impl Default for Turns {
             evaluations_by_subscription: InUse::new(),
             plans: InUse::new(),
             readers: InUse::new(),
-            work_left: InUse::new(),
+            budgets: InUse::new(),
             calls: InUse::new(),
             endings: InUse::new(),
         }
@@ -110,11 +110,11 @@ impl Turns {
     }
 
     /// `run` is that of the outermost deployment.
-    pub fn work_of(&self, run: Uuid) -> Work {
-        Work(self.work_left.get(run, || (BUDGETS_PER_RUN * Budget::default().left()).into()))
+    pub fn budget_of(&self, run: Uuid) -> RunBudget {
+        RunBudget(self.budgets.get(run, || (BUDGETS_PER_RUN * Budget::default().left()).into()))
     }
 
-    /// `run` is that of the outermost deployment.
+    /// A turn to call a provider. `run` is that of the outermost deployment.
     pub async fn to_call(
         &self,
         limits: &Deployments,

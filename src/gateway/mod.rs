@@ -19,7 +19,9 @@ use hyper::body::Incoming;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::arm::envelope::Envelope;
 use crate::arm::grants::Grants;
+use crate::arm::operation::Progress;
 use crate::arm::{ArmError, Code};
 use crate::audit;
 use crate::auth::Authenticator;
@@ -154,6 +156,12 @@ impl Gateway {
     /// A reply's body without its `Content-Encoding`; empty if that cannot be undone.
     pub fn readable_body(&self, reply: &Reply) -> Bytes {
         self.bounds(Party::default()).reply.decode(reply.headers(), reply.body()).unwrap_or_default()
+    }
+
+    /// By the `provisioningState` of the resource in a reply. One that has none has succeeded.
+    pub fn progress_in(&self, reply: &Reply) -> Progress {
+        let state = Envelope::parse(&self.readable_body(reply)).ok().and_then(|body| body.provisioning_state());
+        state.as_deref().map_or(Progress::Succeeded, Progress::of)
     }
 }
 

@@ -108,6 +108,10 @@ impl Providers {
     pub fn site(&self, namespace_key: &str, location: &Location) -> Result<&Arc<Site>, ArmError> {
         self.require(namespace_key)?.require_site(location)
     }
+
+    pub fn site_of(&self, resource: &ArmPath, location: &Location) -> Result<&Arc<Site>, ArmError> {
+        self.site(resource.namespace_key().unwrap_or_default(), location)
+    }
 }
 
 impl Hosted {

@@ -8,12 +8,11 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::ask::Ask;
-use super::operation::Operation;
+use super::polling_link::PollingLink;
 use super::settle::MAX_BAD_POLLS;
 use super::{NextStep, holding, require_lease, save, unhurried};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::Envelope;
 use crate::arm::operation::{Poll, Progress, is_transient, retry_after};
 use crate::arm::{ArmError, Location, version};
 use crate::audit::records::answer_of;
@@ -43,7 +42,7 @@ pub struct FollowedWrite {
 
 #[derive(Clone, Serialize, Deserialize)]
 enum Awaited {
-    Operation(Operation),
+    Operation(PollingLink),
     /// With the resource's path and query.
     ProvisioningState(String),
 }
@@ -105,7 +104,7 @@ pub async fn around(
 
 impl Awaited {
     fn after(call: &Call, site: &Site, reply: &Reply) -> Option<Self> {
-        if let Some(operation) = Operation::started_by(&call.gateway, site, &call.path, reply) {
+        if let Some(operation) = PollingLink::started_by(&call.gateway, site, &call.path, reply) {
             return Some(Self::Operation(operation));
         }
         let version = version::required(call.query()).ok()?;
@@ -117,12 +116,7 @@ impl Awaited {
 /// Only the reply to a PUT or a PATCH is the resource.
 fn state_after(call: &Call, reply: &Reply) -> Progress {
     let is_written = matches!(call.verb, Verb::Put | Verb::Patch) && reply.status().is_success();
-    if is_written { state_in(&call.gateway, reply) } else { Progress::Succeeded }
-}
-
-fn state_in(gateway: &Gateway, reply: &Reply) -> Progress {
-    let state = Envelope::parse(&gateway.readable_body(reply)).ok().and_then(|body| body.provisioning_state());
-    state.as_deref().map_or(Progress::Succeeded, Progress::of)
+    if is_written { call.gateway.progress_in(reply) } else { Progress::Succeeded }
 }
 
 pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
@@ -154,12 +148,12 @@ async fn poll(
     write: &FollowedWrite,
     awaited: &Awaited,
 ) -> Result<Result<Event, Duration>, ArmError> {
-    let (Awaited::Operation(Operation { target, .. }) | Awaited::ProvisioningState(target)) = awaited;
+    let (Awaited::Operation(PollingLink { target, .. }) | Awaited::ProvisioningState(target)) = awaited;
     let reply = ask.get(target).await?;
     let (status, body) = (reply.status(), ask.gateway.readable_body(&reply));
     let (progress, poll) = match awaited {
         Awaited::Operation(operation) => (operation.poll.read(status, &body), operation.poll),
-        Awaited::ProvisioningState(_) => (status.is_success().then(|| state_in(ask.gateway, &reply)), Poll::Status),
+        Awaited::ProvisioningState(_) => (status.is_success().then(|| ask.gateway.progress_in(&reply)), Poll::Status),
     };
     let may_have_failed = poll.may_mean_failure(status, &body);
     Ok(Ok(match progress {

@@ -12,7 +12,7 @@ mod lease;
 pub mod lifecycle;
 pub mod move_resources;
 pub mod notify;
-pub mod operation;
+pub mod polling_link;
 pub mod remove_assignments;
 mod runner;
 pub mod settle;

@@ -232,7 +232,7 @@ impl Removal {
     }
 
     async fn look(&self, gateway: &Arc<Gateway>) -> Result<Look, ArmError> {
-        let site = gateway.providers.site(self.resource.namespace_key().unwrap_or_default(), &self.location)?;
+        let site = gateway.providers.site_of(&self.resource, &self.location)?;
         let api_version = version::required(Query(self.target.split_once('?').unwrap_or_default().1))?;
         Ok(absence::look(Ask { gateway, site, on_behalf: &self.on_behalf }, &self.resource, &api_version).await)
     }

@@ -85,7 +85,7 @@ fn violation(finding @ Finding { rule, outcome }: &Finding) -> Value {
         "policyAssignmentId": assignment.id,
         "policyAssignmentName": assignment.id.name(),
         "policyAssignmentDisplayName": assignment.display_name,
-        "policyAssignmentScope": assignment.id.id_to(assignment.id.scope_depth()),
+        "policyAssignmentScope": assignment.id.scope_id(),
         "policyAssignmentParameters": shown(&assignment.parameters),
         "policyExemptionIds": [],
     });

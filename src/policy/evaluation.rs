@@ -14,7 +14,7 @@ use super::fault;
 use super::field::{Field, Step, member};
 use super::request::Request;
 use super::rule::Rule;
-use super::selector::location_key;
+use crate::arm::location::location_key;
 use crate::arm::name::fold;
 use crate::template::secrets::redacted;
 use crate::template::value::shortened;

@@ -8,9 +8,10 @@ use super::definition::Mode;
 use super::effect::Effect;
 use super::exemption::Exemption;
 use super::rule::Rule;
-use super::selector::{Selected, location_key};
+use super::selector::Selected;
 use crate::arm::ArmPath;
 use crate::arm::hierarchy::Ancestors;
+use crate::arm::location::location_key;
 
 /// Those of one subscription with all in it, or of one management group.
 #[derive(Default)]

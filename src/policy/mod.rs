@@ -55,6 +55,11 @@ impl Kind {
             path.section().filter(|last| last.levels() == 1 && path.namespace_key() == Some(AUTHORIZATION))?;
         Self::try_from(path.segment(section.first_type()).to_owned()).ok()
     }
+
+    /// Whether it is attached to a scope, as a lock is, and goes with that scope.
+    pub fn is_attached(self) -> bool {
+        matches!(self, Self::Assignment | Self::Exemption)
+    }
 }
 
 /// The members that every object's `properties` may have.

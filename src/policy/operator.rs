@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 
 use crate::arm::name::{fold, keyword_enum};
 use crate::template::value::{Kind, same_name};
-use crate::template::{Cause, Error, Value, parse_time, plain_text};
+use crate::template::{Cause, Error, Value, numeric_order, parse_time, plain_text};
 
 keyword_enum! {
     pub enum Operator {
@@ -127,15 +127,11 @@ fn matches(text: &str, pattern: &str) -> bool {
 
 fn order(left: &Value, right: &Value) -> Result<Ordering, Error> {
     let order = match (left.kind(), right.kind()) {
-        (Kind::Int(own), Kind::Int(other)) => Some(own.cmp(other)),
-        (Kind::Float(own), Kind::Float(other)) => own.partial_cmp(other),
-        (Kind::Int(own), Kind::Float(other)) => (*own as f64).partial_cmp(other),
-        (Kind::Float(own), Kind::Int(other)) => own.partial_cmp(&(*other as f64)),
         (Kind::Text(own), Kind::Text(other)) => Some(match parse_time(own).zip(parse_time(other)) {
             Some((own, other)) => own.cmp(&other),
             None => fold(own).cmp(&fold(other)),
         }),
-        _ => None,
+        _ => numeric_order(left, right),
     };
     order.ok_or_else(|| Cause::Value.because(format!("It cannot order {} and {}", left.shown(), right.shown())))
 }

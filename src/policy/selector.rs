@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::fault;
+use crate::arm::location::location_key;
 use crate::arm::name::{fold, keyword_enum};
 use crate::template::keys::{self, Keys};
 use crate::template::{Error, Value};
@@ -93,9 +94,4 @@ impl Selector {
 
 pub fn few(array: &Value, most: usize) -> Result<&Value, Error> {
     if keys::elements(array)?.len() <= most { Ok(array) } else { Err(fault(format!("There can be at most {most}"))) }
-}
-
-/// As the gateway reads a location, for one that may be a pattern too.
-pub fn location_key(text: &str) -> String {
-    text.chars().filter(|&c| !c.is_whitespace() && !"()".contains(c)).map(|c| c.to_ascii_lowercase()).collect()
 }

@@ -12,7 +12,7 @@ use crate::arm::path::is_within;
 use crate::arm::{ArmError, Code};
 use crate::gateway::call::Call;
 use crate::gateway::providers::Site;
-use crate::jobs::operation::Operation;
+use crate::jobs::polling_link::PollingLink;
 use crate::store::Reach;
 use crate::store::expiring::{Link, Ticket};
 use crate::upstream::link::split_target;
@@ -30,7 +30,7 @@ pub async fn publish(call: &Call, site: &Site, mut reply: Reply, job: Option<&st
     }
     // Where both name one URL, the last ticket stands, and SDKs read it as a status.
     for poll in [Poll::Result, Poll::Status] {
-        if let Some(operation) = Operation::linked_from(&call.gateway, site, &call.path, &reply, poll) {
+        if let Some(operation) = PollingLink::linked_from(&call.gateway, site, &call.path, &reply, poll) {
             remember(call, site, &operation, job).await?;
         }
         let mut values: Vec<_> = reply.headers().get_all(poll.header()).iter().cloned().collect();
@@ -109,7 +109,7 @@ fn rebased(call: &Call, site: &Site, link: &str) -> Result<Option<String>, ArmEr
     }
 }
 
-async fn remember(call: &Call, site: &Site, operation: &Operation, job: Option<&str>) -> Result<(), ArmError> {
+async fn remember(call: &Call, site: &Site, operation: &PollingLink, job: Option<&str>) -> Result<(), ArmError> {
     let Some((path, query)) = split_target(&operation.target) else { return Ok(()) };
     let (store, key) = (&call.gateway.store, Link::key(&path, query));
     // The plain URL of the resource that was called is no operation, and a ticket for it would outlast the caller's role.

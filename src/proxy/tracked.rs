@@ -16,7 +16,7 @@ use crate::config::registry::ResourceType;
 use crate::gateway::call::Call;
 use crate::gateway::door::Work;
 use crate::gateway::providers::{Hosted, Site};
-use crate::jobs::operation::Operation;
+use crate::jobs::polling_link::PollingLink;
 use crate::jobs::settle::{Change, Write, row_of};
 use crate::upstream::{Failure, Reply};
 
@@ -67,7 +67,7 @@ pub async fn send(call: &Call, write: Write) -> Result<Sent, ArmError> {
         _ => pending.hold(forward::send(call, &site)).await,
     };
     let operation =
-        outcome.as_ref().ok().and_then(|reply| Operation::started_by(&call.gateway, &site, &call.path, reply));
+        outcome.as_ref().ok().and_then(|reply| PollingLink::started_by(&call.gateway, &site, &call.path, reply));
     let is_provisioning = pending.settle(&outcome, operation).await?;
     call.notes().is_provisioning = is_provisioning;
     let reply = outcome.map_err(|failure| failure.explain(&site.label()))?;

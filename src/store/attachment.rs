@@ -81,6 +81,6 @@ impl Attachment {
 
 impl Assignment {
     pub fn scope_key(&self) -> &str {
-        self.id.key_to(self.id.scope_depth())
+        self.id.scope_key()
     }
 }

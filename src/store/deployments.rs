@@ -134,8 +134,7 @@ impl DeploymentId {
         &self.scope_key
     }
 
-    /// The key of its subscription or its tenant.
-    pub fn owner_key(&self) -> String {
+    pub fn subscription_or_tenant_key(&self) -> String {
         self.path.subscription().map_or_else(|| stored_key(self.owner, ""), subscription_key)
     }
 }
@@ -150,7 +149,7 @@ impl std::ops::Deref for DeploymentId {
 
 impl From<DeploymentId> for String {
     fn from(id: DeploymentId) -> Self {
-        if id.subscription().is_some() { id.id().to_owned() } else { id.owner_key() + id.id() }
+        if id.subscription().is_some() { id.id().to_owned() } else { id.subscription_or_tenant_key() + id.id() }
     }
 }
 

@@ -15,7 +15,7 @@ pub struct Entry {
     pub id: String,
     pub record: SubscriptionRecord,
     pub tags: Tags,
-    /// Without those at the root.
+    /// Of the role assignments in the subscription itself.
     pub grants: Option<Grants>,
 }
 

@@ -19,7 +19,8 @@ use crate::arm::{ArmError, ArmPath, Location};
 /// How long an operation is followed, and its links are honoured.
 pub const OPERATION_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
-const MAX_TICKETS: usize = 256;
+/// Callers, or their records in the activity log, for one link or one operation.
+const MAX_WAITING: usize = 256;
 
 /// A polling link that providers have handed out.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -104,7 +105,7 @@ impl Tx<'_> {
         let mut link = self.link(key)?.unwrap_or_default();
         link.tickets.retain(|other| other.caller != ticket.caller);
         link.tickets.push(ticket);
-        link.tickets.drain(..link.tickets.len().saturating_sub(MAX_TICKETS));
+        link.tickets.drain(..link.tickets.len().saturating_sub(MAX_WAITING));
         link.expires = Timestamp::now() + OPERATION_LIFETIME;
         self.changes.push(Change::Link(key.to_owned()));
         self.put_expiring(key, link.expires, &link)
@@ -118,7 +119,7 @@ impl Tx<'_> {
     pub fn join_operation(&mut self, id: Uuid, subscription: Uuid, caller: Uuid) -> Result<(), StoreError> {
         let earlier = self.own_operation(id)?.map(|operation| (operation.callers, operation.activities));
         let (mut callers, activities) = earlier.unwrap_or_default();
-        if !callers.contains(&caller) && callers.len() < MAX_TICKETS {
+        if !callers.contains(&caller) && callers.len() < MAX_WAITING {
             callers.push(caller);
         }
         self.put_operation(id, &OwnOperation { subscription, callers, outcome: None, activities })
@@ -128,7 +129,7 @@ impl Tx<'_> {
     pub fn await_operation(&mut self, id: Uuid, starts: Vec<String>) -> Result<(), StoreError> {
         match self.own_operation(id)? {
             Some(OwnOperation { outcome: Some(outcome), .. }) => self.add_event(&starts, &Event::from(&outcome)),
-            Some(mut operation) if operation.activities.len() < MAX_TICKETS => {
+            Some(mut operation) if operation.activities.len() < MAX_WAITING => {
                 operation.activities.extend(starts);
                 self.put_operation(id, &operation)
             }

@@ -64,7 +64,7 @@ use writers::{Write, Writers};
 const SQLITE_READERS: usize = 2;
 
 /// PostgreSQL can index some 2,700 bytes, and a move may lengthen an id.
-const MAX_ID_BYTES: usize = 2048;
+pub const MAX_ID_BYTES: usize = 2048;
 
 #[derive(Clone)]
 pub struct Store {

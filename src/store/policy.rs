@@ -23,15 +23,13 @@ fn member_mark(id: &ArmPath) -> String {
 impl Tx<'_> {
     pub fn policy_object(&mut self, tenant: Uuid, id: &ArmPath) -> Result<Option<PolicyObject>, StoreError> {
         match Kind::of(id) {
-            Some(Kind::Assignment | Kind::Exemption) => {
-                Ok(self.attachment(tenant, id)?.and_then(Attachment::into_policy))
-            }
+            Some(kind) if kind.is_attached() => Ok(self.attachment(tenant, id)?.and_then(Attachment::into_policy)),
             _ => self.doc("SELECT doc FROM policy_definitions WHERE key = ?1", params![stored_key(tenant, id.key())]),
         }
     }
 
     pub fn put_policy_object(&mut self, tenant: Uuid, object: &PolicyObject) -> Result<(), StoreError> {
-        if matches!(Kind::of(&object.id), Some(Kind::Assignment | Kind::Exemption)) {
+        if Kind::of(&object.id).is_some_and(Kind::is_attached) {
             return self.attach(tenant, &Attachment::Policy(object.clone()));
         }
         self.changes.push(Change::to_rights_at(&object.id));
@@ -46,7 +44,7 @@ impl Tx<'_> {
     /// A definition or a set must have no users, so no cache holds it.
     pub fn remove_policy_object(&mut self, tenant: Uuid, id: &ArmPath) -> Result<(), StoreError> {
         match Kind::of(id) {
-            Some(Kind::Assignment | Kind::Exemption) => self.detach(tenant, id),
+            Some(kind) if kind.is_attached() => self.detach(tenant, id),
             _ => self.execute("DELETE FROM policy_definitions WHERE key = ?1", params![stored_key(tenant, id.key())]),
         }
     }

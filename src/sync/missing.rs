@@ -27,8 +27,7 @@ pub async fn find_unserved(
     forget: bool,
     report: &mut Report<'_>,
 ) -> Result<(), ArmError> {
-    let is_served =
-        |row: &Resource| gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location).is_ok();
+    let is_served = |row: &Resource| gateway.providers.site_of(&row.id, &row.location).is_ok();
     let mut before = None;
     while let Some(rows) = next_rows(gateway, scope, &mut before).await? {
         for row in rows.into_iter().filter(|row| !is_served(row)) {

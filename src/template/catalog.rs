@@ -2,6 +2,8 @@
 
 use super::functions::{Arguments, Given};
 use super::value::{Value, same_name};
+use crate::arm::location::location_key;
+use crate::arm::role;
 
 pub trait Catalog: Send + Sync {
     /// `{namespace, resourceTypes: [{resourceType, locations, apiVersions}]}`, with the newest version first.
@@ -41,7 +43,7 @@ pub fn pick_zones(arguments: &Arguments<'_>) -> Given {
 /// Every subscription has the same zones: in `westus`, the logical zone `1` is the physical zone `westus-az1`.
 pub fn convert_zones(arguments: &Arguments<'_>, to_physical: bool, are_many: bool) -> Given {
     arguments.text(0)?;
-    let prefix = format!("{}-az", arguments.text(1)?.replace(' ', "").to_lowercase());
+    let prefix = format!("{}-az", location_key(arguments.text(1)?));
     let convert = |zone: &Value| {
         let zone = zone.as_text().ok_or_else(|| arguments.wrong(2, "the name of a zone"))?;
         arguments.budget.read(prefix.len() + zone.len())?;
@@ -58,6 +60,6 @@ pub fn convert_zones(arguments: &Arguments<'_>, to_physical: bool, are_many: boo
 pub fn role_definition(catalog: &dyn Catalog, subscription: &str, arguments: &Arguments<'_>) -> Given {
     arguments.budget.spend(200)?;
     let guid = catalog.role(arguments.text(0)?).ok_or_else(|| arguments.wrong(0, "the name of a role"))?;
-    let id = format!("{subscription}/providers/Microsoft.Authorization/roleDefinitions/{guid}");
+    let id = role::definition_id(subscription, &guid);
     Ok(Value::object([("id", id.into()), ("roleDefinitionId", guid.into())]))
 }

@@ -31,11 +31,11 @@ mod written_secrets;
 
 pub use budget::{Budget, MAX_SIZE};
 pub use catalog::Catalog;
-pub use declaration::ENVELOPE;
+pub use declaration::{DEPLOYMENTS, ENVELOPE};
 pub use document::Document;
 pub use error::{Cause, Error, listed};
 pub use fragment::{Fragment, Signatures};
-pub use functions::{Arguments, format_time, parse_time, plain_text};
+pub use functions::{Arguments, format_time, numeric_order, parse_time, plain_text};
 pub use input::{Input, Mode};
 pub use lookups::{Answers, Need};
 pub use node::{escaped, escaped_name};

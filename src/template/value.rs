@@ -208,7 +208,7 @@ impl Value {
         }
     }
 
-    /// How an error message may speak of it. This is the only way in which a value gets into one.
+    /// For an error message. A secure value is named by its type alone.
     pub fn shown(&self) -> String {
         match &self.kind {
             _ if self.is_secure => format!("{} that is secure", self.type_name()),

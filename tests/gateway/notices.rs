@@ -204,9 +204,9 @@ async fn a_subscription_too_large_for_one_transaction_is_emptied_whole_even_if_i
     set_state(&gate, "Registered").await;
     for is_restored in [true, false] {
         gate.create(&group, "westus").await;
-        for number in 0..45 {
+        for number in 0..70 {
             let tags: serde_json::Map<_, _> =
-                (0..50).map(|tag| (format!("t{tag}"), json!(number.to_string()))).collect();
+                (0..15).map(|tag| (format!("t{tag}"), json!(number.to_string()))).collect();
             let body = json!({ "location": "eastus", "tags": tags });
             client.put(format!("{group}{WIDGETS}/widgets/{is_restored}{number}"), body).await.assert_status(201);
         }

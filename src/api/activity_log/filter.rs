@@ -55,7 +55,7 @@ impl Filter {
             ("caller", "eq") => self.wanted.push(Index::Caller(text)),
             ("status", "eq") => self.wanted.push(Index::Status(text)),
             ("levels", "eq") => self.levels = Some(text),
-            // There is only one.
+            // Every event is in the one channel, `Operation`.
             ("eventchannels", "eq") => {}
             _ => {
                 return Err(invalid(format_args!(

@@ -105,7 +105,7 @@ fn indexes_for(call: &Call, filter: &Filter) -> Vec<Index> {
 
 fn may_read(call: &Call, row: &Activity) -> bool {
     // The id may have been cut short, or been refused for what it is.
-    let scope = ArmPath::from_id(&row.scope).or_else(|_| call.path.ancestor(call.path.scope_depth()));
+    let scope = ArmPath::from_id(&row.scope).or_else(|_| call.path.scope());
     (row.tenant, row.subscription) == (call.caller.tenant, call.path.subscription())
         && scope.and_then(|scope| judged_at(call, row, scope)).is_ok_and(|scope| call.rights().allow(READ, &scope))
 }

@@ -250,7 +250,7 @@ fn unsupported_filter() -> ArmError {
 fn render(subscription: Option<Uuid>, assignment: &Assignment) -> Value {
     let id = &assignment.id;
     let mut properties = json!({
-        "scope": if id.scope_depth() == 0 { "/" } else { id.id_to(id.scope_depth()) },
+        "scope": if id.scope_depth() == 0 { "/" } else { id.scope_id() },
         "roleDefinitionId": definitions::id_for(subscription, assignment.role),
         "principalId": assignment.principal,
         // There is no directory to ask, and this is the API's default.

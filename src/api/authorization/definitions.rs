@@ -15,9 +15,10 @@ use crate::arm::filter::{self, Filter, Term};
 use crate::arm::name::fold;
 use crate::arm::path::{is_within, subscription_key};
 use crate::arm::reply;
-use crate::arm::role::{BUILT_IN, Permission, Role};
+use crate::arm::role::{self, BUILT_IN, Permission, Role};
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
+use crate::store::MAX_ID_BYTES;
 use crate::store::authorization::CustomRole;
 use crate::store::hierarchy::TenantView;
 use crate::store::{Reach, Tx};
@@ -126,8 +127,7 @@ pub async fn is_callers_to_change(call: &Call) -> Result<bool, ArmError> {
 
 /// Clients compare these ids as text, so every reply within a subscription uses the one form.
 pub fn id_for(subscription: Option<Uuid>, role: Uuid) -> String {
-    let subscription = subscription.map(subscription_key).unwrap_or_default();
-    format!("{subscription}/providers/Microsoft.Authorization/roleDefinitions/{role}")
+    role::definition_id(&subscription.map(subscription_key).unwrap_or_default(), role)
 }
 
 async fn stored(call: &Call, id: Uuid) -> Result<Option<CustomRole>, ArmError> {
@@ -219,7 +219,7 @@ fn read_role(call: &Call, id: Uuid) -> Result<CustomRole, ArmError> {
     let read = |text: &String| {
         let scope = ArmPath::from_id(text)
             .ok()
-            .filter(|scope| (scope.is_scope() || scope.is_management_group()) && text.len() <= 2048);
+            .filter(|scope| (scope.is_scope() || scope.is_management_group()) && text.len() <= MAX_ID_BYTES);
         scope.ok_or_else(|| Code::InvalidScope.because(format!("The assignable scope '{text:.200}' is not a scope.")))
     };
     Ok(CustomRole {

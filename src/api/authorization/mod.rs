@@ -39,7 +39,7 @@ pub async fn permissions(call: &Call) -> Answer {
 
 /// The scope that the path extends.
 fn scope_of(call: &Call) -> Result<ArmPath, ArmError> {
-    let scope = call.path.ancestor(call.path.scope_depth())?;
+    let scope = call.path.scope()?;
     if !(scope.is_scope() || scope.is_management_group()) {
         let message =
             format!("'{scope}' is not the root, a management group, a subscription, a resource group or a resource.");

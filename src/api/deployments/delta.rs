@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use indexmap::IndexMap;
 
+use crate::arm::location::location_key;
 use crate::arm::name::fold;
 use crate::template::value::{Members, same_name};
 use crate::template::{Value, is_expression};
@@ -68,8 +69,7 @@ impl Marks {
 /// The entries of a change's `delta`, whose values have been through `scrub`.
 pub fn between(before: &Value, after: &Value, scrub: &dyn Fn(&Value) -> Value) -> Vec<Value> {
     let comparable = |resource: &Value| {
-        let location =
-            resource.get("location").and_then(Value::as_text).map(|own| own.replace(' ', "").to_lowercase().into());
+        let location = resource.get("location").and_then(Value::as_text).map(|own| location_key(own).into());
         let is_secure = resource.get("location").is_some_and(Value::is_secure);
         let resource = resource.with("location", location.map(|own: Value| own.marked_if(is_secure)));
         NAMING.iter().fold(resource, |resource, name| resource.with(name, None))

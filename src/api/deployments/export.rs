@@ -62,7 +62,7 @@ pub async fn group(call: &Call) -> Answer {
             .then(|| json!({ "code": "ExportTemplateCompletedWithErrors", "message": message, "details": faults }));
         Value::object([result]).with("error", error.map(Value::from)).to_json()
     };
-    Ok(reply::json_bytes(StatusCode::OK, off_thread(call, &group, write).await?.into()))
+    Ok(reply::json_bytes(StatusCode::OK, off_thread(call, write).await?.into()))
 }
 
 fn options(list: &str) -> Result<Options, ArmError> {
@@ -89,8 +89,7 @@ async fn choose(call: &Call, group: &ArmPath, asked: Vec<String>) -> Result<Vec<
     }
     let mut chosen = Vec::new();
     if asked.iter().any(|id| id == "*") {
-        let may_read =
-            |row: &crate::store::resources::Resource| call.rights().allow(&Verb::Read.action_on(&row.id), &row.id);
+        let may_read = |row: &crate::store::resources::Resource| call.rights().may(Verb::Read, &row.id);
         let rows = listed_in(&gateway.store, group, MAX_RESOURCES + 1, may_read).await?;
         chosen.extend(rows.iter().map(|row| (row.id.clone(), version_of(gateway, row))));
     }

@@ -74,7 +74,7 @@ impl Fetched {
             bytes.map_err(|cause| refusal(format_args!("The file at '{place}' could not be fetched: {cause}")))?;
         self.bytes += bytes.len();
         let parse = move || json::parse(str::from_utf8(&bytes).map_err(|_| "It is not UTF-8")?);
-        let file = off_thread(call, &call.path, parse).await?;
+        let file = off_thread(call, parse).await?;
         let file = file.map_err(|cause| refusal(format_args!("The file at '{place}' is not JSON: {cause}")))?;
         self.files.insert(url, file.clone());
         Ok(file)

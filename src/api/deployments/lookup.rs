@@ -47,7 +47,7 @@ pub async fn read(call: &Call, caller: &AsCaller, id: &ArmPath, api_version: &st
     let parse = move || {
         serde_json::from_slice::<Value>(without_bom(&body)).ok().filter(|resource| resource.as_object().is_some())
     };
-    let resource = if status.is_success() { off_thread(call, &call.path, parse).await? } else { None };
+    let resource = if status.is_success() { off_thread(call, parse).await? } else { None };
     let refused = || {
         Code::ProviderError.because(format!("The provider answered a GET with {status}, and not with the resource."))
     };

@@ -27,15 +27,13 @@ use crate::arm::path::{MANAGEMENT_GROUP_DEPTH, RESOURCES};
 use crate::arm::{ArmError, ArmPath, Code, reply};
 use crate::gateway::call::Call;
 use crate::store::deployments::{DeploymentId, State};
-use crate::template::{self, Action, Budget, Document};
+use crate::template::{self, Action, Budget, DEPLOYMENTS as TYPE, Document};
 use tree::Tree;
-
-const TYPE: &str = "Microsoft.Resources/deployments";
 
 pub async fn validate(call: &Call) -> Answer {
     let tree = Tree::of(call).await?;
     on_error::find(call, &tree).await?;
-    let (mut record, id) = (tree.record(call, Uuid::nil()), tree.id.clone());
+    let mut record = tree.record(call, Uuid::nil());
     (record.state, record.ended) = (State::Succeeded, Some(record.started));
     let describe = move || {
         let deployed = tree.resources().filter(|(_, _, resource)| resource.action == Action::Deploy);
@@ -46,7 +44,7 @@ pub async fn validate(call: &Call) -> Answer {
         }
         render::deployment(&record, &[&render::details(&tree).to_string(), &result.to_string()], usize::MAX)
     };
-    Ok(reply::json_bytes(StatusCode::OK, off_thread(call, &id, describe).await??.into()))
+    Ok(reply::json_bytes(StatusCode::OK, off_thread(call, describe).await??.into()))
 }
 
 pub async fn hash(call: &Call) -> Answer {
@@ -56,7 +54,7 @@ pub async fn hash(call: &Call) -> Answer {
         let document = Document::parse(&template, &Budget::default()).map_err(|error| error.refusal(None))?;
         Ok(reply::ok(&json!({ "minifiedTemplate": document.shown.to_json(), "templateHash": document.hash() })))
     };
-    off_thread(call, &call.path, describe).await?
+    off_thread(call, describe).await?
 }
 
 /// The refusal for a path that names something about deployments that the gateway does not have.
@@ -96,10 +94,6 @@ fn template_text(call: &Call) -> Result<String, ArmError> {
     String::from_utf8(call.decoded_body()?.into()).map_err(|_| invalid_content("it is not UTF-8"))
 }
 
-async fn off_thread<T: Send + 'static>(
-    call: &Call,
-    id: &ArmPath,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, ArmError> {
-    call.gateway.deployments.evaluate(id.subscription().unwrap_or(call.caller.tenant), work).await
+async fn off_thread<T: Send + 'static>(call: &Call, work: impl FnOnce() -> T + Send + 'static) -> Result<T, ArmError> {
+    call.gateway.deployments.evaluate(call.path.subscription().unwrap_or(call.caller.tenant), work).await
 }

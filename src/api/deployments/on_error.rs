@@ -67,7 +67,7 @@ pub async fn find(call: &Call, tree: &Tree) -> Result<Option<OnError>, ArmError>
                 .with("location", record.location.as_ref().map(|own| own.as_str().into())),
         }))
     };
-    off_thread(call, &tree.id, build).await?
+    off_thread(call, build).await?
 }
 
 pub fn shown(kind: OnErrorType, name: Option<&str>) -> Value {

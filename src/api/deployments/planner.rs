@@ -42,7 +42,7 @@ pub struct Planned {
 /// Where a request is deployed.
 pub struct Target<'a> {
     pub id: &'a ArmPath,
-    /// The result of `resourceGroup()`, unless it is a subscription.
+    /// The result of `resourceGroup()`, if the scope is a resource group.
     pub group: Option<Value>,
     /// How many deployments it is nested in.
     pub depth: usize,
@@ -84,7 +84,7 @@ impl<'a> Planner<'a> {
             }
         };
         let input = Input {
-            scope: target.id.ancestor(target.id.scope_depth())?,
+            scope: target.id.scope()?,
             name: target.repeats.unwrap_or(target.id.name()).to_owned(),
             location: location.map(|location| location.to_string()),
             mode: request.mode,
@@ -117,14 +117,13 @@ impl<'a> Planner<'a> {
     ) -> Result<T, Refusal> {
         let budget = Budget::of(self.work_left);
         let outcome;
-        (outcome, self.work_left) =
-            off_thread(self.call, &self.call.path, move || (work(&budget), budget.left())).await?;
+        (outcome, self.work_left) = off_thread(self.call, move || (work(&budget), budget.left())).await?;
         outcome.map_err(Refusal::Template)
     }
 
     /// The result of `resourceGroup()` for a deployment with this id, if its group exists.
     pub async fn group_of(&self, id: &ArmPath) -> Result<Option<Value>, ArmError> {
-        let group = self.call.gateway.store.group(id.key_to(id.scope_depth())).await?;
+        let group = self.call.gateway.store.group(id.scope_key()).await?;
         Ok(group.map(|group| groups::render(&group).into()))
     }
 

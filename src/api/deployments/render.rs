@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::tree::Tree;
 use super::{TYPE, links};
 use crate::arm::clock::Timestamp;
+use crate::arm::location::location_key;
 use crate::arm::{ArmError, ArmPath};
 use crate::store::deployments::Deployment;
 use crate::template::secrets::redacted;
@@ -16,7 +17,7 @@ use crate::template::{Action, Plan};
 
 /// In a deployment's details, if what it shows of its template and its parameters is not all. Callers do not see it.
 pub const HAS_SECURE_VALUES: &str = "hasSecureValues";
-/// Loops that depend on loops have hundreds of thousands.
+/// A loop that depends on another loop can have hundreds of thousands of dependencies.
 const MAX_DEPENDENCIES_SHOWN: usize = 4_000;
 
 /// `parts` are JSON objects of further properties. A property is left out if it is larger than `max_property`.
@@ -92,7 +93,7 @@ fn providers(plan: &Plan) -> Vec<Value> {
         let (_, types) = namespaces.entry(namespace.to_lowercase()).or_insert_with(|| (namespace, IndexMap::new()));
         let (_, locations) = types.entry(name.to_lowercase()).or_insert_with(|| (name, IndexSet::new()));
         let location = resource.envelope.get("location").map(redacted);
-        locations.insert(location.and_then(|location| Some(location.as_text()?.replace(' ', "").to_lowercase())));
+        locations.insert(location.and_then(|location| location.as_text().map(location_key)));
     }
     let describe = |(name, locations): &(&str, IndexSet<_>)| json!({ "resourceType": name, "locations": locations });
     let describe = |(namespace, types): &(&str, IndexMap<_, _>)| json!({ "namespace": namespace, "resourceTypes": types.values().map(describe).collect::<Vec<_>>() });

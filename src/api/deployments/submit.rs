@@ -23,7 +23,7 @@ use crate::jobs::deploy::input::Kept;
 use crate::store::deployments::{Deployment, Parent, Part, Run};
 use crate::store::{Tx, require_storable};
 
-/// In one scope. From the second figure on, the oldest are removed, down to the third.
+/// Deployments in one scope. Once there are `PRUNE_FROM`, the oldest are removed until `PRUNE_TO` are left.
 const MAX_KEPT: usize = 800;
 const PRUNE_FROM: usize = 790;
 const PRUNE_TO: usize = 760;
@@ -81,7 +81,7 @@ pub async fn put(call: &Call) -> Answer {
         let (template, sealed) = (tree.plan().document().shown.to_json(), kept.seal(&gateway.store, run)?);
         Ok::<_, ArmError>((Submission { record, job, caller, template, details, sealed }, shown))
     };
-    let (submission, shown) = off_thread(call, &id, write).await??;
+    let (submission, shown) = off_thread(call, write).await??;
     let query = version::query(&version::required(call.query())?);
     let link = format!("{}{}/operationStatuses/{run}?{query}", call.origin(), id.escaped());
     let mut reply = reply::json_bytes(StatusCode::CREATED, shown.into());
@@ -109,7 +109,7 @@ impl Submission {
             tx.group_of(id)?.permit(Verb::Put)?;
         }
         let most = if self.record.is_nested { MAX_RUNNING_WITH_NESTED } else { MAX_RUNNING };
-        if tx.count_jobs_beneath::<Run>(&id.owner_key())? >= most {
+        if tx.count_jobs_beneath::<Run>(&id.subscription_or_tenant_key())? >= most {
             let full = Code::DeploymentQuotaExceeded
                 .because(format!("The subscription has {most} deployments running. Try again shortly."));
             return Err(full.with_status(StatusCode::TOO_MANY_REQUESTS).retry_after(Duration::from_secs(5)));
@@ -162,8 +162,7 @@ impl Submission {
         let scope = id.scope_key();
         let mut count = tx.count_deployments(scope)?;
         if count >= PRUNE_FROM {
-            let (oldest_last, locks) =
-                (tx.deployments(scope, "", usize::MAX)?, tx.locks_around(&id.ancestor(id.scope_depth())?)?);
+            let (oldest_last, locks) = (tx.deployments(scope, "", usize::MAX)?, tx.locks_around(&id.scope()?)?);
             let may_go = |old: &&Deployment| old.ended.is_some() && locks.permit(Verb::Delete, &old.id).is_ok();
             for old in oldest_last.iter().rev().filter(may_go).take(count - PRUNE_TO) {
                 tx.remove_deployment(old.id.key())?;

@@ -93,7 +93,7 @@ impl Tree {
 
     pub async fn secrets(&self, call: &Call) -> Result<Secrets, ArmError> {
         let all: Vec<_> = self.deployments.iter().map(|branch| Arc::clone(&branch.planned)).collect();
-        off_thread(call, &self.id, move || Secrets::of(all.iter().flat_map(|planned| planned.plan.given()))).await
+        off_thread(call, move || Secrets::of(all.iter().flat_map(|planned| planned.plan.given()))).await
     }
 
     pub fn record(&self, call: &Call, run: Uuid) -> Deployment {
@@ -243,7 +243,7 @@ async fn read_request(call: &Call, text: &Arc<str>) -> Result<Request, ArmError>
             Request::read(&json::parse(&text).map_err(invalid_content)?, false).map_err(|error| error.refusal(None))
         }
     };
-    off_thread(call, &call.path, read).await?
+    off_thread(call, read).await?
 }
 
 /// Says on which line of the template's file an error is.
@@ -252,7 +252,7 @@ async fn explain(call: &Call, refusal: Refusal, text: Arc<str>) -> ArmError {
         Refusal::Request(error) => error,
         Refusal::Template(error) => {
             let explain = move || error.refusal(json::line_of(&text, &["properties", "template"], &error.path()));
-            off_thread(call, &call.path, explain).await.unwrap_or_else(|error| error)
+            off_thread(call, explain).await.unwrap_or_else(|error| error)
         }
     }
 }

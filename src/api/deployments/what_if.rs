@@ -75,7 +75,7 @@ pub async fn predict(call: &Call) -> Answer {
         let properties = properties.with("diagnostics", (!diagnostics.is_empty()).then(|| json!(diagnostics).into()));
         Value::object([("status", "Succeeded".into()), ("properties", properties)]).to_json()
     };
-    Ok(reply::json_bytes(StatusCode::OK, off_thread(call, &call.path, write).await?.into()))
+    Ok(reply::json_bytes(StatusCode::OK, off_thread(call, write).await?.into()))
 }
 
 impl Prediction {
@@ -99,7 +99,7 @@ impl Prediction {
             Ok(after) => self.compare(&id, &api_version, before, &after),
             Err(error) => unsupported(&id, &self.secrets.scrub_text(&error.describe(None))),
         };
-        off_thread(call, &call.path, compare).await
+        off_thread(call, compare).await
     }
 
     fn compare(&self, id: &ArmPath, api_version: &str, before: Option<Value>, after: &Value) -> Value {
@@ -130,7 +130,7 @@ async fn others(
         tree.resources().filter(|(_, _, own)| own.action != Action::Skip).filter_map(|(_, _, own)| own.path.as_ref()),
     );
     let is_complete = tree.request.mode == Mode::Complete;
-    let may = |verb: Verb, row: &resources::Resource| call.rights().allow(&verb.action_on(&row.id), &row.id);
+    let may = |verb: Verb, row: &resources::Resource| call.rights().may(verb, &row.id);
     let is_shown = |row: &resources::Resource| {
         !deployed.contains(row.id.key())
             && (may(Verb::Read, row) || (is_complete && named.leave_out(row) && may(Verb::Delete, row)))

@@ -43,7 +43,7 @@ pub(super) async fn write(call: &Call, scope: ArmPath, edit: &Edit) -> Answer {
     let row = settled(call, &scope, deadline).await?;
     edit.check(&row.summary.tags)?;
 
-    let site = gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location)?;
+    let site = gateway.providers.site_of(&row.id, &row.location)?;
     call.notes().site = Some(Arc::clone(site));
     let ask = Ask { gateway, site, on_behalf: &call.on_behalf() };
     let api_version = absence::version_for_write(ask, &row.id, &row.api_version).await?;

@@ -90,7 +90,7 @@ async fn delete_and_note(
 }
 
 async fn delete(gateway: &Arc<Gateway>, deletion: &Deletion, row: &Resource) -> Result<(), Setback> {
-    let site = gateway.providers.site(row.id.namespace_key().unwrap_or_default(), &row.location)?;
+    let site = gateway.providers.site_of(&row.id, &row.location)?;
     let ask = Ask { gateway, site, on_behalf: &deletion.on_behalf };
     let not_found = |reply: &Reply| NotFound::read(reply.status(), &gateway.readable_body(reply), &row.id);
     let mut reply = send(ask, deletion, row, absence::version_for_write(ask, &row.id, &row.api_version).await?).await?;

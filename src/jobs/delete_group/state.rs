@@ -54,7 +54,7 @@ impl Deletion {
         Ok(tx.start_job(&operation.to_string(), &deletion)?)
     }
 
-    /// Of those that are doomed.
+    /// Starts deleting the children that are marked to go with their parent.
     pub fn start_of_children(tx: &mut Tx<'_>, parent: &ArmPath, on_behalf: OnBehalf) -> Result<(), ArmError> {
         Ok(tx.start_job(&format!("cascade{}", parent.key()), &Self::new(parent.clone(), Cause::Cascade, on_behalf))?)
     }

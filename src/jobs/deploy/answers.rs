@@ -16,7 +16,7 @@ use crate::mutex::lock;
 use crate::template::secrets::Secrets;
 use crate::template::{Answers, Evaluated, Need, Part, Value};
 
-/// An answer may decide what else is needed, so many times.
+/// One answer may show that another is needed. This bounds the length of such a chain.
 const MAX_ROUNDS: usize = 32;
 const MAX_NEEDS: usize = 2_000;
 /// Of the answers that one evaluation holds, and of those that are kept for the next.
@@ -65,10 +65,11 @@ impl Deploying {
         }
         let (mut answers, mut bytes) = (Answers::default(), 0);
         for _ in 0..MAX_ROUNDS {
-            let (plan, work, evaluated);
-            (plan, work) = (Arc::clone(&self.plan), self.work.clone());
-            (evaluated, answers) =
-                self.off_thread(move || (work.spend(|budget| plan.evaluate(part, &answers, budget)), answers)).await?;
+            let (plan, run_budget, evaluated);
+            (plan, run_budget) = (Arc::clone(&self.plan), self.run_budget.clone());
+            (evaluated, answers) = self
+                .off_thread(move || (run_budget.spend(|budget| plan.evaluate(part, &answers, budget)), answers))
+                .await?;
             let needs: HashSet<Need> = match evaluated {
                 Ok(Evaluated::Known(value)) => return self.note_secrets(value).await,
                 Ok(Evaluated::Waits(needs)) => needs.into_iter().collect(),

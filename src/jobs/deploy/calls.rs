@@ -19,9 +19,9 @@ use crate::upstream::Reply;
 
 /// How long one resource may take.
 pub const PATIENCE: Duration = Duration::from_secs(2 * 3600);
-/// After faults in a row. That is about 40 seconds.
+/// Of a call that keeps failing. They take about 40 seconds.
 const MAX_RETRIES: usize = 8;
-/// Where the provider is up, and asks for time.
+/// Retries of a call whose provider asks for it to be sent later.
 const MAX_WAITS: usize = 20;
 
 pub struct Accepted {

@@ -97,9 +97,7 @@ impl Deploying {
         let (gateway, view, before) = (self.gateway(), self.store.subscription(self.subscription()).await?, rows.len());
         let sources = [Some(&gateway.grants), view.as_ref().map(|view| &view.grants)];
         let rights = Rights { caller: self.kept.caller.caller(), sources, hierarchy: None };
-        rows.retain(|row| {
-            [Verb::Read, Verb::Delete].iter().any(|verb| rights.allow(&verb.action_on(&row.id), &row.id))
-        });
+        rows.retain(|row| [Verb::Read, Verb::Delete].into_iter().any(|verb| rights.may(verb, &row.id)));
         Ok(rows.len() < before)
     }
 

@@ -16,7 +16,7 @@ use crate::upstream::Reply;
 
 const MAX_TEXT: usize = 4_096;
 const MAX_BYTES: usize = 32 << 10;
-/// Each nested deployment adds two.
+/// Of errors within errors. Each nested deployment adds two.
 const MAX_LEVELS: usize = 48;
 
 pub struct Failure {

@@ -10,14 +10,13 @@ use super::calls::{Accepted, PATIENCE, backoff, status_and_wait};
 use super::failure::Failure;
 use super::{Deploying, Stop};
 use crate::arm::clock::Timestamp;
-use crate::arm::envelope::Envelope;
 use crate::arm::header::REQUEST_ID;
 use crate::arm::operation::{Poll, Progress, is_transient, retry_after};
 use crate::arm::{ArmError, ArmPath, Code, version};
 use crate::config::limits::Limits;
 use crate::gateway::door::Answered;
 use crate::gateway::providers::Site;
-use crate::jobs::operation::Operation as Link;
+use crate::jobs::polling_link::PollingLink;
 use crate::jobs::settle::row_of;
 use crate::store::deployments::{Operation, OperationKind, Wait};
 use crate::store::resources::Presence;
@@ -41,7 +40,7 @@ impl Deploying {
         let request_id = reply.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok());
         operation.request_id = request_id.map(|id| format!("{id:.128}"));
         operation.status = Some(reply.status().as_u16());
-        operation.wait = match (self.link_in(&reply, site.as_deref(), path), self.state_in(&reply)) {
+        operation.wait = match (self.link_in(&reply, site.as_deref(), path), self.gateway().progress_in(&reply)) {
             (Some(link), _) => Some(link),
             _ if reply.status() == StatusCode::ACCEPTED => Some(Wait::ProvisioningState),
             _ if operation.kind == OperationKind::Delete => None,
@@ -59,18 +58,12 @@ impl Deploying {
         let gateway = self.gateway();
         let own = reply.headers().get(LOCATION).filter(|_| reply.status() == StatusCode::ACCEPTED);
         let own = own.and_then(|link| link.to_str().ok()?.strip_prefix(gateway.public_origin()));
-        let providers = site.and_then(|site| Link::started_by(&gateway, site, path, reply));
+        let providers = site.and_then(|site| PollingLink::started_by(&gateway, site, path, reply));
         providers.map(|link| Wait::Link(link.poll, link.target)).or_else(|| {
             // The gateway's own, as for a change of tags.
             own.filter(|target| target.contains("/operationresults/"))
                 .map(|target| Wait::Link(Poll::Result, target.to_owned()))
         })
-    }
-
-    fn state_in(&self, reply: &Reply) -> Progress {
-        let body = self.gateway().readable_body(reply);
-        let state = Envelope::parse(&body).ok().and_then(|envelope| envelope.provisioning_state());
-        state.as_deref().map_or(Progress::Succeeded, Progress::of)
     }
 
     pub(super) async fn follow(
@@ -90,7 +83,7 @@ impl Deploying {
             }
             self.sleep(looks.pause(elapsed)).await?;
             if let Wait::Link(poll, target) = wait {
-                self.poll(operation, Link { poll, target }, &mut looks).await?;
+                self.poll(operation, PollingLink { poll, target }, &mut looks).await?;
                 // A link that has stopped working says nothing of its operation. The resource may.
                 if !looks.at_link.have_lasted(&self.gateway().config.limits) {
                     continue;
@@ -104,7 +97,7 @@ impl Deploying {
         Ok(())
     }
 
-    async fn poll(&self, operation: &mut Operation, link: Link, looks: &mut Looks) -> Result<(), Stop> {
+    async fn poll(&self, operation: &mut Operation, link: PollingLink, looks: &mut Looks) -> Result<(), Stop> {
         let Some((path, query)) = split_target(&link.target) else {
             operation.wait = Some(Wait::ProvisioningState);
             return Ok(());
@@ -141,7 +134,7 @@ impl Deploying {
     ) -> Result<(), Stop> {
         let progress_of = |reply: &Reply| match reply.status() {
             StatusCode::ACCEPTED => Some(Progress::Running),
-            status => status.is_success().then(|| self.state_in(reply)),
+            status => status.is_success().then(|| self.gateway().progress_in(reply)),
         };
         let outcome =
             self.call(&self.kept.caller.call(Method::GET, path, version::query(api_version)), None).await?.outcome;

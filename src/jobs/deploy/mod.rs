@@ -24,7 +24,7 @@ use uuid::Uuid;
 
 use super::{NextStep, require_lease};
 use crate::arm::ArmError;
-use crate::gateway::deployments::Work;
+use crate::gateway::deployments::RunBudget;
 use crate::gateway::{Current, Gateway};
 use crate::store::deployments::{Deployment, Operation, Part, Run, State};
 use crate::store::jobs::{Job, Lease};
@@ -53,7 +53,7 @@ struct Deploying {
     earlier: HashMap<u64, Operation>,
     /// It grows with each body and each answer to a list function. Only work that is off the thread locks it.
     secrets: Arc<Mutex<Secrets>>,
-    work: Work,
+    run_budget: RunBudget,
     answers: answers::Cache,
     /// Bounds how many bodies are held at once.
     sending: Semaphore,
@@ -113,11 +113,11 @@ impl Deploying {
             return Ok(Err(Ending::canceled()));
         };
 
-        let work = gateway.deployments.work_of(state.ancestors.first().map_or(record.run, |parent| parent.run));
-        let (shared, run, shared_work) = (Arc::clone(&gateway), record.run, work.clone());
+        let run_budget = gateway.deployments.budget_of(state.ancestors.first().map_or(record.run, |parent| parent.run));
+        let (shared, run, shared_budget) = (Arc::clone(&gateway), record.run, run_budget.clone());
         let make_plan = move || {
             let mut kept = Kept::open(&shared.store, run, &sealed)?;
-            let plan = shared_work.spend(|budget| {
+            let plan = shared_budget.spend(|budget| {
                 let document = Document::parse(&kept.input.template, budget)?;
                 Plan::new(document.into(), kept.input.clone(), Registered::of(&shared), budget)
             });
@@ -138,7 +138,7 @@ impl Deploying {
             job: Arc::clone(state),
             earlier: operations.into_iter().map(|operation| (operation.number, operation)).collect(),
             secrets: Arc::new(Mutex::new(secrets)),
-            work,
+            run_budget,
             answers: answers::Cache::new(plan.resources().len()),
             // More than may be in flight, so that the next call is ready when a turn comes free.
             sending: Semaphore::new(2 * most),

@@ -19,7 +19,7 @@ use crate::arm::{ArmError, ArmPath, version};
 use crate::gateway::Gateway;
 use crate::gateway::door::{Acting, Answered, Delivery, MoveAt, OwnCall, Work};
 use crate::jobs::ask::Ask;
-use crate::jobs::operation::Operation;
+use crate::jobs::polling_link::PollingLink;
 use crate::jobs::settle::MAX_BAD_POLLS;
 use crate::jobs::{absence, backoff, doubt_after_sending, notify, unhurried};
 use crate::store::Tx;
@@ -138,7 +138,7 @@ impl Step<'_> {
         let wait = retry_after(reply.headers()).unwrap_or(Duration::from_secs(1));
         let is_from_ingress =
             || NotFound::read(reply.status(), &self.gateway.readable_body(reply), path) == Some(NotFound::Bare);
-        match (reply.status().as_u16(), Operation::started_by(self.gateway, ask.site, path, reply)) {
+        match (reply.status().as_u16(), PollingLink::started_by(self.gateway, ask.site, path, reply)) {
             (_, Some(operation)) => self.batch.next(Phase::Poll { operation, bad_polls: 0 }, wait),
             (202, None) => {
                 self.batch.doubt_until = Timestamp::now() + self.gateway.config.limits.operation_window;
@@ -150,7 +150,7 @@ impl Step<'_> {
         }
     }
 
-    async fn poll(&mut self, ask: Ask<'_>, operation: &Operation, bad_polls: usize) {
+    async fn poll(&mut self, ask: Ask<'_>, operation: &PollingLink, bad_polls: usize) {
         let (reply, is_overdue) = (ask.get(&operation.target).await, is_overdue(self.work.started));
         let body = reply.as_ref().map(|reply| self.gateway.readable_body(reply)).unwrap_or_default();
         let wait = reply.as_ref().ok().and_then(|reply| retry_after(reply.headers()));

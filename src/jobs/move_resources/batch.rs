@@ -11,7 +11,7 @@ use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::config::limits::Limits;
 use crate::gateway::providers::Site;
-use crate::jobs::operation::Operation;
+use crate::jobs::polling_link::PollingLink;
 use crate::store::doubts::Doubt;
 use crate::store::resources::Resource;
 
@@ -45,7 +45,7 @@ pub struct Batch {
 pub enum Phase {
     Send,
     Poll {
-        operation: Operation,
+        operation: PollingLink,
         bad_polls: usize,
     },
     /// Looks for the resources at the provider, and goes on as said if some have not moved.

@@ -57,7 +57,7 @@ impl Request {
         let (mut batches, mut watched, mut count) = (BTreeMap::new(), Vec::new(), 0);
         for id in &self.resources {
             for row in family(tx, id, &target.id)? {
-                let site = gateway.providers.site(row.id.folded(GROUP_DEPTH + 1), &row.location)?;
+                let site = gateway.providers.site_of(&row.id, &row.location)?;
                 let batch = batches.entry((&site.provider.key, site.endpoint_id));
                 let batch = batch.or_insert_with(|| Batch::new(site, &row.api_version));
                 let new_id = row.id.moved_to(&target.id)?;

@@ -130,7 +130,7 @@ impl Write {
         if let Some(conflict) = conflict {
             return if row.presence == Presence::Listed { Err(conflict) } else { Ok(Start::NameIsHeld(conflict)) };
         }
-        let site = Arc::clone(gateway.providers.site(id.folded(GROUP_DEPTH + 1), &row.location)?);
+        let site = Arc::clone(gateway.providers.site_of(&id, &row.location)?);
         if notify::is_owed(&record, &site, self.change.verb()) {
             return Ok(Start::NoticeIsOwed(site));
         }

@@ -13,7 +13,7 @@ use crate::arm::not_found::is_not_found;
 use crate::arm::operation::{Progress, is_transient, retry_after};
 use crate::arm::{ArmError, ArmPath};
 use crate::gateway::Gateway;
-use crate::jobs::operation::Operation;
+use crate::jobs::polling_link::PollingLink;
 use crate::jobs::{NextStep, require_lease, unhurried};
 use crate::store::Tx;
 use crate::store::activity::Event;
@@ -92,7 +92,7 @@ async fn poll(
     job: &Job,
     intent: &Intent,
     row: &Resource,
-    operation: &Operation,
+    operation: &PollingLink,
 ) -> Result<Polled, ArmError> {
     let (ask, limits) = (ask_about(gateway, intent, row)?, &gateway.config.limits);
     let reply = ask.get(&operation.target).await?;

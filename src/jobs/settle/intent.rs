@@ -9,7 +9,7 @@ use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code};
 use crate::config::limits::Limits;
 use crate::gateway::on_behalf::OnBehalf;
-use crate::jobs::operation::Operation;
+use crate::jobs::polling_link::PollingLink;
 use crate::store::Tx;
 use crate::store::activity::Event;
 use crate::store::expiring::OPERATION_LIFETIME;
@@ -32,7 +32,7 @@ pub struct Intent {
     pub(super) answered: bool,
     /// Until then, finding nothing changed does not prove that the write is dead.
     pub(super) doubt_until: Timestamp,
-    pub(super) operation: Option<Operation>,
+    pub(super) operation: Option<PollingLink>,
     /// Whether the provider's reply had a `provisioningState` that was still running.
     pub(super) provisioning: bool,
     /// Whether it stands for one half of a move whose outcome is unknown.

@@ -17,7 +17,7 @@ use crate::arm::tags::Tags;
 use crate::audit::records::{Records, answer_of};
 use crate::gateway::Gateway;
 use crate::gateway::providers::Site;
-use crate::jobs::operation::Operation;
+use crate::jobs::polling_link::PollingLink;
 use crate::jobs::{doubt_after_sending, holding, require_lease};
 use crate::store::activity::{Event, Status};
 use crate::store::jobs::{LEASE, Lease};
@@ -73,7 +73,7 @@ impl Pending {
     pub async fn settle(
         mut self,
         outcome: &Result<Reply, Failure>,
-        operation: Option<Operation>,
+        operation: Option<PollingLink>,
     ) -> Result<bool, ArmError> {
         let answer = match outcome {
             Ok(reply) => self.read(reply, operation.is_some()),

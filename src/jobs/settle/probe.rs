@@ -8,7 +8,6 @@ use super::row::Unsettled;
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::Envelope;
 use crate::arm::operation::retry_after;
-use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath};
 use crate::gateway::Gateway;
 use crate::jobs::absence::{self, Seen, Verdict};
@@ -80,6 +79,6 @@ pub async fn row_of(gateway: &Gateway, id: &ArmPath) -> Result<Option<Resource>,
 }
 
 pub fn ask_about<'a>(gateway: &'a Arc<Gateway>, intent: &'a Intent, row: &Resource) -> Result<Ask<'a>, ArmError> {
-    let site = gateway.providers.site(row.id.folded(GROUP_DEPTH + 1), &row.location)?;
+    let site = gateway.providers.site_of(&row.id, &row.location)?;
     Ok(Ask { gateway, site, on_behalf: &intent.on_behalf })
 }

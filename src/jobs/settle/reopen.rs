@@ -79,7 +79,7 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
         return Ok(recheck.due.since(Timestamp::now()));
     }
     let generation = row_of(gateway, &recheck.resource).await?.map(|row| row.generation);
-    let site = gateway.providers.site(recheck.resource.folded(GROUP_DEPTH + 1), &recheck.location)?;
+    let site = gateway.providers.site_of(&recheck.resource, &recheck.location)?;
     let ask = Ask { gateway, site, on_behalf: &recheck.on_behalf };
     let look = absence::look(ask, &recheck.resource, &recheck.api_version).await;
 
@@ -98,8 +98,7 @@ impl Recheck {
 
     /// Several locations may have one endpoint.
     fn shares_endpoint(&self, gateway: &Gateway, row: &Resource) -> bool {
-        let endpoint =
-            |location| gateway.providers.site(row.id.folded(GROUP_DEPTH + 1), location).map(|it| it.endpoint_id);
+        let endpoint = |location| gateway.providers.site_of(&row.id, location).map(|it| it.endpoint_id);
         endpoint(&self.location).ok() == endpoint(&row.location).ok()
     }
 

@@ -31,9 +31,7 @@ pub async fn sift<'a>(
     let reads_all = rights.allow(&action, &call.path);
     let may_read = |id: Option<&ArmPath>| match id {
         Some(id) if listing.includes(id) => reads_all || rights.allow(&action, id),
-        Some(id) => {
-            reads_all && id.subscription() == call.path.subscription() && rights.allow(&Verb::Read.action_on(id), id)
-        }
+        Some(id) => reads_all && id.subscription() == call.path.subscription() && rights.may(Verb::Read, id),
         None => reads_all,
     };
     let entry = |(place, (item, id)): (usize, (&Item<'a>, &Option<ArmPath>))| {

@@ -20,6 +20,7 @@ pub use arguments::{Arguments, Given, MANY};
 use arguments::{Body, Function};
 pub use dates::{format_time, parse_time};
 use foldhash::HashMap;
+pub use numbers::numeric_order;
 pub use strings::{length, plain_text};
 
 use super::error::Outcome;

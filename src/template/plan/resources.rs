@@ -149,7 +149,7 @@ impl Expansion<'_> {
             None => (resource_type, name),
         };
         resource.envelope = envelope(&declaration, resource.action, evaluator)?;
-        let inherited = parent.and_then(|parent| parent.path.as_ref()).map(|path| path.id_to(path.scope_depth()));
+        let inherited = parent.and_then(|parent| parent.path.as_ref()).map(|path| path.scope_id());
         let scope = match inherited
             .filter(|_| declaration.scope.is_none() && !resource.resource_type.contains("/providers/"))
         {

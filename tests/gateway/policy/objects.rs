@@ -170,8 +170,13 @@ async fn the_rules_of_one_subscription_are_bounded_together() {
     let gate = Gate::start().await;
     let names: Vec<_> = (0..15_000).map(|number| format!("name-{number}")).collect();
     let definition = gate.define_policy(SUBSCRIPTION, rule(json!({ "field": "name", "in": names }), deny())).await;
+    let member =
+        |number| json!({ "policyDefinitionId": definition, "policyDefinitionReferenceId": format!("m{number}") });
+    let members = json!({ "properties": { "policyDefinitions": (0..6).map(member).collect::<Vec<_>>() } });
+    let set = gate.put(format!("{SUBSCRIPTION}{AUTHORIZATION}/policySetDefinitions/large"), members).await;
+    let set = set.assert_status(201).id();
     for _ in 0..100 {
-        let reply = gate.assign_policy(GROUP, &definition, json!({})).await;
+        let reply = gate.assign_policy(GROUP, &set, json!({})).await;
         if reply.status != 201 {
             assert!(
                 reply.text().contains("PolicyLimitExceeded") && reply.text().contains("together"),

@@ -72,7 +72,7 @@ pub(super) fn check_against_store(
     let (id, properties, mut definitions) = (&object.id, object.properties()?, Definitions::new());
     for used in &object.uses {
         // One that lies elsewhere is as good as absent, so that nothing is learnt about it.
-        if tx.lies_in_any(tenant, id, &[used.ancestor(used.scope_depth())?])? {
+        if tx.lies_in_any(tenant, id, &[used.scope()?])? {
             tx.load_definitions(tenant, used, &mut definitions)?;
         }
         if !definitions.contains_key(used.key()) {
@@ -94,7 +94,7 @@ pub(super) fn check_against_store(
         }
         Kind::Exemption => {
             let Exemption { assignment, is_validated, .. } = Exemption::read(id, &properties).map_err(invalid)?;
-            let is_above = tx.lies_in_any(tenant, id, &[assignment.ancestor(assignment.scope_depth())?])?;
+            let is_above = tx.lies_in_any(tenant, id, &[assignment.scope()?])?;
             if is_validated && !(is_above && tx.policy_object(tenant, &assignment)?.is_some()) {
                 let message =
                     format!("There is no policy assignment '{assignment}' at or above the exemption's scope.");

@@ -59,7 +59,7 @@ pub async fn list(call: &Call) -> Answer {
 }
 
 async fn objects(call: &Call, kind: Kind) -> Result<Vec<PolicyObject>, ArmError> {
-    if matches!(kind, Kind::Assignment | Kind::Exemption) {
+    if kind.is_attached() {
         return Ok(attachments_in_force(call).await?.into_iter().filter_map(Attachment::into_policy).collect());
     }
     let (tenant, mut owners) = (call.caller.tenant, call.ancestors().0);

@@ -159,7 +159,7 @@ fn require_room_for(tx: &mut Tx<'_>, tenant: Uuid, kind: Kind, id: &ArmPath) -> 
     if tx.count_policy_objects(tenant, id)? >= most {
         return Err(Code::PolicyLimitExceeded.because(format!("A scope holds at most {most} {kind}.")));
     }
-    if matches!(kind, Kind::Assignment | Kind::Exemption) { require_room(tx, tenant, id) } else { Ok(()) }
+    if kind.is_attached() { require_room(tx, tenant, id) } else { Ok(()) }
 }
 
 fn not_found(kind: Kind, name: &str) -> ArmError {

@@ -49,7 +49,7 @@ pub fn stored(kind: Kind, object: &PolicyObject) -> Value {
     }
     match kind {
         Kind::Definition | Kind::Set => properties["policyType"] = "Custom".into(),
-        Kind::Assignment => properties["scope"] = id.id_to(id.scope_depth()).into(),
+        Kind::Assignment => properties["scope"] = id.scope_id().into(),
         Kind::Exemption => {}
     }
     let members = properties.get_mut("policyDefinitions").and_then(Value::as_array_mut).into_iter().flatten();

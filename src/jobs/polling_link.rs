@@ -12,13 +12,13 @@ use crate::upstream::Reply;
 use crate::upstream::link::split_target;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Operation {
+pub struct PollingLink {
     pub poll: Poll,
     /// Path and query, at the provider's endpoint.
     pub target: String,
 }
 
-impl Operation {
+impl PollingLink {
     /// Like the SDKs, prefers `Azure-AsyncOperation` to `Location`.
     pub fn started_by(gateway: &Gateway, site: &Site, request: &ArmPath, reply: &Reply) -> Option<Self> {
         [Poll::Status, Poll::Result].into_iter().find_map(|poll| Self::linked_from(gateway, site, request, reply, poll))
