@@ -63,15 +63,18 @@ pub fn methods_of(verbs: impl IntoIterator<Item = Verb>) -> String {
 
 /// Matches without case. A `*` stands for any text, slashes included.
 pub fn matches(pattern: &str, action: &str) -> bool {
-    let mut pieces = pattern.as_bytes().split(|&byte| byte == b'*');
-    let first = pieces.next().unwrap_or_default();
-    let Some(last) = pieces.next_back() else {
-        return pattern.eq_ignore_ascii_case(action);
+    let (pattern, action) = (pattern.as_bytes(), action.as_bytes());
+    // Most patterns part from the action within a few letters.
+    let is_same = |(own, other): &(&u8, &u8)| **own != b'*' && own.eq_ignore_ascii_case(other);
+    let common = pattern.iter().zip(action).take_while(is_same).count();
+    let (mut pieces, rest) = match (&pattern[common..], &action[common..]) {
+        ([b'*', pattern @ ..], rest) => (pattern.split(|&byte| byte == b'*'), rest),
+        (pattern, rest) => return pattern.is_empty() && rest.is_empty(),
     };
-    let Some((head, rest)) = action.as_bytes().split_at_checked(first.len()) else { return false };
+    let last = pieces.next_back().unwrap_or_default();
     let Some(middle) = rest.len().checked_sub(last.len()) else { return false };
     let (mut rest, tail) = rest.split_at(middle);
-    if !head.eq_ignore_ascii_case(first) || !tail.eq_ignore_ascii_case(last) {
+    if !tail.eq_ignore_ascii_case(last) {
         return false;
     }
     pieces.filter(|piece| !piece.is_empty()).all(|piece| {

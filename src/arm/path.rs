@@ -250,6 +250,9 @@ impl ArmPath {
 
     /// Refuses a namespace, type or action that could be read in more than one way.
     pub fn check_kinds(&self) -> Result<(), ArmError> {
+        if parse::is_plain(&self.id) {
+            return Ok(());
+        }
         let plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'.' | b'_' | b'-' | b'$');
         let namespace = self.section.map(Section::namespace);
         let mut words = (0..self.depth()).step_by(2).chain(namespace).map(|position| self.segment(position));

@@ -59,7 +59,7 @@ impl Records {
 
     /// After [`Self::put_start`].
     pub fn put_answer(&self, tx: &mut Tx<'_>, answer: &Event) -> Result<(), StoreError> {
-        self.starts.iter().try_for_each(|start| tx.put_activity(&start.with(answer.clone())))
+        self.starts.iter().try_for_each(|start| tx.put_next_event(start, answer.clone()))
     }
 
     /// For a call that no provider has got.

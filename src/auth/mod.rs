@@ -29,11 +29,14 @@ const CALLER_BYTES: usize = 2500;
 pub struct Authenticator {
     settings: Auth,
     issuers: Vec<Arc<Keys>>,
-    /// Keyed on the whole token.
-    verified: Cache<Box<[u8]>, Arc<Verified>, BySize>,
+    verified: Cache<Ending, Arc<Verified>, BySize>,
 }
 
+/// The last bytes of a token. They are of its signature, so they tell tokens apart, and are quicker to hash than all.
+type Ending = [u8; 32];
+
 struct Verified {
+    token: Box<[u8]>,
     caller: Arc<Caller>,
     expires: Timestamp,
     signer: Arc<Key>,
@@ -71,7 +74,11 @@ impl Authenticator {
             Some(token) if !headers.contains_key(AUTHORIZATION) => token.as_bytes(),
             _ => bearer_token(headers)?,
         };
-        match self.verified.get(token) {
+        match token
+            .last_chunk()
+            .and_then(|ending: &Ending| self.verified.get(ending))
+            .filter(|known| *known.token == *token)
+        {
             Some(known) if now < known.expires && !known.signer.is_withdrawn() => Ok(Arc::clone(&known.caller)),
             _ => Box::pin(self.verify(token, now)).await,
         }
@@ -88,7 +95,12 @@ impl Authenticator {
         let signer = self.find_signer(&token, keys).await?;
         let (caller, expires) = token.accept(&keys.issuer, &self.settings, now)?;
         let caller = Arc::new(caller);
-        self.verified.insert(bytes.into(), Arc::new(Verified { caller: Arc::clone(&caller), expires, signer }));
+        if let Some(&ending) = bytes.last_chunk() {
+            self.verified.insert(
+                ending,
+                Arc::new(Verified { token: bytes.into(), caller: Arc::clone(&caller), expires, signer }),
+            );
+        }
         Ok(caller)
     }
 
@@ -128,8 +140,8 @@ fn bearer_token(headers: &HeaderMap) -> Result<&[u8], ArmError> {
     }
 }
 
-impl Weighter<Box<[u8]>, Arc<Verified>> for BySize {
-    fn weight(&self, token: &Box<[u8]>, _: &Arc<Verified>) -> u64 {
-        (CALLER_BYTES + 2 * token.len()) as u64
+impl Weighter<Ending, Arc<Verified>> for BySize {
+    fn weight(&self, _: &Ending, known: &Arc<Verified>) -> u64 {
+        (CALLER_BYTES + 2 * known.token.len()) as u64
     }
 }

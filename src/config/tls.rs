@@ -110,7 +110,10 @@ pub(super) fn explain(error: rustls::Error) -> rustls::Error {
 }
 
 pub fn crypto() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+    let mut provider = rustls::crypto::aws_lc_rs::default_provider();
+    // It has ten rounds where AES-256 has fourteen, and is as strong as the key exchange.
+    provider.cipher_suites.sort_by_key(|own| own.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 /// Never empty.

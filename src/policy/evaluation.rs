@@ -308,8 +308,9 @@ fn elements(value: &Value) -> &[Value] {
 }
 
 fn as_locations(value: &Value) -> Value {
+    let is_key = |text: &str| text.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit());
     match value.as_text() {
-        Some(text) if !text.contains(|c: char| !c.is_ascii_lowercase() && !c.is_ascii_digit()) => value.clone(),
+        _ if elements(value).iter().all(|own| own.as_text().is_some_and(is_key)) => value.clone(),
         Some(text) => Value::from(location_key(text)).marked_if(value.is_secure()),
         None => value.map_parts(as_locations),
     }

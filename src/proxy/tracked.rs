@@ -1,5 +1,6 @@
 //! PUT, PATCH and DELETE of a tracked resource.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use http::StatusCode;
@@ -64,7 +65,7 @@ pub async fn send(call: &Call, write: Write) -> Result<Sent, ArmError> {
     call.notes().intent = call.is_own().then(|| job.clone());
     let outcome = match call.work.as_deref() {
         Some(Work::Tags { send_by: Some(time), .. }) if Instant::now() >= *time => Err(Failure::stalled()),
-        _ => pending.hold(forward::send(call, &site)).await,
+        _ => pending.hold(pin!(forward::send(call, &site))).await,
     };
     let operation =
         outcome.as_ref().ok().and_then(|reply| PollingLink::started_by(&call.gateway, &site, &call.path, reply));

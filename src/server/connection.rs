@@ -14,6 +14,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::activity::{Activity, CLOSING_GRACE};
 use super::protocol::{answer, h1_settings, h2_settings, head_timeout_response};
@@ -106,11 +107,19 @@ impl<H: Handler> Connection<H> {
     where
         F: Future<Output = hyper::Result<()>> + Unpin,
     {
+        // In a task of its own, or its timer and its token would be polled several times for each request.
+        let (watched, edge, closing) = (activity.clone(), Arc::clone(&self.edge), self.closing.clone());
+        let watch = async move {
+            tokio::select! {
+                biased;
+                reason = watched.expired(&edge.limits) => reason,
+                () = closing.cancelled() => Close::Drain,
+            }
+        };
         let reason = tokio::select! {
             biased;
             ended = &mut serving => return self.fault(ended).unwrap_or_else(|| activity.close(Close::Done)),
-            reason = activity.expired(&self.edge.limits) => reason,
-            () = self.closing.cancelled() => Close::Drain,
+            reason = AbortOnDropHandle::new(tokio::spawn(watch)) => reason.unwrap_or(Close::Drain),
         };
         if !matches!(reason, Close::IdleTimeout | Close::Drain) {
             return reason;

@@ -90,6 +90,7 @@ impl Edge {
                 .with_safe_default_protocol_versions()?
                 .with_no_client_auth()
                 .with_cert_resolver(Arc::<KeyPair>::clone(certificate));
+            config.ignore_client_order = true;
             config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
             Ok::<_, rustls::Error>(Arc::new(config))
         });

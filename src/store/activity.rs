@@ -108,7 +108,8 @@ impl Event {
 
     /// Sorts by time, and a call's events in their order.
     pub fn position(&self, activity: Uuid) -> String {
-        format!("{}{}{}", time_key(self.time), activity.simple(), self.status as u8)
+        let (id, status) = (&mut Uuid::encode_buffer(), &mut itoa::Buffer::new());
+        [&time_key(self.time), &*activity.simple().encode_lower(id), status.format(self.status as u8)].concat()
     }
 }
 
@@ -193,13 +194,25 @@ impl Tx<'_> {
         )
     }
 
+    /// For a start that is stored.
+    pub fn put_next_event(&mut self, start: &Activity, event: Event) -> Result<(), StoreError> {
+        let row = start.with(event);
+        match &row.events[..] {
+            // The commonest ending changes no index.
+            [_, Event { status: Status::Succeeded, .. }] => {
+                self.execute("UPDATE activity SET doc = ?2 WHERE key = ?1", params![row.key(), to_doc(&row)?])
+            }
+            _ => self.put_activity(&row),
+        }
+    }
+
     /// For the calls whose starts have these keys.
     pub fn add_event(&mut self, starts: &[String], event: &Event) -> Result<(), StoreError> {
         for key in starts {
             if let Some(start) =
                 self.doc::<Activity>("SELECT doc FROM activity WHERE key = ?1", params![key.as_str()])?
             {
-                self.put_activity(&start.with(event.clone()))?;
+                self.put_next_event(&start, event.clone())?;
             }
         }
         Ok(())

@@ -30,5 +30,5 @@ impl Change {
 }
 
 pub(super) fn regions_key(type_key: &str, scope: &str) -> String {
-    format!("{type_key} {scope}")
+    [type_key, " ", scope].concat()
 }

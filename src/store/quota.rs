@@ -39,13 +39,16 @@ impl Tx<'_> {
     }
 
     pub(super) fn count_new_resource(&mut self, id: &ArmPath) -> Result<(), StoreError> {
-        let update = "UPDATE expiring SET doc = CAST(CAST(doc AS BIGINT) + 1 AS TEXT) WHERE key IN (?1, ?2)";
-        self.execute(update, params![count_key(id, SUBSCRIPTION_DEPTH), count_key(id, GROUP_DEPTH)])
+        let update = "UPDATE expiring SET doc = CAST(CAST(doc AS BIGINT) + 1 AS TEXT) WHERE key = ?1";
+        // One by one, since SQLite makes a table for `IN`.
+        [SUBSCRIPTION_DEPTH, GROUP_DEPTH]
+            .into_iter()
+            .try_for_each(|depth| self.execute(update, params![count_key(id, depth)]))
     }
 }
 
 fn count_key(id: &ArmPath, depth: usize) -> String {
-    format!("count{}", id.key_to(depth))
+    ["count", id.key_to(depth)].concat()
 }
 
 fn require_within(count: usize, quota: usize, scope: &str) -> Result<(), ArmError> {

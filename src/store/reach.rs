@@ -75,8 +75,11 @@ impl Reach {
 
     /// For a key as it is stored.
     pub fn of_key(key: &str) -> Self {
-        let segment = |position: usize| key.split('/').nth(position + 1).unwrap_or_default();
-        let first = |depth: usize| key.match_indices('/').nth(depth).map_or(key, |(end, _)| &key[..end]);
+        // No scope that has a lock lies deeper.
+        let mut ends = [key.len(); SUBSCRIPTION_DEPTH + MANAGEMENT_GROUP_DEPTH + 5];
+        ends.iter_mut().zip(memchr::memchr_iter(b'/', key.as_bytes())).for_each(|(end, slash)| *end = slash);
+        let first = |depth: usize| &key[..ends[depth]];
+        let segment = |position: usize| key.get(ends[position] + 1..ends[position + 1]).unwrap_or_default();
         let (owner, mut reach, mut depth) = match (subscription_in(key), segment(0), segment(1).parse()) {
             (Some(id), ..) => {
                 (id, Self::NEW_ROWS.with((SUBSCRIPTION, number_of(id)), segment(2).is_empty()), SUBSCRIPTION_DEPTH)

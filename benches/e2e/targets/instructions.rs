@@ -57,6 +57,9 @@ pub async fn writes(rig: &Rig, out: &Path, card: &mut Scorecard) -> Fallible {
     let plain = counted.count("write", Scenario::Writes, WRITES).await?;
     card.judge("instructions: a durable write", plain, Goal::AtMost(250_000.0));
 
+    // On a new store, since a write costs more as the indexes deepen.
+    drop(counted);
+    let mut counted = Counted::start(rig, "", out).await?;
     let scope = format!("/subscriptions/{}/providers/Microsoft.Authorization", subscription(0));
     for number in 0..ASSIGNMENTS {
         let kind = if number < MATCHING_ASSIGNMENTS { Kind::widgets().name } else { format!("Other.Things/t{number}") };

@@ -62,8 +62,7 @@ impl ArmPath {
 
     /// The usual path, which reads the same as a URL and as an id, in a few passes over the whole.
     pub(super) fn plain(text: &str) -> Option<Self> {
-        let is_plain = |byte: u8| (byte | 0x20).is_ascii_lowercase() | (b'-'..=b'9').contains(&byte) | (byte == b'_');
-        if !text.bytes().fold(true, |plain, byte| plain & is_plain(byte)) {
+        if !is_plain(text) {
             return None;
         }
         let (mut ends, mut start) = (Vec::with_capacity(12), 1);
@@ -127,6 +126,12 @@ impl ArmPath {
         self.section = self.section_before(self.depth());
         Ok(self)
     }
+}
+
+/// Whether it has only letters, digits, `-`, `.`, `_` and `/`. Without an early exit, so that it is vectorised.
+pub(super) fn is_plain(text: &str) -> bool {
+    let is_plain = |byte: u8| (byte | 0x20).is_ascii_lowercase() | (b'-'..=b'9').contains(&byte) | (byte == b'_');
+    text.bytes().fold(true, |plain, byte| plain & is_plain(byte))
 }
 
 fn segments(path: &str) -> impl Iterator<Item = &str> {

@@ -65,12 +65,12 @@ impl Write {
                 Start::Committed(pending) => return Ok(Some(*pending)),
                 Start::NothingToDelete => return Ok(None),
                 Start::NoticeIsOwed(site) => {
-                    notify::ensure_told(gateway, self.subscription(), &site, self.change.verb()).await?;
+                    Box::pin(notify::ensure_told(gateway, self.subscription(), &site, self.change.verb())).await?;
                     continue;
                 }
                 Start::NameIsHeld(refusal) => (refusal, WAIT_FOR_NAME),
                 // The end of an operation that is still running will tell.
-                Start::MayBeGone { job, refusal } => match (poll_now(gateway, &job).await?, refusal) {
+                Start::MayBeGone { job, refusal } => match (Box::pin(poll_now(gateway, &job)).await?, refusal) {
                     (false, Some(refusal)) => (refusal, wait_for_proof(&gateway.config.limits)),
                     _ => {
                         has_looked = true;

@@ -114,7 +114,7 @@ impl Pending {
             Ok(records.iter().try_for_each(|records| records.put_answer(tx, &event)).map(|()| late)?)
         };
         let Some(late) = store.write_after(lease.reach, reads, record).await? else { return Ok(is_provisioning) };
-        watch_late_write(&late.gateway, &late.site.location, late.intent).await?;
+        Box::pin(watch_late_write(&late.gateway, &late.site.location, late.intent)).await?;
         require_lease(false).map(|()| is_provisioning)
     }
 

@@ -27,7 +27,9 @@ async fn only_the_groups_own_unnamed_resources_are_deleted() {
     gate.put(deployment("d"), complete(with(template(resources), json!({ "languageVersion": "2.0" }))))
         .await
         .assert_status(201);
-    eventually("it is under way", async || gate.west.matching("PUT /named").len() == 2).await;
+    // A move would refuse those that have yet to be sent.
+    let sent = || ["PUT /named", "PUT /nested", "PUT /parent/parts/p"].map(|call| gate.west.matching(call).len());
+    eventually("it is under way", async || sent() == [2, 2, 1]).await;
     gate.create(widget("newer"), "westus").await;
     let moved = json!({ "targetResourceGroup": GROUP, "resources": [moving] });
     gate.follow(gate.post(format!("{}/moveResources", group("other"))).json(moved).await).await;

@@ -45,7 +45,13 @@ impl Dump {
         let sql: String = runs.map(|run| shift(str::from_utf8(run).unwrap())).collect();
         let sql = self.endpoint_ids.iter().zip(endpoint_ids(setup)).fold(sql, |sql, (old, new)| sql.replace(old, &new));
         match postgres {
-            Some(postgres) => drop(psql(&postgres.url(), &sql)),
+            Some(postgres) => {
+                // It is too long for an argument.
+                let file = setup.folder().join("dump.sql");
+                std::fs::write(&file, sql).unwrap();
+                let mut restore = std::process::Command::new(program("psql"));
+                succeed(restore.args([&postgres.url(), "-X1v", "ON_ERROR_STOP=1", "-f"]).arg(file));
+            }
             None => open_sqlite(setup).execute_batch(&sql).unwrap(),
         }
     }
