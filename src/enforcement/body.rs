@@ -30,6 +30,10 @@ pub fn with_secure_properties(resource: &Value) -> Value {
         .map_or_else(|| resource.clone(), |(name, own)| resource.with(name, Some(own.secured())))
 }
 
+pub fn has_null_tags(patch: &Value) -> bool {
+    patch.as_object().into_iter().flatten().any(|(name, value)| fold(name) == "tags" && value.is_null())
+}
+
 pub fn has_only_tags(patch: &Value) -> bool {
     patch.as_object().is_some_and(|members| members.keys().all(|name| name.eq_ignore_ascii_case("tags")))
 }
@@ -62,6 +66,11 @@ fn merge(existing: &Value, patch: &Value) -> Value {
 
 /// A provider that minds letter case would keep the old value, which the rules took for replaced.
 pub fn require_same_spelling(existing: &Value, patch: &Value) -> Result<(), ArmError> {
+    // The resource's own tags are replaced as a whole.
+    require_same_names(existing, patch, Some("tags"))
+}
+
+fn require_same_names(existing: &Value, patch: &Value, not_within: Option<&str>) -> Result<(), ArmError> {
     let members = by_folded_name(existing);
     for (name, change) in patch.as_object().into_iter().flatten() {
         match members.get(&fold(name)) {
@@ -70,7 +79,7 @@ pub fn require_same_spelling(existing: &Value, patch: &Value) -> Result<(), ArmE
                     "under a policy, '{name:.80}' must be spelt as the resource spells it"
                 )));
             }
-            Some((_, value)) if &**name != "tags" => require_same_spelling(value, change)?,
+            Some((_, value)) if Some(&**name) != not_within => require_same_names(value, change, None)?,
             _ => {}
         }
     }
@@ -127,7 +136,18 @@ fn splice(text: &[u8], paths: &[&[Step]], changed: &Value) -> Result<String, Arm
         let value = member(changed, key).map(|(_, value)| value.clone()).unwrap_or_default();
         members[position].1 = splice(members[position].1.as_bytes(), &beneath, &value)?;
     }
-    let members: Vec<_> =
-        members.into_iter().map(|(name, value)| format!("{}:{value}", serde_json::Value::from(name))).collect();
-    Ok(format!("{{{}}}", members.join(",")))
+    Ok(object_of(members.iter().map(|(name, value)| (name.as_str(), value.as_str()))))
+}
+
+/// One provider would ignore them, as the rules do, and another would remove all tags.
+pub fn without_null_tags(patch: &str) -> Result<String, ArmError> {
+    let patch = Envelope::parse(patch.as_bytes())?;
+    let members = patch.members().map(|(name, value)| (name, value.get()));
+    Ok(object_of(members.filter(|(name, value)| fold(name) != "tags" || *value != "null")))
+}
+
+/// Each value is JSON already.
+fn object_of<'a>(members: impl Iterator<Item = (&'a str, &'a str)>) -> String {
+    let members: Vec<_> = members.map(|(name, value)| format!("{}:{value}", serde_json::Value::from(name))).collect();
+    format!("{{{}}}", members.join(","))
 }

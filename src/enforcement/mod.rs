@@ -38,6 +38,7 @@ async fn judge_write(call: &mut Call, api_version: &str) -> Result<(), ArmError>
     if call.is_confidential() {
         sent = body::with_secure_properties(&sent);
     }
+    let has_null_tags = call.verb == Verb::Patch && body::has_null_tags(&sent);
     let (resource, spelling) = match call.verb {
         Verb::Patch => {
             if body::has_only_tags(&sent) {
@@ -51,8 +52,9 @@ async fn judge_write(call: &mut Call, api_version: &str) -> Result<(), ArmError>
     };
     let verdict = case.judge(resource, api_version).await?;
     spelling?;
-    if !verdict.changed.is_empty() {
+    if !verdict.changed.is_empty() || has_null_tags {
         let changed = body::with_changes(&text, &verdict)?;
+        let changed = if has_null_tags { body::without_null_tags(&changed)? } else { changed };
         let max_size = call.gateway.config.limits.max_decompressed();
         call.body =
             call.allowance(max_size).join(&[changed.as_bytes()]).map_err(|error| refuse_body(error, max_size))?;

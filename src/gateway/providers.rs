@@ -12,6 +12,7 @@ use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::config::registry::{Kind, Provider, Registry};
 use crate::config::value::HttpUrl;
+use crate::store::resources::Resource;
 use crate::telemetry::counters::{Counters, Requests};
 use crate::upstream::Upstream;
 use crate::upstream::bearer::Bearer;
@@ -107,6 +108,14 @@ impl Providers {
 
     pub fn site(&self, namespace_key: &str, location: &Location) -> Result<&Arc<Site>, ArmError> {
         self.require(namespace_key)?.require_site(location)
+    }
+
+    /// That of its last PUT, unless it has been retired.
+    pub fn version_for<'a>(&'a self, row: &'a Resource) -> &'a str {
+        let provider = self.get(row.id.namespace_key().unwrap_or_default());
+        provider
+            .and_then(|provider| provider.versions_at(&row.id).to_try(&row.api_version).next())
+            .unwrap_or(&row.api_version)
     }
 
     pub fn site_of(&self, resource: &ArmPath, location: &Location) -> Result<&Arc<Site>, ArmError> {

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use uuid::Uuid;
 
 use super::empty_subscription::Emptying;
@@ -43,7 +43,10 @@ pub async fn apply_file(gateway: &Arc<Gateway>) -> Result<(), ArmError> {
     loop {
         let reader = Arc::clone(&file);
         let batch = gateway.store.read(move |tx| reader.compare(tx, after)).await?;
-        try_join_all(batch.differing.into_iter().map(|difference| Arc::clone(&file).apply(difference))).await?;
+        // All are awaited, or one could still land after a later reload.
+        let outcomes =
+            join_all(batch.differing.into_iter().map(|difference| Arc::clone(&file).apply(difference))).await;
+        outcomes.into_iter().collect::<Result<(), _>>()?;
         after = batch.last;
         if after.is_none() {
             return Ok(());

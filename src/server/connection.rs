@@ -118,8 +118,9 @@ impl<H: Handler> Connection<H> {
         };
         let reason = tokio::select! {
             biased;
-            ended = &mut serving => return self.fault(ended).unwrap_or_else(|| activity.close(Close::Done)),
+            // First, or a caller who never pauses could keep it from being seen.
             reason = AbortOnDropHandle::new(tokio::spawn(watch)) => reason.unwrap_or(Close::Drain),
+            ended = &mut serving => return self.fault(ended).unwrap_or_else(|| activity.close(Close::Done)),
         };
         if !matches!(reason, Close::IdleTimeout | Close::Drain) {
             return reason;

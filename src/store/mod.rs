@@ -165,7 +165,12 @@ impl Store {
             };
             Ok(Self {
                 readers: Readers::start(readers)?,
-                writers: Arc::new(Writers::start(writers, &caches, matches!(sharing, Sharing::Replicated(_)))?),
+                writers: Arc::new(Writers::start(
+                    writers,
+                    &caches,
+                    matches!(sharing, Sharing::Replicated(_)),
+                    limits.timeout,
+                )?),
                 seal: Arc::new(Seal::new(&secret).map_err(StoreError::new)?),
                 turns: Arc::default(),
                 caches,

@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use super::Store;
 use super::change::{Change, regions_key};
 use super::doubts::Doubt;
-use super::sql::Findable;
-use super::sql::{Beneath, StoreError, Tx, params, to_doc};
+use super::sql::{Beneath, Findable, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::envelope::{Envelope, check_depth};
 use crate::arm::name::fold;
@@ -155,6 +155,27 @@ pub fn not_found(id: &ArmPath) -> ArmError {
 
 pub fn parent_not_found(parent_id: &str) -> ArmError {
     Code::ParentResourceNotFound.because(format!("The parent resource '{parent_id}' was not found."))
+}
+
+impl Store {
+    /// Those of a group that `wanted` accepts. It stops soon after it has found `most`.
+    pub async fn listed_resources(
+        &self,
+        group: &ArmPath,
+        most: usize,
+        wanted: impl Fn(&Resource) -> bool,
+    ) -> Result<Vec<Resource>, ArmError> {
+        const ROWS_AT_ONCE: usize = 1_000;
+        let (mut found, mut after) = (Vec::new(), String::new());
+        while found.len() < most {
+            let scope = group.key().to_owned();
+            let rows = self.read(move |tx| Ok(tx.resources(&scope, &after, ROWS_AT_ONCE)?)).await?;
+            let Some(last) = rows.last() else { break };
+            after = last.id.key().to_owned();
+            found.extend(rows.into_iter().filter(|row| row.presence == Presence::Listed && wanted(row)));
+        }
+        Ok(found)
+    }
 }
 
 impl Tx<'_> {

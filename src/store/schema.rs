@@ -16,6 +16,9 @@ const MIGRATIONS: &[&str] = &[
     include_str!("migrations/0005_keep_out_older_replicas.sql"),
 ];
 
+/// The first version that has the tables for searching.
+const WITH_SEARCH: usize = 3;
+
 pub struct Table {
     pub name: &'static str,
     /// The columns of its primary key, which are text and never empty.
@@ -68,13 +71,19 @@ pub fn prepare(sql: &mut dyn Sql) -> Result<Vec<u8>, StoreError> {
         return Ok(secret);
     }
     sql.begin_write(&Reach::EVERYTHING.locks(), Wait::UntilTimeout, &[])?;
-    let prepared = apply_missing_steps(sql).and_then(|()| search::fill_if_missing(sql));
+    // The long part comes before the step that shuts older replicas out, so that they serve cached reads meanwhile.
+    let filled = apply_steps_to(sql, WITH_SEARCH).and_then(|()| search::fill_if_missing(sql));
+    let prepared = filled.and_then(|()| apply_missing_steps(sql));
     let secret = prepared.and_then(|()| secret(sql)).inspect_err(|_| sql.rollback())?;
     sql.commit(&[]).map(|()| secret)
 }
 
 pub fn apply_missing_steps(sql: &mut dyn Sql) -> Result<(), StoreError> {
-    for (step, script) in MIGRATIONS.iter().enumerate().skip(steps_done(sql)?) {
+    apply_steps_to(sql, MIGRATIONS.len())
+}
+
+fn apply_steps_to(sql: &mut dyn Sql, version: usize) -> Result<(), StoreError> {
+    for (step, script) in MIGRATIONS.iter().enumerate().take(version).skip(steps_done(sql)?) {
         if step == 0 {
             sql.define("CREATE TABLE schema_version (version BIGINT PRIMARY KEY)")?;
         }

@@ -1,8 +1,8 @@
 //! The threads that write, each with a connection of its own.
 //!
 //! Writes that are waiting share the next transaction, so their rate is not bound by that of disk syncs. A write that
-//! would only wait for a lock that this replica holds waits here, where it takes up no connection. Writes
-//! that another replica keeps waiting share one connection, and leave the others free.
+//! would only wait for a lock that this replica holds waits here, where it takes up no connection. So does
+//! one that another replica keeps waiting, between short attempts.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
@@ -17,6 +17,9 @@ use crate::mutex::lock;
 const MAX_BATCH: usize = 512;
 /// PostgreSQL's table of locks has room for so many for each connection, by default.
 const MAX_BATCH_LOCKS: usize = 64;
+/// Past this, looking through the queue for each new write would cost more than waiting for the next poll.
+const LONG_QUEUE: usize = 1024;
+const MAX_PAUSE: Duration = Duration::from_secs(1);
 const FOREIGN_CHANGE_POLL: Duration = Duration::from_millis(100);
 
 pub struct Write {
@@ -24,8 +27,15 @@ pub struct Write {
     /// If it has any, they are usually all that it reads.
     read_ahead: Vec<Statement>,
     task: Box<dyn Task>,
-    /// A lock that it has already waited for in vain.
-    refused_lock: Option<LockId>,
+    queued: Instant,
+    refusal: Option<Refusal>,
+}
+
+/// A lock that a write has waited for in vain.
+#[derive(Clone, Copy)]
+struct Refusal {
+    lock: LockId,
+    retry_at: Instant,
 }
 
 /// They end when this is dropped.
@@ -36,6 +46,8 @@ struct Shared {
     has_changed: Condvar,
     /// SQLite has one writer, and no use for locks.
     takes_locks: bool,
+    /// How long a write goes on trying for a lock.
+    patience: Duration,
 }
 
 struct Queue {
@@ -58,15 +70,21 @@ enum Pace {
     /// A round trip for each read.
     Stepwise,
     Alone,
-    /// For as long as another replica keeps a lock.
-    HeldUp,
+    /// By this lock, which another replica has kept.
+    HeldUp(LockId),
 }
 
 impl Writers {
-    pub fn start(connections: Vec<Box<dyn Sql>>, caches: &Arc<Caches>, takes_locks: bool) -> Result<Self, StoreError> {
+    pub fn start(
+        connections: Vec<Box<dyn Sql>>,
+        caches: &Arc<Caches>,
+        takes_locks: bool,
+        patience: Duration,
+    ) -> Result<Self, StoreError> {
         let queue =
             Queue { waiting: VecDeque::new(), running: connections.iter().map(|_| None).collect(), is_closed: false };
-        let writers = Self(Arc::new(Shared { queue: Mutex::new(queue), has_changed: Condvar::new(), takes_locks }));
+        let writers =
+            Self(Arc::new(Shared { queue: Mutex::new(queue), has_changed: Condvar::new(), takes_locks, patience }));
         for (number, mut sql) in connections.into_iter().enumerate() {
             let (shared, caches) = (Arc::clone(&writers.0), Arc::clone(caches));
             spawn("store-writer", move || shared.write_forever(number, sql.as_mut(), &caches))?;
@@ -80,9 +98,9 @@ impl Writers {
             return Err(queue_is_full());
         }
         queue.waiting.push_back(write);
-        let has_idle_writer = queue.running.iter().any(Option::is_none);
+        let is_worth_a_look = queue.waiting.len() < LONG_QUEUE && queue.running.iter().any(Option::is_none);
         drop(queue);
-        if has_idle_writer {
+        if is_worth_a_look {
             self.0.has_changed.notify_one();
         }
         Ok(())
@@ -111,8 +129,8 @@ impl Shared {
             let committed = self.commit(sql, &mut batch, &mut remainder);
             if let Err(error) = &committed {
                 sql.rollback();
-                if let Some(refused) = error.refused_lock.filter(|_| wait_of(&batch) == Wait::Briefly) {
-                    lock(&self.queue).put_back(batch, refused);
+                if let Some(refused) = error.refused_lock {
+                    self.put_back(batch, refused, error);
                     continue;
                 }
                 if !is_failing {
@@ -123,6 +141,20 @@ impl Shared {
             // Also after a failure, since a commit can take effect and still report one.
             caches.forget(&remainder.changes);
             batch.into_iter().for_each(|write| write.task.finish(committed.clone()));
+        }
+    }
+
+    fn put_back(&self, batch: Vec<Write>, refused: LockId, error: &StoreError) {
+        let now = Instant::now();
+        for mut write in batch.into_iter().rev() {
+            let waited = now - write.queued;
+            if write.reach.includes(refused) {
+                write.refusal = Some(Refusal { lock: refused, retry_at: now + (waited / 2).min(MAX_PAUSE) });
+            }
+            match write.refusal {
+                Some(_) if waited >= self.patience => write.task.finish(Err(error.clone())),
+                _ => lock(&self.queue).waiting.push_front(write),
+            }
         }
     }
 
@@ -154,7 +186,7 @@ impl Shared {
             locks.add(&write.reach);
         }
         let reads: Vec<_> = batch.iter().flat_map(|write| &write.read_ahead).collect();
-        let mut answers = sql.begin_write(&locks, wait_of(batch), &reads)?.into_iter();
+        let mut answers = sql.begin_write(&locks, Wait::Briefly, &reads)?.into_iter();
         for write in batch {
             let mut tx = Tx::new(sql);
             tx.read_ahead = write.read_ahead.drain(..).zip(&mut answers).collect();
@@ -166,18 +198,7 @@ impl Shared {
     }
 }
 
-fn wait_of(batch: &[Write]) -> Wait {
-    if batch.iter().any(|write| write.refused_lock.is_some()) { Wait::UntilTimeout } else { Wait::Briefly }
-}
-
 impl Queue {
-    fn put_back(&mut self, batch: Vec<Write>, refused: LockId) {
-        for write in batch.into_iter().rev() {
-            self.waiting
-                .push_front(Write { refused_lock: Some(refused).filter(|&id| write.reach.includes(id)), ..write });
-        }
-    }
-
     /// The first write that can run, with those that can share its transaction. None overtakes one that it would hold up.
     fn take_batch(&mut self, takes_locks: bool) -> Vec<Write> {
         if !takes_locks {
@@ -188,7 +209,8 @@ impl Queue {
         // One connection is kept for the quick ones.
         let has_room_for_slow =
             running().filter(|own| own.pace != Pace::ReadAhead).count() < (self.running.len() - 1).max(1);
-        let has_room_for_held_up = has_room_for_slow && running().all(|own| own.pace != Pace::HeldUp);
+        let has_room_for_held_up = has_room_for_slow && running().all(|own| !matches!(own.pace, Pace::HeldUp(_)));
+        let is_due = |write: &Write| write.refusal.is_none_or(|own| own.retry_at <= Instant::now());
         let (mut batch, mut locks, mut passed) = (Vec::<Write>::new(), Locks::default(), Vec::new());
         while batch.len() < MAX_BATCH
             && locks.count() < MAX_BATCH_LOCKS
@@ -197,8 +219,8 @@ impl Queue {
             let fits = match (batch.first(), write.pace()) {
                 (Some(first), pace) => first.pace() == pace && pace != Pace::Alone,
                 (None, Pace::ReadAhead) => true,
-                (None, Pace::Stepwise | Pace::Alone) => has_room_for_slow,
-                (None, Pace::HeldUp) => has_room_for_held_up,
+                (None, Pace::Stepwise | Pace::Alone) => has_room_for_slow && is_due(&write),
+                (None, Pace::HeldUp(_)) => has_room_for_held_up && is_due(&write),
             };
             if fits && !taken.would_hold_up(&write.reach) {
                 locks.add(&write.reach);
@@ -215,18 +237,18 @@ impl Queue {
 
 impl Write {
     pub fn new(reach: Reach, read_ahead: Vec<Statement>, task: Box<dyn Task>) -> Self {
-        Self { reach, read_ahead, task, refused_lock: None }
+        Self { reach, read_ahead, task, queued: Instant::now(), refusal: None }
     }
 
     /// Whoever else needs a lock that was refused would wait too.
     fn reach_in_queue(&self) -> Reach {
-        self.refused_lock.map_or(self.reach, |id| self.reach.with(id, true))
+        self.refusal.map_or(self.reach, |own| self.reach.with(own.lock, true))
     }
 
     fn pace(&self) -> Pace {
-        match self.refused_lock {
+        match self.refusal {
             _ if self.reach.skips_locked_rows() => Pace::Alone,
-            Some(_) => Pace::HeldUp,
+            Some(refusal) => Pace::HeldUp(refusal.lock),
             None if self.read_ahead.is_empty() => Pace::Stepwise,
             None => Pace::ReadAhead,
         }

@@ -39,6 +39,7 @@ async fn resources_are_filtered_by_every_property() {
         ("resourceType ne 'Contoso.Widgets/widgets'", "Ant/leg"),
         ("NAME EQ 'ant' or name eq 'o''wl'", "Ant o'wl"),
         ("location eq 'East US'", "bee o'wl"),
+        ("location eq 'East (US)'", "bee o'wl"),
         ("resourceGroup eq 'RG'", "Ant Ant/leg bee"),
         ("resourceGroup eq 'absent'", ""),
         ("resourceGroup eq 'rg/providers'", ""),

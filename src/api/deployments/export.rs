@@ -13,7 +13,6 @@ use crate::arm::path::{GROUP_DEPTH, is_within};
 use crate::arm::{ArmError, ArmPath, Code, reply};
 use crate::gateway::as_caller::AsCaller;
 use crate::gateway::call::Call;
-use crate::jobs::deploy::complete::{listed_in, version_of};
 use crate::store::groups;
 use crate::template::{MAX_SIZE, Value};
 
@@ -90,8 +89,8 @@ async fn choose(call: &Call, group: &ArmPath, asked: Vec<String>) -> Result<Vec<
     let mut chosen = Vec::new();
     if asked.iter().any(|id| id == "*") {
         let may_read = |row: &crate::store::resources::Resource| call.rights().may(Verb::Read, &row.id);
-        let rows = listed_in(&gateway.store, group, MAX_RESOURCES + 1, may_read).await?;
-        chosen.extend(rows.iter().map(|row| (row.id.clone(), version_of(gateway, row))));
+        let rows = gateway.store.listed_resources(group, MAX_RESOURCES + 1, may_read).await?;
+        chosen.extend(rows.iter().map(|row| (row.id.clone(), gateway.providers.version_for(row).to_owned())));
     }
     for text in asked.iter().filter(|id| *id != "*") {
         let is_in_group =
@@ -101,7 +100,7 @@ async fn choose(call: &Call, group: &ArmPath, asked: Vec<String>) -> Result<Vec<
             id.ok_or_else(|| invalid_content(format_args!("'{text:.200}' is not the id of a resource in the group")))?;
         let (key, namespace) = (id.key().to_owned(), id.namespace_key().unwrap_or_default());
         let version = match gateway.store.read(move |tx| Ok(tx.resource(&key)?)).await? {
-            Some(row) => Some(version_of(gateway, &row)),
+            Some(row) => Some(gateway.providers.version_for(&row).to_owned()),
             None => gateway
                 .providers
                 .get(namespace)

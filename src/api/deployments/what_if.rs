@@ -15,7 +15,7 @@ use crate::arm::action::Verb;
 use crate::arm::{ArmError, ArmPath, reply};
 use crate::gateway::as_caller::AsCaller;
 use crate::gateway::call::Call;
-use crate::jobs::deploy::complete::{Named, listed_in};
+use crate::jobs::deploy::complete::Named;
 use crate::store::resources;
 use crate::template::request::ResultFormat;
 use crate::template::secrets::Secrets;
@@ -149,7 +149,7 @@ async fn others(
     };
     // No deletion may go unmentioned.
     let most = if is_complete { usize::MAX } else { MAX_IGNORED };
-    Ok(listed_in(&call.gateway.store, scope, most, is_shown).await?.iter().map(describe).collect())
+    Ok(call.gateway.store.listed_resources(scope, most, is_shown).await?.iter().map(describe).collect())
 }
 
 fn with_names(body: &Value, id: &ArmPath) -> Value {

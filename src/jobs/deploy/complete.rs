@@ -13,14 +13,11 @@ use crate::arm::action::Verb;
 use crate::arm::name::digest;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Code, version};
-use crate::gateway::Gateway;
-use crate::store::Store;
 use crate::store::deployments::OperationKind;
-use crate::store::resources::{Presence, Resource};
+use crate::store::resources::Resource;
 
 /// Segments in the id of a resource that has no parent.
 const TOP_DEPTH: usize = GROUP_DEPTH + 4;
-const ROWS_AT_ONCE: usize = 1_000;
 const SIDE_BY_SIDE: usize = 256;
 
 /// The resources that complete mode leaves alone: each that is named, and the parent of each.
@@ -37,33 +34,6 @@ impl Named {
     }
 }
 
-/// The resources that the index lists in a group, less those that `wanted` refuses. At most about `most`.
-pub async fn listed_in(
-    store: &Store,
-    group: &ArmPath,
-    most: usize,
-    wanted: impl Fn(&Resource) -> bool,
-) -> Result<Vec<Resource>, ArmError> {
-    let (mut found, mut after) = (Vec::new(), String::new());
-    while found.len() < most {
-        let scope = group.key().to_owned();
-        let rows = store.read(move |tx| Ok(tx.resources(&scope, &after, ROWS_AT_ONCE)?)).await?;
-        let Some(last) = rows.last() else { break };
-        after = last.id.key().to_owned();
-        found.extend(rows.into_iter().filter(|row| row.presence == Presence::Listed && wanted(row)));
-    }
-    Ok(found)
-}
-
-/// That of its last PUT, unless it has been retired.
-pub fn version_of(gateway: &Gateway, row: &Resource) -> String {
-    let provider = gateway.providers.get(row.id.namespace_key().unwrap_or_default());
-    provider
-        .and_then(|provider| provider.versions_at(&row.id).to_try(&row.api_version).next())
-        .unwrap_or(&row.api_version)
-        .to_owned()
-}
-
 impl Deploying {
     /// Resources depend on each other in ways that only their providers know, so it tries again while any goes.
     pub(super) async fn delete_others(&self, named: &Named) -> Result<(), Stop> {
@@ -73,7 +43,7 @@ impl Deploying {
         let mut deleted = HashSet::new();
         loop {
             let remains = |row: &Resource| is_unwanted(row) && !deleted.contains(row.id.key());
-            let mut rows = listed_in(&self.store, &self.plan.input().scope, usize::MAX, remains).await?;
+            let mut rows = self.store.listed_resources(&self.plan.input().scope, usize::MAX, remains).await?;
             let (mut outcomes, before) = (Outcomes::default(), deleted.len());
             if self.drop_unknown_to_caller(&mut rows).await? {
                 let message = "The group has resources that the caller may neither read nor delete.";
@@ -104,8 +74,10 @@ impl Deploying {
     async fn delete(&self, row: Resource) -> (ArmPath, Result<(), Stop>) {
         // Above the numbers of the template's resources, and below that of its outputs.
         let number = digest(&[row.id.key()]).as_u64_pair().0 >> 2 | 1 << 62;
-        let (mut operation, api_version) =
-            (self.operation(number, OperationKind::Delete, Some(&row.id)), version_of(&self.gateway(), &row));
+        let (mut operation, api_version) = (
+            self.operation(number, OperationKind::Delete, Some(&row.id)),
+            self.gateway().providers.version_for(&row).to_owned(),
+        );
         let outcome = async {
             let mut asked_wait = None;
             if operation.wait.is_none() {

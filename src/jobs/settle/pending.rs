@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::intent::{Change, Intent};
-use super::reopen::watch_late_write;
+use super::reopen::LateWrite;
 use super::row::Unsettled;
 use crate::arm::ArmError;
 use crate::arm::clock::Timestamp;
@@ -49,6 +49,13 @@ enum Answer {
     Unclear,
     /// The provider may still be working on it.
     Lost,
+}
+
+enum Settled {
+    InTime,
+    Late,
+    /// Late, and not yet watched.
+    WithoutGroup(Box<LateWrite>),
 }
 
 impl Pending {
@@ -98,23 +105,30 @@ impl Pending {
         let reads = [ReadAhead::Holds(&lease), ReadAhead::Resource(&key)];
         // Removing a row takes more reads.
         let reads = if matches!(answer, Answer::Deleted | Answer::Refused) { &[] } else { &reads[..] };
-        // Returns the write if it has lost its lease, and may yet take effect.
+        let gateway = Arc::clone(&self.gateway);
         let settle = move |tx: &mut Tx<'_>| match (tx.holds(&self.lease)?, answer) {
-            (true, answer) => self.record(tx, answer, asked_wait).map(|()| None),
-            (false, Answer::Refused) => Ok(None),
+            (true, answer) => self.record(tx, answer, asked_wait).map(|()| Settled::InTime),
+            (false, Answer::Refused) => Ok(Settled::InTime),
             (false, answer) => {
                 if matches!(answer, Answer::Accepted) && self.intent.operation.is_none() {
                     self.intent.doubt_until = Timestamp::now() + self.gateway.config.limits.operation_window;
                 }
-                Ok(Some(Box::new(self)))
+                let late = LateWrite::new(&self.gateway, &self.site.location, self.intent);
+                match late.has_lost_its_group(tx)? {
+                    true => Ok(Settled::WithoutGroup(Box::new(late))),
+                    false => late.watch(tx, &self.gateway).map(|()| Settled::Late),
+                }
             }
         };
         let record = move |tx: &mut Tx<'_>| {
-            let late = settle(tx)?;
-            Ok(records.iter().try_for_each(|records| records.put_answer(tx, &event)).map(|()| late)?)
+            let settled = settle(tx)?;
+            Ok(records.iter().try_for_each(|records| records.put_answer(tx, &event)).map(|()| settled)?)
         };
-        let Some(late) = store.write_after(lease.reach, reads, record).await? else { return Ok(is_provisioning) };
-        Box::pin(watch_late_write(&late.gateway, &late.site.location, late.intent)).await?;
+        match store.write_after(lease.reach, reads, record).await? {
+            Settled::InTime => return Ok(is_provisioning),
+            Settled::Late => {}
+            Settled::WithoutGroup(late) => Box::pin(late.watch_with_group(gateway)).await?,
+        }
         require_lease(false).map(|()| is_provisioning)
     }
 

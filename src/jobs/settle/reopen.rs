@@ -22,25 +22,41 @@ use crate::store::jobs::{Job, Lease};
 use crate::store::resources::Resource;
 use crate::store::{Reach, Tx};
 
-/// For a write whose sender stalled and lost its lease. The intent may have been settled before the provider had even
-/// seen the write.
-pub async fn watch_late_write(gateway: &Arc<Gateway>, location: &Location, mut intent: Intent) -> Result<(), ArmError> {
-    let limits = &gateway.config.limits;
-    let due = intent.doubt_until + if intent.operation.is_some() { limits.operation_window } else { Duration::ZERO };
-    let row = Resource::reserve(intent.resource.clone(), location.clone(), intent.api_version.clone());
-    let recheck = Recheck { is_own_write: true, ..Recheck::of(&row, &intent.on_behalf, due) };
-    // What has the name now may be newer than what a caller asked to delete, and its children too.
-    if intent.change != Change::Put {
-        intent.change = Change::Patch;
+/// A write whose sender stalled and lost its lease. Its intent may have been settled before the provider had even seen it.
+pub struct LateWrite {
+    recheck: Recheck,
+    intent: Intent,
+}
+
+impl LateWrite {
+    pub fn new(gateway: &Gateway, location: &Location, mut intent: Intent) -> Self {
+        let limits = &gateway.config.limits;
+        let due =
+            intent.doubt_until + if intent.operation.is_some() { limits.operation_window } else { Duration::ZERO };
+        let row = Resource::reserve(intent.resource.clone(), location.clone(), intent.api_version.clone());
+        let recheck = Recheck { is_own_write: true, ..Recheck::of(&row, &intent.on_behalf, due) };
+        // What has the name now may be newer than what a caller asked to delete, and its children too.
+        if intent.change != Change::Put {
+            intent.change = Change::Patch;
+        }
+        Self { recheck, intent }
     }
-    let (shared, reach) = (Arc::clone(gateway), recheck.reach());
-    let watch = move |tx: &mut Tx<'_>| {
-        if !reopen(tx, &shared, &recheck, &intent)? {
-            recheck.start(tx)?;
+
+    /// If so, watching it may bring the group back, and needs the group's reach.
+    pub fn has_lost_its_group(&self, tx: &mut Tx<'_>) -> Result<bool, ArmError> {
+        Ok(tx.group(self.intent.resource.key_to(GROUP_DEPTH))?.is_none())
+    }
+
+    pub fn watch(&self, tx: &mut Tx<'_>, gateway: &Gateway) -> Result<(), ArmError> {
+        if !reopen(tx, gateway, &self.recheck, &self.intent)? {
+            self.recheck.start(tx)?;
         }
         Ok(())
-    };
-    gateway.store.write(reach, watch).await
+    }
+
+    pub async fn watch_with_group(self, gateway: Arc<Gateway>) -> Result<(), ArmError> {
+        gateway.store.clone().write(self.recheck.reach(), move |tx| self.watch(tx, &gateway)).await
+    }
 }
 
 /// Returns false if the index has no place for the intent yet.

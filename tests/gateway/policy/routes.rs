@@ -172,7 +172,7 @@ async fn another_replica_enforces_a_policy_on_its_very_next_write() {
 #[tokio::test]
 async fn a_patch_cannot_hide_what_stays_behind_a_null_or_another_spelling() {
     let gate = Gate::start().await;
-    let held = json!({ "location": "westus", "tags": { "env": "prod" }, "properties": { "size": 9, "public": false } });
+    let held = json!({ "location": "westus", "tags": { "env": "prod" }, "properties": { "size": 9, "public": false, "tags": { "a": "b" } } });
     gate.put(widget("w"), held).await.assert_status(201);
     let is_public = json!({ "field": "Contoso.Widgets/widgets/public", "equals": true });
     let place = [json!({ "field": "location", "equals": "westus" }), json!({ "field": "tags.env", "equals": "prod" })];
@@ -182,7 +182,10 @@ async fn a_patch_cannot_hide_what_stays_behind_a_null_or_another_spelling() {
     patch(json!({ "tags": null })).await.assert_denied();
     patch(json!({ "Tags": {} })).await.assert_error(400, "InvalidRequestContent");
     patch(properties(json!({ "public": true, "Size": 1 }))).await.assert_error(400, "InvalidRequestContent");
+    patch(properties(json!({ "tags": { "A": "c" } }))).await.assert_error(400, "InvalidRequestContent");
     assert!(gate.west.matching("PATCH").is_empty());
+    gate.patch(widget("w"), json!({ "tags": null, "kind": "k" })).await.assert_status(200);
+    assert_eq!(gate.west.last().json(), json!({ "kind": "k" }));
 
     let operations = json!([{ "operation": "add", "field": "tags.owner", "value": "me" }]);
     gate.enforce(too_large(), json!({ "effect": "modify", "details": { "operations": operations } })).await;
