@@ -110,9 +110,13 @@ impl Verdict {
                 }
                 (Err(cause), OnConflict::Deny) => {
                     let field = listed([plain_text(&change.field)]);
-                    return Ok(self.note(rule, Outcome::Failed(format!("The rule sets {field}, but {cause}."))));
+                    self.note(rule, Outcome::Failed(format!("The rule sets {field}, but {cause}.")));
+                    return Ok(());
                 }
-                (Err(_), OnConflict::Audit) => return Ok(self.note(rule, Outcome::Audited)),
+                (Err(_), OnConflict::Audit) => {
+                    self.note(rule, Outcome::Audited);
+                    return Ok(());
+                }
                 (Err(_), OnConflict::Disabled) => return Ok(()),
             }
         }

@@ -80,4 +80,7 @@ def test_the_activity_log_lists_writes_and_changes_of_roles(az, gateway, group, 
     assignment = az(f"role assignment create --assignee-object-id {NOBODY} --role Reader --scope {group.id}")
     assert gateway.call("DELETE", assignment["id"]).ok
     changes = [each for each in az("role assignment list-changelogs") if each["scope"] == group.id]
-    assert sorted((each["action"], each["roleName"]) for each in changes) == [("Granted", "Reader"), ("Revoked", "Reader")]
+    assert sorted((each["action"], each["roleName"]) for each in changes) == [
+        ("Granted", "Reader"),
+        ("Revoked", "Reader"),
+    ]

@@ -102,8 +102,10 @@ fn words_of(text: &str) -> Result<Vec<String>, ArmError> {
         let mut word = String::new();
         if first != '\'' {
             word.extend([first].into_iter().chain(letters.by_ref().take_while(|letter| !letter.is_whitespace())));
+            words.push(word);
+            continue;
         }
-        while first == '\'' {
+        loop {
             match letters.next().ok_or_else(|| invalid("a quote is not closed"))? {
                 '\'' if letters.next_if_eq(&'\'').is_none() => break,
                 letter => word.push(letter),
