@@ -41,6 +41,8 @@ impl Sqlite {
     /// Lets readers run beside the writer. The setting is kept in the file.
     pub fn use_write_ahead_log(&mut self) -> Result<(), StoreError> {
         self.query("PRAGMA journal_mode = WAL", &[])?;
+        // A page that changes often is then copied from the log less often. The log grows to about 32 MB.
+        self.query("PRAGMA wal_autocheckpoint = 8000", &[])?;
         // The switch itself looks like another process's change.
         self.foreign_changes().map(drop)
     }

@@ -11,6 +11,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 
 use super::share::{Party, Shares};
+use super::spare;
 
 /// Bodies up to this size are not counted, so that small calls still work when the budget is spent.
 pub const SMALL_BODY: usize = 32 * 1024;
@@ -147,7 +148,8 @@ impl Held {
                 _ => expected,
             };
             self.charge(capacity, allowance.budget_size)?;
-            self.bytes.reserve_exact(capacity - self.bytes.len());
+            let outgrown = std::mem::replace(&mut self.bytes, spare::take(capacity));
+            self.bytes.extend_from_slice(&outgrown);
         }
         self.bytes.extend_from_slice(data);
         Ok(())
@@ -186,5 +188,6 @@ impl Drop for Held {
     fn drop(&mut self) {
         self.release_sender();
         self.budget.0.held.give_back(self.party, self.charged);
+        spare::give_back(std::mem::take(&mut self.bytes));
     }
 }

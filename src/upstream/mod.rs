@@ -9,6 +9,7 @@ pub mod link;
 mod pool;
 pub mod share;
 pub mod socket;
+mod spare;
 mod target;
 mod tunnel;
 

@@ -15,7 +15,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::client::Resumption;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{CipherSuite, ClientConfig, RootCertStore};
+use rustls::{CipherSuite, ClientConfig, NamedGroup, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpSocket;
 use tokio_rustls::TlsConnector;
@@ -128,11 +128,12 @@ impl Tls {
         if roots.is_empty() {
             return Err("there is no certificate to trust; give --ca a PEM file that holds one".into());
         }
-        // One cipher for all, so that no server gains by its preference.
+        // One cipher and one key exchange for all, so that no server gains by its preference.
         let mut crypto = rustls::crypto::aws_lc_rs::default_provider();
         crypto.cipher_suites.retain(|own| {
             matches!(own.suite(), CipherSuite::TLS13_AES_128_GCM_SHA256) || own.version() != &rustls::version::TLS13
         });
+        crypto.kx_groups.retain(|own| own.name() == NamedGroup::X25519);
         let builder = ClientConfig::builder_with_provider(crypto.into());
         let mut config =
             builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth();
