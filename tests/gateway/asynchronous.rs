@@ -328,6 +328,22 @@ async fn a_deletion_that_a_write_has_overlapped_takes_the_roles_and_admits_no_ne
 }
 
 #[tokio::test]
+async fn a_create_that_is_answered_after_the_deletion_that_undid_it_admits_no_roles() {
+    let (gate, hold) = (
+        Gate::with(|config| config.set("limits.read_lag", "1m").set("limits.settle_window", "1m")).await,
+        Hold::default(),
+    );
+    gate.east.once("PUT /widgets/w", Answer::status(201).json(located("eastus")).held(&hold));
+    gate.east.once("DELETE", Answer::status(200));
+    let creating = gate.put(widget("w"), located("eastus")).spawn();
+    gate.east.received("PUT /widgets/w").await;
+    gate.delete(widget("w")).await.assert_status(200);
+    hold.release();
+    creating.await.unwrap().unwrap().assert_status(201);
+    gate.grant(ALICE, READER_ROLE, &widget("w")).await.assert_error(409, "Conflict");
+}
+
+#[tokio::test]
 async fn a_resources_own_url_is_no_ticket_to_it() {
     let gate = Gate::start().await;
     gate.put(gadget("g"), json!({})).await.assert_status(201);

@@ -301,6 +301,28 @@ async fn a_move_that_happens_after_it_was_given_up_still_reaches_the_index() {
 }
 
 #[tokio::test]
+async fn a_share_that_moves_late_is_found_though_another_share_outlasts_its_doubt() {
+    let gate =
+        gate_with(|config| quick_to_settle(config).set("limits.settle_window", "4s").set("limits.read_lag", "10ms"))
+            .await;
+    let (hold, pause) = (Hold::default(), |seconds| tokio::time::sleep(std::time::Duration::from_secs(seconds)));
+    gate.create(widget("x"), "westus").await;
+    gate.east.on("POST", Answer::error(409, "Refused"));
+    gate.east.once("POST", Answer::normal().held(&hold));
+    gate.west.on("POST", Answer::status(202).header("location", format!("{SUBSCRIPTION}{WIDGETS}/results/1")));
+    gate.west.on("GET /results/1", Answer::status(202));
+    let moving = start(&gate, TARGET, &[widget("w"), widget("x")]).await;
+    eventually("it is asked again", async || gate.east.matching("POST").len() == 2).await;
+    pause(1).await;
+    hold.release();
+    pause(3).await;
+    gate.west.on("GET /results/1", Answer::status(204));
+    gate.follow(moving).await;
+    let moved = widget("w").replace(GROUP, TARGET);
+    eventually("the new id is known", async || gate.get(&moved).await.status == 200).await;
+}
+
+#[tokio::test]
 async fn a_child_that_its_own_endpoint_does_not_move_is_named() {
     let gate = gate().await;
     gate.create(widget("w/parts/far"), "westus").await;

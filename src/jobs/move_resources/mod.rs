@@ -154,11 +154,14 @@ impl Move {
         let has_groups = self.holds_groups(tx)?;
         self.batches.iter_mut().for_each(|batch| batch.abandon(limits));
         for batch in &self.batches {
-            let settled_by = batch.unclear_at.map(|unclear| unclear + limits.settle_window());
+            let settled_by = batch.unclear_at.map(|unclear| unclear + limits.settle_window()).unwrap_or_default();
+            let settled_by = settled_by.max(batch.doubt_until);
+            // Its last look may have been long before another batch let the move end.
+            let last_look = batch.due.min(Timestamp::now());
             if batch.is_in_doubt() {
                 self.watch(tx, limits, batch)?;
-            } else if let Some(due) = settled_by.filter(|due| *due > Timestamp::now()) {
-                self.recheck(tx, batch, due)?;
+            } else if settled_by > last_look {
+                self.recheck(tx, batch, settled_by)?;
             }
         }
         let unmoved: Vec<_> = self.batches.iter().filter(|batch| !batch.unmoved.is_empty()).collect();

@@ -180,7 +180,12 @@ impl Intent {
 pub fn require_not_being_deleted(tx: &mut Tx<'_>, row: &Resource, or_moved: bool) -> Result<(), ArmError> {
     let mut next = Some(row.clone());
     while let Some(row) = next {
-        let is_leaving = |intent: &Intent| intent.is_deletion() || (or_moved && intent.change == Change::Delete);
+        let is_leaving = |intent: &Intent| match intent.change {
+            Change::Delete => or_moved || intent.is_deletion(),
+            // The provider may have carried it out before a DELETE that it answered first.
+            Change::Put => row.overlapped && row.expected_gone && intent.operation.is_none(),
+            Change::Patch => false,
+        };
         if let Some((_, intent)) = Intent::all_of(tx, &row)?.iter().find(|(_, intent)| is_leaving(intent)) {
             let fate = if intent.of_move { "moved" } else { "deleted" };
             return Err(Code::Conflict.because(format!("The resource '{}' is being {fate}.", row.id)));
