@@ -14,13 +14,13 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use serde_json::Value;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 pub use self::answer::{Answer, Hold};
 use self::provider::Provider;
-use super::{Failure, Message, Pki, Seen, Stream, eventually_some};
+use super::{Failure, Message, Pki, Seen, Stream, eventually, eventually_some};
 
 type Script = Box<dyn FnMut(&Seen) -> Option<Answer> + Send>;
 
@@ -30,6 +30,8 @@ pub struct Mock {
     address: SocketAddr,
     tls: Option<TlsAcceptor>,
     state: Arc<Mutex<State>>,
+    /// Never listens. It keeps the port, so that nothing else can take it while the mock is stopped.
+    _reservation: Arc<TcpSocket>,
 }
 
 #[derive(Default)]
@@ -41,8 +43,6 @@ struct State {
     provider: Provider,
     tracker: TaskTracker,
     tasks: Vec<AbortOnDropHandle<()>>,
-    /// Keeps the port while stopped, so that nothing else can answer on it.
-    parked: Option<TcpSocket>,
 }
 
 impl Mock {
@@ -60,8 +60,8 @@ impl Mock {
 
     fn start(tls: Option<TlsAcceptor>) -> Self {
         let socket = bind((Ipv4Addr::LOCALHOST, 0).into());
-        let mock = Self { address: socket.local_addr().unwrap(), tls, state: Arc::default() };
-        mock.state().parked = Some(socket);
+        let address = socket.local_addr().unwrap();
+        let mock = Self { address, tls, state: Arc::default(), _reservation: Arc::new(socket) };
         mock.resume();
         mock
     }
@@ -80,11 +80,12 @@ impl Mock {
         self.state().tasks.clear();
         tracker.close();
         tracker.wait().await;
-        self.state().parked = Some(bind(self.address));
+        // A process that another test is starting holds a copy of the listener until it has loaded its program.
+        eventually("the mock refuses connections", async || TcpStream::connect(self.address).await.is_err()).await;
     }
 
     pub fn resume(&self) {
-        let listener = self.state().parked.take().unwrap().listen(1024).unwrap();
+        let listener = bind(self.address).listen(1024).unwrap();
         self.state().spawn(accept(listener, self.tls.clone(), Arc::downgrade(&self.state)));
     }
 
@@ -186,6 +187,9 @@ fn fits(pattern: &str, seen: &Seen) -> bool {
 fn bind(address: SocketAddr) -> TcpSocket {
     let socket = TcpSocket::new_v4().unwrap();
     socket.set_reuseaddr(true).unwrap();
+    // Other systems let two sockets share an address only with this.
+    #[cfg(not(target_os = "linux"))]
+    socket.set_reuseport(true).unwrap();
     socket.bind(address).unwrap();
     socket
 }
