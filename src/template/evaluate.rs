@@ -10,6 +10,11 @@ use super::value::{Kind, Value, same_name};
 pub trait Host {
     /// Calls the function that `call` names, without its accesses.
     fn call(&self, evaluator: Evaluator<'_>, call: &Call) -> Outcome<Value>;
+
+    /// What stands for a part that the call's result lacks. `indices` lead from the result to that part.
+    fn stand_in(&self, _call: &Call, _indices: &[Value]) -> Option<Value> {
+        None
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -122,8 +127,12 @@ impl<'a> Evaluator<'a> {
             known => known?,
         };
         let indices = gather(call.accesses.iter().map(|access| self.term(&access.index)))?;
-        for (access, index) in call.accesses.iter().zip(&indices) {
-            value = part(&value, index, self.budget).map_err(|error| error.at(access.position))?;
+        for (step, (access, index)) in call.accesses.iter().zip(&indices).enumerate() {
+            let found = part(&value, index, self.budget).or_else(|error| match error.cause() {
+                Cause::Value => self.host.stand_in(call, &indices[..=step]).ok_or(error),
+                _ => Err(error),
+            });
+            value = found.map_err(|error| error.at(access.position))?;
         }
         Ok(value)
     }

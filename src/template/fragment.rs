@@ -84,6 +84,13 @@ impl Host for (&Fragment, Functions<'_>) {
             Ok(self.1(&Arguments { function, values: &values, budget: evaluator.budget })?)
         })
     }
+
+    /// Rules ask whether a group or a subscription has a tag by comparing it with the empty string.
+    fn stand_in(&self, call: &Call, indices: &[Value]) -> Option<Value> {
+        let [member, name] = indices else { return None };
+        let is_tag = same_name(member.as_text()?, "tags") && name.as_text().is_some();
+        (is_tag && matches!(&*call.key, "resourcegroup" | "subscription")).then(|| "".into())
+    }
 }
 
 impl fmt::Debug for Fragment {

@@ -220,3 +220,26 @@ async fn deny_action_reads_the_resource_if_it_must_and_never_keeps_itself_in_pla
     gate.delete(role).await.assert_denied();
     gate.delete(everything).await.assert_status(200);
 }
+
+#[tokio::test]
+async fn a_tag_that_the_group_or_the_subscription_lacks_reads_as_empty() {
+    let gate = Gate::start().await;
+    let inherit = built_in("ea3f2387-9b95-492a-a190-fcdc54f7b070");
+    gate.assign_policy(GROUP, &inherit, json!({ "tagName": "team" })).await.assert_status(201);
+    let cost = "[subscription().tags.cost]";
+    let operations = json!([{ "operation": "add", "field": "tags.cost", "value": cost }]);
+    let modify = json!({ "effect": "modify", "details": { "operations": operations } });
+    gate.enforce(json!({ "value": cost, "notEquals": "" }), modify).await;
+    gate.create(widget("w"), "westus").await;
+    assert_eq!(gate.west.last().json(), located("westus"));
+
+    let tags = json!({ "cost": "42" });
+    let of_subscription = format!("{SUBSCRIPTION}/providers/Microsoft.Resources/tags/default");
+    gate.put(of_subscription, properties(json!({ "tags": tags }))).await.assert_status(200);
+    gate.create(widget("later"), "westus").await;
+    assert_eq!(gate.west.last().json()["tags"], tags);
+
+    gate.enforce(json!({ "value": "[resourceGroup().tag.team]", "equals": "red" }), deny()).await;
+    let misspelt = gate.put(widget("w"), located("westus")).await.assert_denied();
+    assert!(misspelt.error_message().contains("could not be evaluated"));
+}
