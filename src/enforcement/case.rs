@@ -32,8 +32,17 @@ pub struct InScope {
 pub struct Case {
     in_scope: InScope,
     rules: Vec<Arc<Rule>>,
-    is_indexed: bool,
+    indexing: Indexing,
     request: Request,
+}
+
+/// Whether rules in the mode `Indexed` judge a resource.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Indexing {
+    Tracked,
+    /// Its provider declares no types, so only a location shows that it is of such a type.
+    IfLocated,
+    Never,
 }
 
 impl InScope {
@@ -48,18 +57,22 @@ impl InScope {
 
     pub fn case(&self, id: &ArmPath, is_wanted: impl Fn(&Rule) -> bool) -> Case {
         let provider = id.namespace_key().and_then(|key| self.exchange.gateway.providers.get(key));
-        let is_indexed = provider.is_some_and(|own| matches!(own.shape(id), Shape::TrackedResource(_)));
+        let indexing = match provider {
+            Some(own) if matches!(own.shape(id), Shape::TrackedResource(_)) => Indexing::Tracked,
+            Some(own) if own.types.is_empty() && id.ends_in_name() => Indexing::IfLocated,
+            _ => Indexing::Never,
+        };
         let is_judged = match id.namespace_key() {
             Some(namespace) => provider.is_some() || ![RESOURCES, FEATURES].contains(&namespace),
             None => id.depth() == id.container_depth(),
         };
         let resource_type = id.resource_type();
-        let mut rules = self.in_force().rules_for(id, &fold(&resource_type), is_indexed, None);
+        let mut rules = self.in_force().rules_for(id, &fold(&resource_type), indexing != Indexing::Never, None);
         rules.retain(|rule| is_judged && is_wanted(rule));
         let aliases =
             provider.and_then(|own| own.type_of(id)).map(|own| Arc::clone(&own.alias_steps)).unwrap_or_default();
         let request = Request { id: id.clone(), resource_type, aliases, body: Value::NULL, facts: Value::NULL };
-        Case { in_scope: self.clone(), rules, is_indexed, request }
+        Case { in_scope: self.clone(), rules, indexing, request }
     }
 
     fn in_force(&self) -> InForce<'_> {
@@ -96,8 +109,8 @@ impl Case {
         self.rules.iter().any(|rule| rule.needs_body())
     }
 
-    pub(super) fn is_indexed(&self) -> bool {
-        self.is_indexed
+    pub(super) fn is_tracked(&self) -> bool {
+        self.indexing == Indexing::Tracked
     }
 
     /// Fails with the denial, if there is one. `resource` is as it would be.
@@ -136,6 +149,7 @@ impl Case {
 
     fn depends_on_location(&self) -> bool {
         self.in_scope.in_force().depends_on_location(&self.rules)
+            || (self.indexing == Indexing::IfLocated && self.rules.iter().any(|rule| rule.is_indexed()))
     }
 
     /// The result of `resourceGroup()`, if a rule may want it. For a group, that is the group as it would be.
@@ -157,9 +171,11 @@ impl Case {
     fn prepare(&mut self, resource: Value, group: Option<Value>, api_version: &str) {
         let Request { id, resource_type, .. } = &self.request;
         if self.depends_on_location() {
-            let location = member(&resource, "location").and_then(|(_, own)| own.as_text()).unwrap_or_default();
-            let selected =
-                self.in_scope.in_force().rules_for(id, &fold(resource_type), self.is_indexed, Some(location));
+            let written = member(&resource, "location").map(|(_, own)| own);
+            let is_located = written.is_some_and(|own| !own.is_null() && own.as_text() != Some(""));
+            let is_indexed = self.is_tracked() || (self.indexing == Indexing::IfLocated && is_located);
+            let location = written.and_then(Value::as_text).unwrap_or_default();
+            let selected = self.in_scope.in_force().rules_for(id, &fold(resource_type), is_indexed, Some(location));
             let selected: HashSet<_> = selected.iter().map(Arc::as_ptr).collect();
             self.rules.retain(|rule| selected.contains(&Arc::as_ptr(rule)));
         }

@@ -35,7 +35,7 @@ pub async fn of_call(call: &Call, case: &Case, api_version: &str) -> Result<Opti
     if call.work.is_none() {
         provider.require_version(id, api_version)?;
     }
-    if case.is_indexed() {
+    if case.is_tracked() {
         let Some(row) = row_of(&call.gateway, id).await? else { return Ok(None) };
         return of_row(call, case, &row, api_version).await.map(Some);
     }
@@ -52,7 +52,7 @@ pub async fn to_patch(call: &Call, case: &Case, api_version: &str) -> Result<Val
         None if id.group().is_some() && call.gateway.store.group(id.key_to(GROUP_DEPTH)).await?.is_none() => {
             Err(groups::not_found(id))
         }
-        None if case.is_indexed() => Err(resources::not_found(id)),
+        None if case.is_tracked() => Err(resources::not_found(id)),
         existing => Ok(existing.unwrap_or_default()),
     }
 }

@@ -47,7 +47,7 @@ async fn judge_write(call: &mut Call, api_version: &str) -> Result<(), ArmError>
             let existing = existing::to_patch(call, &case, api_version).await?;
             (body::merged(&existing, &sent), body::require_same_spelling(&existing, &sent))
         }
-        _ if case.is_indexed() && sent.given("location").is_none() => return Err(Location::missing()),
+        _ if case.is_tracked() && sent.given("location").is_none() => return Err(Location::missing()),
         _ => (sent, Ok(())),
     };
     let verdict = case.judge(resource, api_version).await?;

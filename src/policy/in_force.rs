@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::definition::Mode;
 use super::effect::Effect;
 use super::exemption::Exemption;
 use super::rule::Rule;
@@ -69,7 +68,7 @@ impl InForce<'_> {
             };
             let mut exemptions =
                 self.policies.iter().filter_map(|own| own.exemptions.get(rule.assignment.id.key())).flatten();
-            (is_indexed || rule.mode == Mode::All)
+            (is_indexed || !rule.is_indexed())
                 && rule.covers(id, self.ancestors)
                 && (!rule.has_selectors() || holds(&|selected| rule.selects(selected)) != Some(false))
                 && !exemptions.any(exempts)

@@ -59,9 +59,14 @@ impl Rule {
         self.compiled.reads.facts
     }
 
+    /// Whether it judges only the types that have a location and tags.
+    pub fn is_indexed(&self) -> bool {
+        self.mode == Mode::Indexed
+    }
+
     /// For `denyAction`: whether it also refuses the deletion of the resource's group.
     pub fn binds_group(&self) -> bool {
-        self.mode == Mode::Indexed && !self.compiled.details.goes_with_group
+        self.is_indexed() && !self.compiled.details.goes_with_group
     }
 
     pub(super) fn covers(&self, id: &ArmPath, ancestors: &Ancestors) -> bool {

@@ -262,3 +262,28 @@ async fn a_move_meets_the_conflicts_of_append_and_fails_if_a_resource_changes_wh
     hold.release();
     moving.await.unwrap().unwrap().assert_error(409, "Conflict");
 }
+
+#[tokio::test]
+async fn indexed_rules_judge_what_has_a_location_at_a_provider_that_declares_no_types() {
+    let gate = Gate::start().await;
+    gate.allow_only("westus", SUBSCRIPTION).await;
+    gate.assign_policy(GROUP, REQUIRE_TAG, json!({ "tagName": "owner" })).await.assert_status(201);
+    let keep = json!({ "effect": "denyAction", "details": { "actionNames": ["delete"] } });
+    let everything = json!({ "if": { "field": "name", "like": "*" }, "then": keep });
+    let definition = gate.define_policy(SUBSCRIPTION, properties(json!({ "policyRule": everything }))).await;
+    gate.assign_policy(GROUP, &definition, json!({})).await.assert_status(201);
+
+    let owned = tagged(json!({ "owner": "me" }));
+    gate.put(gadget("g"), with(owned.clone(), located("eastus"))).await.assert_denied();
+    gate.put(gadget("g"), located("westus")).await.assert_denied();
+    assert_eq!(gate.forwarded(), 0);
+    gate.put(gadget("g"), owned).await.assert_status(201);
+    gate.patch(gadget("g"), json!({ "tags": {} })).await.assert_denied();
+    gate.delete(gadget("g")).await.assert_denied();
+
+    let setting = gadget("g/settings/s");
+    gate.put(&setting, properties(json!({ "on": true }))).await.assert_status(201);
+    gate.patch(&setting, properties(json!({ "on": false }))).await.assert_status(200);
+    gate.patch(&setting, located("eastus")).await.assert_denied();
+    gate.delete(&setting).await.assert_status(200);
+}
