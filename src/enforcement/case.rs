@@ -12,7 +12,7 @@ use crate::arm::{ArmError, ArmPath};
 use crate::config::registry::Shape;
 use crate::gateway::call::Call;
 use crate::gateway::exchange::Exchange;
-use crate::policy::{self, Effect, InForce, Policies, Request, Rule, Verdict, member};
+use crate::policy::{self, Effect, InForce, Policies, Request, Rule, Step, Verdict, member};
 use crate::store::groups::{self, Group};
 use crate::store::subscriptions::SubscriptionView;
 use crate::template::{Budget, Value};
@@ -92,7 +92,10 @@ impl Case {
     /// For a call that changes nothing else.
     pub(super) fn keep_those_for_tags(&mut self) {
         let is_among_facts = self.is_among_facts();
-        self.keep(|rule| rule.concerns_tags() || (is_among_facts && rule.needs_facts()));
+        let has_alias_of_tags = self.request.aliases.iter().any(|(_, steps)| steps.first().is_some_and(Step::is_tags));
+        self.keep(|rule| {
+            rule.concerns_tags() || (is_among_facts && rule.needs_facts()) || (has_alias_of_tags && rule.needs_body())
+        });
     }
 
     pub(super) fn needs_only_id(&self) -> bool {

@@ -287,3 +287,14 @@ async fn indexed_rules_judge_what_has_a_location_at_a_provider_that_declares_no_
     gate.patch(&setting, located("eastus")).await.assert_denied();
     gate.delete(&setting).await.assert_status(200);
 }
+
+#[tokio::test]
+async fn a_change_of_only_tags_meets_a_rule_that_reads_one_by_an_alias() {
+    let gate = Gate::with(|config| config.set("providers.0.types.0.aliases", json!({ "stage": "tags.env" }))).await;
+    gate.put(widget("w"), tagged(json!({ "env": "test" }))).await.assert_status(201);
+    gate.enforce(json!({ "field": "Contoso.Widgets/widgets/stage", "equals": "prod" }), deny()).await;
+    let tags = |env: &str| json!({ "tags": { "env": env } });
+    gate.patch(widget("w"), tags("prod")).await.assert_denied();
+    gate.put(widget("w") + TAGS, properties(tags("prod"))).await.assert_denied();
+    gate.patch(widget("w"), tags("dev")).await.assert_status(200);
+}
