@@ -41,8 +41,9 @@ async fn judge_members(call: &Call, in_scope: &InScope) -> Result<(), ArmError> 
         for row in rows {
             let case = in_scope.case(&row.id, binds_group);
             if !case.is_empty() {
-                let resource = existing::of_row(call, &case, &row, &row.api_version).await?;
-                case.judge(resource, &row.api_version).await?;
+                let api_version = call.gateway.providers.version_for(&row);
+                let resource = existing::of_row(call, &case, &row, api_version).await?;
+                case.judge(resource, api_version).await?;
             }
         }
     }

@@ -42,8 +42,9 @@ async fn judge(
             for is_wanted in kinds_of_rule {
                 let case = in_scope.case(&row.id.moved_to(target)?, is_wanted);
                 if !case.is_empty() {
-                    let resource = existing::of_row(call, &case, row, &row.api_version).await?;
-                    case.judge(resource, &row.api_version).await?;
+                    let api_version = call.gateway.providers.version_for(row);
+                    let resource = existing::of_row(call, &case, row, api_version).await?;
+                    case.judge(resource, api_version).await?;
                 }
             }
         }

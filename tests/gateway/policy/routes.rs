@@ -298,3 +298,23 @@ async fn a_change_of_only_tags_meets_a_rule_that_reads_one_by_an_alias() {
     gate.put(widget("w") + TAGS, properties(tags("prod"))).await.assert_denied();
     gate.patch(widget("w"), tags("dev")).await.assert_status(200);
 }
+
+#[tokio::test]
+async fn a_resource_whose_version_is_retired_is_read_in_one_that_is_offered() {
+    let mut gate = Gate::start().await;
+    gate.create(group("strict"), "westus").await;
+    gate.put(widget("w"), sized(6)).await.assert_status(201);
+    gate.setup.config.set("providers.0.api_versions", json!(["2025-01-01"]));
+    gate.restart().await;
+    gate.west.script(|seen| seen.query.contains(VERSION).then(|| Answer::error(400, "InvalidApiVersion")));
+
+    let keep = json!({ "effect": "denyAction", "details": { "actionNames": ["delete"] } });
+    for (scope, then) in [(GROUP.to_owned(), keep), (group("strict"), deny())] {
+        let body = properties(json!({ "policyRule": { "if": too_large(), "then": then } }));
+        let definition = gate.define_policy(SUBSCRIPTION, body).await;
+        gate.assign_policy(&scope, &definition, json!({})).await.assert_status(201);
+    }
+    gate.delete(GROUP).await.assert_denied();
+    let moving = json!({ "targetResourceGroup": group("strict"), "resources": [widget("w")] });
+    gate.post(format!("{GROUP}/moveResources")).json(moving).await.assert_denied();
+}
