@@ -96,10 +96,15 @@ async fn ask(call: &Call, site: &Site, id: &ArmPath, api_version: &str) -> Resul
         .filter(|own| status.is_success() && own.as_object().is_some());
     let held =
         held.ok_or_else(|| read_failed(id, &format!("Its provider answered {status}, and not with the resource.")))?;
-    let may_be_quoted = !call.is_confidential() && call.rights().may(Verb::Read, id);
-    Ok(Some(if may_be_quoted { held } else { with_secure_properties(&held) }))
+    Ok(Some(as_quotable(call, id, held)))
 }
 
-fn read_failed(id: &ArmPath, cause: &str) -> ArmError {
+/// A denial must not show a caller what they may not read.
+pub fn as_quotable(call: &Call, id: &ArmPath, held: Value) -> Value {
+    let may_be_quoted = !call.is_confidential() && call.rights().may(Verb::Read, id);
+    if may_be_quoted { held } else { with_secure_properties(&held) }
+}
+
+pub fn read_failed(id: &ArmPath, cause: &str) -> ArmError {
     Code::ResourceReadFailed.because(format!("A policy needs the resource '{id}', which could not be read. {cause}"))
 }

@@ -2,6 +2,7 @@
 
 mod body;
 mod case;
+mod children;
 mod deletion;
 mod existing;
 mod moves;

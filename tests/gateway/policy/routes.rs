@@ -318,3 +318,37 @@ async fn a_resource_whose_version_is_retired_is_read_in_one_that_is_offered() {
     let moving = json!({ "targetResourceGroup": group("strict"), "resources": [widget("w")] });
     gate.post(format!("{GROUP}/moveResources")).json(moving).await.assert_denied();
 }
+
+#[tokio::test]
+async fn a_move_is_judged_with_the_untracked_children_that_a_rule_is_about() {
+    let teeth = json!({ "name": "widgets/gears/teeth", "kind": "proxy" });
+    let gate = Gate::with(|config| config.push("providers.0.types", teeth)).await;
+    gate.create(group("strict"), "westus").await;
+    for name in ["w", "fine"] {
+        gate.create(widget(name), "westus").await;
+        gate.put(widget(&format!("{name}/gears/g")), json!({})).await.assert_status(201);
+        let size = properties(json!({ "size": if name == "w" { 6 } else { 1 } }));
+        gate.put(widget(&format!("{name}/gears/g/teeth/t")), size).await.assert_status(201);
+    }
+    let ask = |action: &str, name| {
+        gate.post(format!("{GROUP}/{action}"))
+            .json(json!({ "targetResourceGroup": group("strict"), "resources": [widget(name)] }))
+    };
+    gate.allow_only("westus", &group("strict")).await;
+    ask("validateMoveResources", "w").await.assert_status(204);
+    assert!(gate.west.matching("GET").is_empty());
+
+    let teeth = "Contoso.Widgets/widgets/gears/teeth";
+    let large = json!([{ "field": "type", "equals": teeth }, { "field": format!("{teeth}/size"), "greater": 5 }]);
+    let definition = gate.define_policy(SUBSCRIPTION, rule(json!({ "allOf": large }), deny())).await;
+    gate.assign_policy(&group("strict"), &definition, json!({})).await.assert_status(201);
+    let next = format!("{}?api-version={VERSION}&page=2", widget("w/gears"));
+    gate.west.once("GET /gears", Answer::ok(json!({ "value": [], "nextLink": next })));
+    assert_eq!(ask("moveResources", "w").await.assert_denied().json()["error"]["target"], "t");
+
+    gate.west.once("GET /gears", Answer::error(500, "Broken"));
+    ask("moveResources", "fine").await.assert_error(504, "ResourceReadFailed");
+    gate.west.once("GET /gears", Answer::error(405, "NoList"));
+    ask("validateMoveResources", "w").await.assert_status(204);
+    gate.follow(ask("moveResources", "fine").await).await.assert_status(204);
+}
