@@ -51,7 +51,7 @@ impl InScope {
         Ok(Self { exchange: Arc::clone(&call.exchange), view: Arc::clone(view), policies })
     }
 
-    pub(super) fn has_effect(&self, effect: Effect) -> bool {
+    pub fn has_effect(&self, effect: Effect) -> bool {
         self.in_force().has_effect(effect)
     }
 

@@ -7,6 +7,7 @@ use crate::arm::path::GROUP_DEPTH;
 use crate::gateway::call::Call;
 use crate::gateway::door::{Cause, Work};
 use crate::policy::{Effect, Rule};
+use crate::store::resources::Resource;
 
 const ROWS_PER_READ: usize = 1000;
 
@@ -29,6 +30,17 @@ pub async fn judge(call: &Call, api_version: &str) -> Result<(), ArmError> {
         judge_members(call, in_scope).await?;
     }
     Ok(())
+}
+
+/// The denial that a DELETE of a tracked resource would get. It leaves no record.
+pub async fn predict_deletion(call: &Call, in_scope: &InScope, row: &Resource) -> Result<Option<ArmError>, ArmError> {
+    let case = in_scope.case(&row.id, |rule| rule.effect() == Effect::DenyAction);
+    if case.is_empty() {
+        return Ok(None);
+    }
+    let api_version = call.gateway.providers.version_for(row);
+    let resource = existing::of_row(call, &case, row, api_version).await?;
+    case.predict(resource, None, api_version).await
 }
 
 /// One resource that must stay refuses its group's deletion, before any other has gone.

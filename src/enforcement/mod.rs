@@ -13,6 +13,7 @@ use crate::gateway::call::{Call, refuse_body};
 use crate::policy::Effect;
 use crate::template::Value;
 pub use case::InScope;
+pub use deletion::predict_deletion;
 pub use moves::{Judged, judge_move, judge_move_again};
 
 /// The pipeline's step for a write in a subscription that has any policy. It may change the body.

@@ -1,28 +1,37 @@
 //! What can be said of a template's resources before any is sent. Each call is judged again when it is made.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
+use tokio::time::{Instant, timeout_at};
 
 use super::unsupported;
 use crate::arm::action::Verb;
 use crate::arm::{ArmError, ArmPath, Code};
-use crate::enforcement::InScope;
+use crate::enforcement::{InScope, predict_deletion};
 use crate::gateway::call::Call;
+use crate::jobs::deploy::complete::Named;
 use crate::policy::{Effect, Rule};
+use crate::store::resources;
 use crate::template::request::ValidationLevel;
 use crate::template::{self, Resource};
 
 const MAX_DETAILS: usize = 100;
+/// For all reads at providers together. The subscription's other deployments may be waiting to be planned.
+const TIME_TO_READ: Duration = Duration::from_secs(5);
 
 pub struct Preflight<'a> {
     call: &'a Call,
     level: ValidationLevel,
     refusals: Vec<(ArmPath, ArmError)>,
+    /// The resources that complete mode would delete, and that a policy keeps.
+    kept: Vec<(ArmPath, ArmError)>,
     warnings: Vec<Value>,
 }
 
 impl<'a> Preflight<'a> {
     pub fn new(call: &'a Call, level: ValidationLevel) -> Self {
-        Self { call, level, refusals: Vec::new(), warnings: Vec::new() }
+        Self { call, level, refusals: Vec::new(), kept: Vec::new(), warnings: Vec::new() }
     }
 
     /// For a resource that is to be written. Returns whether the caller may write or read it.
@@ -72,6 +81,34 @@ impl<'a> Preflight<'a> {
         Ok(())
     }
 
+    /// For complete mode in a group. Of a resource that the caller may not delete, it says nothing.
+    pub async fn check_deletions(&mut self, group: &ArmPath, named: &Named) -> Result<(), ArmError> {
+        let call = self.call;
+        if self.level == ValidationLevel::Template {
+            return Ok(());
+        }
+        let in_scope = InScope::of(call, call.view()?).await?;
+        if !in_scope.has_effect(Effect::DenyAction) {
+            return Ok(());
+        }
+        let would_go = |row: &resources::Resource| named.leave_out(row) && call.rights().may(Verb::Delete, &row.id);
+        let rows = call.gateway.store.listed_resources(group, usize::MAX, would_go).await?;
+        let deadline = Instant::now() + TIME_TO_READ;
+        let too_late = || Code::ResourceReadFailed.because("There was no time left to ask policy about its deletion.");
+        for row in rows {
+            let predicted = timeout_at(deadline, predict_deletion(call, &in_scope, &row)).await;
+            match predicted.unwrap_or_else(|_| Err(too_late())) {
+                Ok(denial) => self.kept.extend(denial.map(|denial| (row.id, denial))),
+                Err(doubt) => self.warn(&row.id, &doubt),
+            }
+            if self.kept.len() == MAX_DETAILS {
+                break;
+            }
+            tokio::task::yield_now().await;
+        }
+        Ok(())
+    }
+
     /// Refuses what no provider serves. What is only likely to fail is a warning.
     fn check_type(&mut self, id: &ArmPath, api_version: &str) -> Result<(), ArmError> {
         let Some(section) = id.section() else { return Ok(()) };
@@ -89,26 +126,34 @@ impl<'a> Preflight<'a> {
                 provider.require_version(id, api_version).err()
             }
         };
-        let warn = |doubt: ArmError| json!({ "level": "Warning", "code": doubt.code.as_str(), "message": doubt.message, "target": id });
-        self.warnings.extend(doubt.filter(|_| self.warnings.len() < MAX_DETAILS).map(warn));
+        doubt.iter().for_each(|doubt| self.warn(id, doubt));
         Ok(())
+    }
+
+    fn warn(&mut self, id: &ArmPath, doubt: &ArmError) {
+        if self.warnings.len() < MAX_DETAILS {
+            let (code, message) = (doubt.code.as_str(), &doubt.message);
+            self.warnings.push(json!({ "level": "Warning", "code": code, "message": message, "target": id }));
+        }
     }
 
     /// Gives the warnings, as diagnostics.
     pub fn conclude(self) -> Result<Vec<Value>, ArmError> {
-        let Some((id, first)) = self.refusals.first() else { return Ok(self.warnings) };
+        let Some((id, first)) = self.refusals.first().or(self.kept.first()) else { return Ok(self.warnings) };
         let verdict = match first.code {
-            Code::AuthorizationFailed => "Authorization failed for",
-            Code::RequestDisallowedByPolicy => "A policy forbids",
-            _ => "No provider serves",
+            _ if self.refusals.is_empty() => "A policy forbids complete mode to delete the",
+            Code::AuthorizationFailed => "Authorization failed for its",
+            Code::RequestDisallowedByPolicy => "A policy forbids its",
+            _ => "No provider serves its",
         };
         let message = format!(
-            "The template cannot be deployed. {verdict} its resource '{}' of type '{}'. {}",
+            "The template cannot be deployed. {verdict} resource '{}' of type '{}'. {}",
             id.qualified_name(),
             id.resource_type(),
             first.message
         );
-        let details = self.refusals.iter().map(|(id, error)| error.as_detail(id.id())).collect();
+        let all = self.refusals.iter().chain(&self.kept).take(MAX_DETAILS);
+        let details = all.map(|(id, error)| error.as_detail(id.id())).collect();
         Err(Code::InvalidTemplateDeployment.because(message).with_details(details))
     }
 }

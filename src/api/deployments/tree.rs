@@ -13,11 +13,12 @@ use crate::arm::envelope::invalid_content;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::{ArmError, ArmPath, Location};
 use crate::gateway::call::Call;
+use crate::jobs::deploy::complete::Named;
 use crate::store::deployments::{Deployment, DeploymentId, State};
 use crate::store::groups;
 use crate::template::request::{Request, Source};
 use crate::template::secrets::Secrets;
-use crate::template::{self, Action, Cause, Plan, Resource, Value, json};
+use crate::template::{self, Action, Cause, Mode, Plan, Resource, Value, json};
 
 const MAX_DIAGNOSTICS: usize = 100;
 
@@ -91,6 +92,12 @@ impl Tree {
         })
     }
 
+    /// What complete mode leaves alone.
+    pub fn named(&self) -> Named {
+        let present = self.resources().map(|(_, _, resource)| resource).filter(|own| own.action != Action::Skip);
+        Named::of(present.filter_map(|own| own.path.as_ref()))
+    }
+
     pub async fn secrets(&self, call: &Call) -> Result<Secrets, ArmError> {
         let all: Vec<_> = self.deployments.iter().map(|branch| Arc::clone(&branch.planned)).collect();
         off_thread(call, move || Secrets::of(all.iter().flat_map(|planned| planned.plan.given()))).await
@@ -135,6 +142,10 @@ impl Tree {
             }
             next += 1;
             tokio::task::yield_now().await;
+        }
+        // A nested deployment that could not be planned may name any resource.
+        if self.request.mode == Mode::Complete && self.is_whole {
+            preflight.check_deletions(&self.plan().input().scope, &self.named()).await?;
         }
         self.diagnostics.extend(preflight.conclude()?);
         self.diagnostics.truncate(MAX_DIAGNOSTICS);

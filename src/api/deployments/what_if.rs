@@ -15,7 +15,6 @@ use crate::arm::action::Verb;
 use crate::arm::{ArmError, ArmPath, reply};
 use crate::gateway::as_caller::AsCaller;
 use crate::gateway::call::Call;
-use crate::jobs::deploy::complete::Named;
 use crate::store::resources;
 use crate::template::request::ResultFormat;
 use crate::template::secrets::Secrets;
@@ -126,9 +125,7 @@ async fn others(
     if scope.group().is_none() {
         return Ok(Vec::new());
     }
-    let named = Named::of(
-        tree.resources().filter(|(_, _, own)| own.action != Action::Skip).filter_map(|(_, _, own)| own.path.as_ref()),
-    );
+    let named = tree.named();
     let is_complete = tree.request.mode == Mode::Complete;
     let may = |verb: Verb, row: &resources::Resource| call.rights().may(verb, &row.id);
     let is_shown = |row: &resources::Resource| {

@@ -352,3 +352,41 @@ async fn a_move_is_judged_with_the_untracked_children_that_a_rule_is_about() {
     ask("validateMoveResources", "w").await.assert_status(204);
     gate.follow(ask("moveResources", "fine").await).await.assert_status(204);
 }
+
+#[tokio::test]
+async fn complete_mode_reports_beforehand_that_a_resource_may_not_be_deleted() {
+    let gate = Gate::start().await;
+    for (name, size) in [("kept", 6), ("other", 1)] {
+        gate.put(widget(name), sized(size)).await.assert_status(201);
+    }
+    gate.enforce(too_large(), json!({ "effect": "denyAction", "details": { "actionNames": ["delete"] } })).await;
+    let only = |name, mode: &str| request_with(template(json!([declared(name, json!({}))])), json!({ "mode": mode }));
+    for (method, action) in [("POST", "/validate"), ("POST", "/whatIf"), ("PUT", "")] {
+        let reply = gate.call(method, deployment("d") + action).json(only("new", "Complete")).await;
+        let error = reply.assert_error(400, "InvalidTemplateDeployment").json()["error"].take();
+        let [detail] = &error["details"].as_array().unwrap()[..] else { panic!("{error}") };
+        assert_eq!(detail["code"], "RequestDisallowedByPolicy");
+        assert!(error["message"].as_str().unwrap().contains("delete the resource 'kept'"), "{error}");
+    }
+    assert!(!gate.west.holds(&widget("new")) && gate.west.holds(&widget("other")));
+
+    let validate = |body| gate.post(deployment("d") + "/validate").json(body);
+    validate(only("new", "Incremental")).await.assert_status(200);
+    gate.west.once("GET /kept", Answer::error(500, "Broken"));
+    let unsure = validate(only("new", "Complete")).await.assert_status(200).json();
+    assert_eq!(unsure["properties"]["diagnostics"][0]["code"], "ResourceReadFailed");
+    assert_succeeded(&gate.deploy(&deployment("d"), only("kept", "Complete")).await);
+    assert!(!gate.west.holds(&widget("other")));
+}
+
+#[tokio::test]
+async fn complete_mode_names_no_kept_resource_to_a_caller_who_may_not_delete_it() {
+    let gate = Gate::with(|config| config.assign(ALICE, "Contributor", &deployment("d"))).await;
+    gate.create(widget("hidden"), "westus").await;
+    let keep = json!({ "effect": "denyAction", "details": { "actionNames": ["delete"] } });
+    gate.enforce(json!({ "field": "type", "like": "*/widgets" }), keep).await;
+    let empty = request_with(template(json!([])), json!({ "mode": "Complete" }));
+    let validate = || gate.post(deployment("d") + "/validate").json(empty.clone());
+    assert!(validate().await.assert_status(400).text().contains("hidden"));
+    assert!(!validate().token(Token::of(ALICE)).await.assert_status(200).text().contains("hidden"));
+}
