@@ -7,6 +7,7 @@ use std::time::Duration;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
+use super::absence::{self, Seen, Verdict};
 use super::ask::Ask;
 use super::polling_link::PollingLink;
 use super::settle::MAX_BAD_POLLS;
@@ -14,7 +15,7 @@ use super::{NextStep, holding, require_lease, save, unhurried};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::operation::{Poll, Progress, is_transient, retry_after};
-use crate::arm::{ArmError, Location, version};
+use crate::arm::{ArmError, ArmPath, Location, version};
 use crate::audit::records::answer_of;
 use crate::gateway::Gateway;
 use crate::gateway::call::Call;
@@ -22,6 +23,7 @@ use crate::gateway::door::Work;
 use crate::gateway::on_behalf::OnBehalf;
 use crate::gateway::providers::Site;
 use crate::store::activity::{Event, Status};
+use crate::store::doubts::Doubt;
 use crate::store::expiring::OPERATION_LIFETIME;
 use crate::store::jobs::{Job, JobState};
 use crate::store::keys::stored_key;
@@ -45,7 +47,20 @@ enum Awaited {
     Operation(PollingLink),
     /// With the resource's path and query.
     ProvisioningState(String),
+    /// After a 202 without a link.
+    Resource(Watched),
 }
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Watched {
+    id: ArmPath,
+    api_version: String,
+    is_deletion: bool,
+    doubt: Option<Doubt>,
+}
+
+/// The ending, or how long to wait.
+type Learnt = Result<Event, Duration>;
 
 impl JobState for FollowedWrite {
     const KIND: &'static str = "follow_write";
@@ -85,6 +100,9 @@ pub async fn around(
         answer.status = Status::Failed;
     }
     let wait = outcome.as_ref().ok().and_then(|reply| retry_after(reply.headers())).unwrap_or(Duration::from_secs(1));
+    // An earlier read could show the resource as it was before the write.
+    let is_watched = matches!(write.awaited, Some(Awaited::Resource(_)));
+    let wait = if is_watched { wait.max(call.gateway.config.limits.read_lag()) } else { wait };
     let of_move = if let Some(Work::Move(part)) = call.work.as_deref() { Some(part.operation) } else { None };
     let (reach, is_accepted) = (lease.reach, answer.status == Status::Accepted);
     let record = move |tx: &mut Tx<'_>| {
@@ -93,6 +111,8 @@ pub async fn around(
             // The move polls it already.
             Some(operation) => tx.await_operation(operation, write.activities)?,
             None if write.awaited.is_some() => return Ok(tx.hand_over(&lease, &write, wait)?),
+            // An action without a link leaves nothing to ask about.
+            None if is_accepted => tx.add_event(&write.activities, &Event::unknown())?,
             None => {}
         }
         Ok(tx.remove_job(&lease.id)?)
@@ -108,6 +128,10 @@ impl Awaited {
             return Some(Self::Operation(operation));
         }
         let version = version::required(call.query()).ok()?;
+        if reply.status() == StatusCode::ACCEPTED && call.verb != Verb::Post {
+            let (id, is_deletion) = (call.path.clone(), call.verb == Verb::Delete);
+            return Some(Self::Resource(Watched { id, api_version: version.into_owned(), is_deletion, doubt: None }));
+        }
         (state_after(call, reply) == Progress::Running)
             .then(|| Self::ProvisioningState(call.path.with_version(&version)))
     }
@@ -141,19 +165,16 @@ pub async fn step(gateway: &Arc<Gateway>, job: &Job) -> NextStep {
     gateway.store.write(job.lease.reach, end).await
 }
 
-/// Gives the ending, or how long to wait.
-async fn poll(
-    ask: Ask<'_>,
-    job: &Job,
-    write: &FollowedWrite,
-    awaited: &Awaited,
-) -> Result<Result<Event, Duration>, ArmError> {
-    let (Awaited::Operation(PollingLink { target, .. }) | Awaited::ProvisioningState(target)) = awaited;
+async fn poll(ask: Ask<'_>, job: &Job, write: &FollowedWrite, awaited: &Awaited) -> Result<Learnt, ArmError> {
+    let target = match awaited {
+        Awaited::Operation(PollingLink { target, .. }) | Awaited::ProvisioningState(target) => target,
+        Awaited::Resource(watched) => return watch(ask, job, write, watched).await,
+    };
     let reply = ask.get(target).await?;
     let (status, body) = (reply.status(), ask.gateway.readable_body(&reply));
     let (progress, poll) = match awaited {
         Awaited::Operation(operation) => (operation.poll.read(status, &body), operation.poll),
-        Awaited::ProvisioningState(_) => (status.is_success().then(|| ask.gateway.progress_in(&reply)), Poll::Status),
+        _ => (status.is_success().then(|| ask.gateway.progress_in(&reply)), Poll::Status),
     };
     let may_have_failed = poll.may_mean_failure(status, &body);
     Ok(Ok(match progress {
@@ -174,4 +195,27 @@ async fn poll(
             return Ok(Err(retry_after(reply.headers()).unwrap_or(unhurried(write.started))));
         }
     }))
+}
+
+/// A write has ended when its resource is there and at rest, and a deletion when its resource is proven gone.
+async fn watch(ask: Ask<'_>, job: &Job, write: &FollowedWrite, watched: &Watched) -> Result<Learnt, ArmError> {
+    let (look, limits) = (absence::look(ask, &watched.id, &watched.api_version).await, &ask.gateway.config.limits);
+    let (progress, asked_wait) = match &look.seen {
+        Seen::Present(reply) => (Some(ask.gateway.progress_in(reply)), retry_after(reply.headers())),
+        Seen::Missing(_, error) => (None, error.retry_after),
+    };
+    if watched.is_deletion {
+        let verdict = absence::judge(watched.doubt, &look, Some(limits.read_lag()));
+        if verdict == Verdict::Gone {
+            return Ok(Ok(Event::ending(true)));
+        }
+        if verdict.doubt() != watched.doubt {
+            let awaited = Some(Awaited::Resource(Watched { doubt: verdict.doubt(), ..watched.clone() }));
+            save(&ask.gateway.store, &job.lease, &FollowedWrite { awaited, ..write.clone() }).await?;
+        }
+    } else if let Some(ended @ (Progress::Succeeded | Progress::Failed)) = progress {
+        return Ok(Ok(Event::ending(ended == Progress::Succeeded)));
+    }
+    let may_go_on = progress == Some(Progress::Running) || look.asked.since(write.started) < limits.operation_window;
+    Ok(if may_go_on { Err(asked_wait.unwrap_or(unhurried(write.started))) } else { Ok(Event::unknown()) })
 }

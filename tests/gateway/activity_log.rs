@@ -266,3 +266,40 @@ async fn a_management_group_that_takes_a_name_does_not_show_the_events_of_the_ol
     assert!(log(OWNER).await.contains(BOB));
     assert!(!log(ALICE).await.contains(BOB) && log(ALICE).await.contains("managementGroups/secret"));
 }
+
+#[tokio::test]
+async fn an_untracked_write_that_is_accepted_without_a_link_ends_as_its_resource_shows() {
+    let gate = Gate::with(|config| config.set("limits.read_lag", "100ms")).await;
+    gate.gadgets.on("PUT", Answer::status(202));
+    for (name, state) in [("good", "Succeeded"), ("bad", "Failed")] {
+        gate.gadgets.once("GET", Answer::error(404, "NotYet"));
+        gate.gadgets.insert(&gadget(name), properties(json!({ "provisioningState": state })));
+        gate.put(gadget(name), json!({})).await.assert_status(202);
+        await_statuses(&gate, &gadget(name), &format!("Started Accepted {state}")).await;
+    }
+
+    let id = gadget("old");
+    gate.gadgets.insert(&id, json!({}));
+    gate.gadgets.once("DELETE", Answer::status(202));
+    gate.delete(&id).await.assert_status(202);
+    gate.gadgets.received("GET /old").await;
+    assert_eq!(statuses(&gate, &id).await, "Started Accepted");
+    gate.gadgets.on("GET /old", Answer::error(404, "Gone"));
+    await_statuses(&gate, &id, "Started Accepted Succeeded").await;
+}
+
+#[tokio::test]
+async fn what_is_accepted_and_cannot_be_followed_ends_with_an_unknown_outcome() {
+    let gate = Gate::with(|config| config.set("limits.read_lag", "100ms").set("limits.operation_window", "1s")).await;
+    for method in ["POST", "PUT"] {
+        gate.gadgets.on(method, Answer::status(202));
+    }
+    gate.post(gadget("g") + "/restart").await.assert_status(202);
+    gate.put(gadget("never"), json!({})).await.assert_status(202);
+    for name in ["g", "never"] {
+        await_statuses(&gate, &gadget(name), "Started Accepted Failed").await;
+    }
+    let failed = gate.events(SUBSCRIPTION, "status eq 'Failed'").await;
+    let is_unknown = |event: &Value| event["properties"]["statusMessage"].as_str().unwrap().contains("OutcomeUnknown");
+    assert!(failed.len() == 2 && failed.iter().all(is_unknown));
+}
