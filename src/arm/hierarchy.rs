@@ -8,6 +8,8 @@ use super::clock::Timestamp;
 use super::name::fold;
 use super::path::is_within;
 
+pub const MANAGEMENT_GROUP_TYPE: &str = "Microsoft.Management/managementGroups";
+/// The path of their collection.
 pub const MANAGEMENT_GROUPS: &str = "/providers/Microsoft.Management/managementGroups";
 /// Of management groups beneath the root.
 pub const MAX_LEVELS: usize = 6;

@@ -7,7 +7,7 @@ use super::definition::{Definition, Set};
 use super::effect::Effect;
 use super::rule::{Assigned, Rule};
 use super::selector::{Selectors, few};
-use super::{DESCRIPTIVE, Kind, fault, id_of};
+use super::{Kind, fault, id_of};
 use crate::arm::ArmPath;
 use crate::arm::name::{fold, keyword_enum};
 use crate::template::keys::{self, Keys};
@@ -15,7 +15,7 @@ use crate::template::{Budget, Cause, Error, Value, listed};
 
 const MAX_NOT_SCOPES: usize = 400;
 const MAX_OVERRIDES: usize = 10;
-const KEYS: [&str; 13] = [
+pub(super) const KEYS: [&str; 13] = [
     "policyDefinitionId",
     "parameters",
     "scope",
@@ -63,7 +63,7 @@ pub struct Assignment {
 
 impl Assignment {
     pub fn read(id: &ArmPath, properties: &Value) -> Result<Self, Error> {
-        let keys = Keys::of(properties, "An assignment", &[&KEYS[..], &DESCRIPTIVE].concat())?;
+        let keys = Keys::of(properties, "An assignment", &Kind::Assignment.members())?;
         let scope = |written| {
             let scope = ArmPath::from_id(keys::text(written)?.trim()).ok();
             scope

@@ -6,14 +6,13 @@ use super::compiler::{Compiler, Operand, Reads};
 use super::condition::Condition;
 use super::effect::{Details, Effect, word};
 use super::parameters::Parameters;
-use super::{DESCRIPTIVE, Kind, fault, id_of};
+use super::{Kind, fault, id_of};
 use crate::arm::ArmPath;
 use crate::arm::name::{fold, keyword_enum};
 use crate::template::keys::{self, Keys};
 use crate::template::{Budget, Error, Value};
 
 const MAX_MEMBERS: usize = 1_000;
-const COMMON: [&str; 4] = ["parameters", "policyType", "version", "versions"];
 
 keyword_enum! {
     pub enum Mode {
@@ -53,8 +52,7 @@ pub struct Member {
 
 impl Definition {
     pub fn read(properties: &Value) -> Result<Self, Error> {
-        let keys =
-            Keys::of(properties, "A definition", &[&["mode", "policyRule"][..], &COMMON, &DESCRIPTIVE].concat())?;
+        let keys = Keys::of(properties, "A definition", &Kind::Definition.members())?;
         Ok(Self {
             display_name: keys.optional("displayName", keys::text)?.unwrap_or_default().to_owned(),
             mode: keys.optional("mode", keys::keyword)?.unwrap_or(Mode::Indexed),
@@ -130,7 +128,7 @@ impl Definition {
 
 impl Set {
     pub fn read(properties: &Value) -> Result<Self, Error> {
-        let known = [&["policyDefinitions", "policyDefinitionGroups"][..], &COMMON, &DESCRIPTIVE].concat();
+        let known = Kind::Set.members();
         let mut references = HashSet::new();
         let members = Keys::of(properties, "A set", &known)?.required("policyDefinitions", |all| {
             if !(1..=MAX_MEMBERS).contains(&keys::elements(all)?.len()) {

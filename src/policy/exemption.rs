@@ -2,7 +2,7 @@
 
 use super::rule::Rule;
 use super::selector::{Selected, Selectors};
-use super::{DESCRIPTIVE, Kind, fault, id_of};
+use super::{Kind, fault, id_of};
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
 use crate::arm::hierarchy::Ancestors;
@@ -10,7 +10,7 @@ use crate::arm::name::{fold, keyword_enum};
 use crate::template::keys::{self, Keys};
 use crate::template::{Error, Value, parse_time};
 
-const KEYS: [&str; 6] = [
+pub(super) const KEYS: [&str; 6] = [
     "policyAssignmentId",
     "exemptionCategory",
     "expiresOn",
@@ -46,7 +46,7 @@ pub struct Exemption {
 
 impl Exemption {
     pub fn read(id: &ArmPath, properties: &Value) -> Result<Self, Error> {
-        let keys = Keys::of(properties, "An exemption", &[&KEYS[..], &DESCRIPTIVE].concat())?;
+        let keys = Keys::of(properties, "An exemption", &Kind::Exemption.members())?;
         keys.required("exemptionCategory", keys::keyword::<Category>)?;
         let time = |written| {
             let time = parse_time(keys::text(written)?)

@@ -60,10 +60,23 @@ impl Kind {
     pub fn is_attached(self) -> bool {
         matches!(self, Self::Assignment | Self::Exemption)
     }
+
+    /// Those that its `properties` may have, as replies spell them.
+    pub fn members(self) -> Vec<&'static str> {
+        let own: [&[&str]; 2] = match self {
+            Self::Definition => [&["mode", "policyRule"], &OF_DEFINITIONS],
+            Self::Set => [&["policyDefinitions", "policyDefinitionGroups"], &OF_DEFINITIONS],
+            Self::Assignment => [&assignment::KEYS, &[]],
+            Self::Exemption => [&exemption::KEYS, &[]],
+        };
+        [own[0], own[1], &DESCRIPTIVE].concat()
+    }
 }
 
 /// The members that every object's `properties` may have.
 const DESCRIPTIVE: [&str; 3] = ["displayName", "description", "metadata"];
+/// Those that a definition and a set have in common.
+const OF_DEFINITIONS: [&str; 4] = ["parameters", "policyType", "version", "versions"];
 
 fn fault(message: impl Into<String>) -> Error {
     Cause::Template.because(message)

@@ -3,10 +3,10 @@
 use super::functions::{Arguments, Given};
 use super::value::same_name;
 use crate::arm::ArmPath;
+use crate::arm::hierarchy::MANAGEMENT_GROUPS;
 use crate::arm::name::parse_guid;
 use crate::arm::path::SUBSCRIPTION_DEPTH;
 
-pub const MANAGEMENT_GROUPS: &str = "Microsoft.Management/managementGroups";
 pub const GROUPS: &str = "Microsoft.Resources/resourceGroups";
 
 pub fn segments(text: &str) -> impl Iterator<Item = &str> + Clone {
@@ -73,7 +73,7 @@ pub fn call(key: &str, here: &ArmPath, arguments: &Arguments<'_>) -> Given {
         ("subscriptionresourceid", []) => own_subscription.to_owned(),
         ("subscriptionresourceid", [id]) => subscription(id)?,
         ("tenantresourceid", []) => String::new(),
-        ("managementgroupresourceid", [name]) => format!("/providers/{MANAGEMENT_GROUPS}/{name}"),
+        ("managementgroupresourceid", [name]) => format!("{MANAGEMENT_GROUPS}/{name}"),
         ("managementgroupresourceid", []) => return Err(arguments.failed("it needs the name of a management group")),
         ("extensionresourceid", [target]) => (*target).to_owned(),
         _ => return Err(arguments.failed("too many arguments come before the type")),

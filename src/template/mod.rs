@@ -39,7 +39,7 @@ pub use functions::{Arguments, format_time, numeric_order, parse_time, plain_tex
 pub use input::{Input, Mode};
 pub use lookups::{Answers, Need};
 pub use node::{escaped, escaped_name};
-pub use plan::{Evaluated, Part, Plan, shown_entry};
+pub use plan::{Evaluated, Part, Plan, reached_from, shown_entry};
 pub use syntax::is_expression;
 pub use targets::{Action, Resource};
 pub use value::Value;

@@ -8,7 +8,7 @@ use crate::arm::ArmPath;
 use crate::arm::name::fold;
 use crate::arm::path::GROUP_DEPTH;
 use crate::template::value::Members;
-use crate::template::{ENVELOPE, Value, escaped, escaped_name};
+use crate::template::{ENVELOPE, Value, escaped, escaped_name, reached_from};
 
 const SCHEMA: &str = "https://schema.management.azure.com/schemas/2019-04-01/deploymentTemplate.json#";
 
@@ -58,19 +58,24 @@ impl Export {
                 parameter,
             });
         }
-        for position in 0..export.resources.len() {
-            let mut pending = vec![export.resources[position].body.clone()];
+        export.add_dependencies();
+        export
+    }
+
+    /// A resource waits for those whose ids it has, unless one of the two waits for the other already.
+    fn add_dependencies(&mut self) {
+        let mut graph: Vec<_> = self.resources.iter().map(|resource| resource.depends_on.clone()).collect();
+        for (position, resource) in self.resources.iter().enumerate() {
+            let mut pending = vec![&resource.body];
             while let Some(value) = pending.pop() {
-                pending.extend(value.parts().cloned());
-                if let Some(other) = export
-                    .named_by(&value)
-                    .filter(|&other| !export.waits_for(other, position) && !export.waits_for(position, other))
-                {
-                    export.resources[position].depends_on.push(other);
-                }
+                pending.extend(value.parts());
+                let reaches = |start, wanted| reached_from(&graph, start).any(|own| own == wanted);
+                let named =
+                    self.named_by(value).filter(|&other| !reaches(other, position) && !reaches(position, other));
+                graph[position].extend(named);
             }
         }
-        export
+        self.resources.iter_mut().zip(graph).for_each(|(resource, awaited)| resource.depends_on = awaited);
     }
 
     fn add_parameter(&mut self, id: &ArmPath) -> String {
@@ -87,16 +92,6 @@ impl Export {
     /// The exported resource whose id a value is. In another group, the value must name that resource's copy.
     pub fn named_by(&self, value: &Value) -> Option<usize> {
         self.by_key.get(&fold(value.as_text().filter(|text| text.starts_with('/'))?)).copied()
-    }
-
-    fn waits_for(&self, start: usize, wanted: usize) -> bool {
-        let (mut pending, mut is_seen) = (vec![start], vec![false; self.resources.len()]);
-        while let Some(next) = pending.pop() {
-            if !std::mem::replace(&mut is_seen[next], true) {
-                pending.extend(&self.resources[next].depends_on);
-            }
-        }
-        is_seen[wanted]
     }
 
     pub fn to_template(&self) -> Value {

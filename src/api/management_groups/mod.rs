@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::arm::hierarchy::{Hierarchy, MANAGEMENT_GROUPS, ManagementGroup};
+use crate::arm::hierarchy::{Hierarchy, MANAGEMENT_GROUP_TYPE as TYPE, MANAGEMENT_GROUPS, ManagementGroup};
 use crate::arm::name::parse_guid;
 use crate::arm::path::subscription_key;
 use crate::arm::subscription::Subscription;
@@ -16,7 +16,6 @@ use crate::arm::{ArmError, ArmPath, Code};
 use crate::gateway::call::Call;
 use crate::store::hierarchy::{self, TenantView};
 
-const TYPE: &str = "Microsoft.Management/managementGroups";
 pub const READ: &str = "Microsoft.Management/managementGroups/read";
 const MAX_NAME: usize = 90;
 

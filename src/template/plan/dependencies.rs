@@ -142,15 +142,24 @@ fn with_preferred(mut graph: Graph, preferred: Graph, budget: &Budget) -> Result
 }
 
 fn waits_for(graph: &Graph, start: usize, wanted: usize, budget: &Budget) -> Result<bool, Error> {
-    let (mut pending, mut is_seen) = (vec![start], vec![false; graph.len()]);
-    while let Some(next) = pending.pop() {
+    for next in reached_from(graph, start) {
         budget.spend(1 + graph[next].len() / 16)?;
         if graph[next].contains(&wanted) {
             return Ok(true);
         }
-        pending.extend(graph[next].iter().filter(|&&other| !std::mem::replace(&mut is_seen[other], true)));
     }
     Ok(false)
+}
+
+/// `start`, and then each resource that it waits for, directly or through others.
+pub fn reached_from(graph: &[Vec<usize>], start: usize) -> impl Iterator<Item = usize> {
+    let (mut pending, mut is_seen) = (vec![start], vec![false; graph.len()]);
+    is_seen[start] = true;
+    std::iter::from_fn(move || {
+        let next = pending.pop()?;
+        pending.extend(graph[next].iter().filter(|&&other| !std::mem::replace(&mut is_seen[other], true)));
+        Some(next)
+    })
 }
 
 fn find_cycle(graph: &Graph) -> Option<Vec<usize>> {

@@ -18,6 +18,7 @@ use super::secrets::{Secrets, redacted};
 use super::targets::{Action, Resource, Targets};
 use super::types::Base;
 use super::value::{Members, Value};
+pub use dependencies::reached_from;
 
 pub struct Plan {
     bindings: Bindings,

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::arm::ArmPath;
+use crate::arm::hierarchy::MANAGEMENT_GROUP_TYPE;
 use crate::arm::name::{is_namespace, keyword_enum, parse_guid};
 use crate::template::budget::Budget;
 use crate::template::catalog;
@@ -11,7 +12,7 @@ use crate::template::declaration::{Copies, DEPLOYMENTS, Declaration};
 use crate::template::error::{Cause, Error, Outcome, listed};
 use crate::template::evaluate::Evaluator;
 use crate::template::functions::plain_text;
-use crate::template::ids::{GROUPS, MANAGEMENT_GROUPS, id_in, owner_of, relative_id, segments};
+use crate::template::ids::{GROUPS, id_in, owner_of, relative_id, segments};
 use crate::template::keys;
 use crate::template::lookups::check_api_version;
 use crate::template::node::Node;
@@ -211,7 +212,7 @@ impl Expansion<'_> {
         Ok(match scope.trim_matches('/') {
             "" => String::new(),
             whole if is_whole_id(whole) => format!("/{whole}"),
-            relative if relative.rsplit_once('/').is_some_and(|(kind, _)| same_name(kind, MANAGEMENT_GROUPS)) => {
+            relative if relative.rsplit_once('/').is_some_and(|(kind, _)| same_name(kind, MANAGEMENT_GROUP_TYPE)) => {
                 id_in("", relative)
             }
             relative => id_in(&container, relative),

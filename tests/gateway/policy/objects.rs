@@ -188,3 +188,18 @@ async fn the_rules_of_one_subscription_are_bounded_together() {
     }
     panic!("there is no bound");
 }
+
+#[tokio::test]
+async fn a_reply_spells_each_member_in_the_usual_case() {
+    let gate = Gate::start().await;
+    let written = json!({
+        "POLICYDEFINITIONID": REQUIRE_TAG, "Parameters": { "tagName": { "value": "owner" } }, "definitionversion": "1.*.*",
+    });
+    let reply = gate.put(object(GROUP, "Assignments", "a"), properties(written)).await.assert_status(201).json();
+    let mut names: Vec<_> = reply["properties"].as_object().unwrap().keys().collect();
+    names.sort();
+    assert_eq!(
+        names,
+        ["definitionVersion", "enforcementMode", "metadata", "parameters", "policyDefinitionId", "scope"]
+    );
+}

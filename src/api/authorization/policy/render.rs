@@ -7,37 +7,12 @@ use crate::policy::Kind;
 use crate::store::attachment::PolicyObject;
 use crate::template;
 
-/// As replies spell them, however they were written.
-const MEMBERS: [&str; 22] = [
-    "displayName",
-    "description",
-    "metadata",
-    "mode",
-    "parameters",
-    "policyRule",
-    "policyType",
-    "version",
-    "policyDefinitions",
-    "policyDefinitionGroups",
-    "policyDefinitionId",
-    "scope",
-    "notScopes",
-    "enforcementMode",
-    "nonComplianceMessages",
-    "resourceSelectors",
-    "overrides",
-    "policyAssignmentId",
-    "exemptionCategory",
-    "expiresOn",
-    "policyDefinitionReferenceIds",
-    "assignmentScopeValidation",
-];
-
 pub fn stored(kind: Kind, object: &PolicyObject) -> Value {
     let PolicyObject { id, created, updated, .. } = object;
     let written: serde_json::Map<_, _> = serde_json::from_str(object.properties.get()).unwrap_or_default();
+    let known = kind.members();
     let spell =
-        |name: String| MEMBERS.iter().find(|own| own.eq_ignore_ascii_case(&name)).map_or(name, |own| (*own).to_owned());
+        |name: String| known.iter().find(|own| own.eq_ignore_ascii_case(&name)).map_or(name, |own| (*own).to_owned());
     let given = written.into_iter().filter(|(_, value)| !value.is_null()).map(|(name, value)| (spell(name), value));
     let mut properties = Value::Object(given.collect());
     let mut default =
