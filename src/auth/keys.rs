@@ -114,7 +114,8 @@ impl Keys {
     }
 
     async fn get(&self, url: &HttpUrl) -> Result<Bytes, String> {
-        let credential = self.issuer.token_file.as_deref().map(read_token).transpose()?;
+        let credential = self.issuer.token_file.as_deref().map(read_token).transpose();
+        let credential = credential.map_err(|cause| format!("token_file: {cause}"))?;
         Service { url, roots: self.issuer.roots.as_ref(), is_outside: true }.get(credential).await
     }
 }

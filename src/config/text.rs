@@ -6,14 +6,16 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     std::fs::read(path).map_err(|error| match path.to_string_lossy() {
         pasted if pasted.contains("-----BEGIN") => "the value is PEM text, not the name of a file".to_owned(),
         name if is_surely_a_name(path) => format!("cannot read {name}: {error}"),
-        _ => format!("cannot read the file: {error}"),
+        _ => format!("cannot read the file, which is not named here in case the value is a secret: {error}"),
     })
 }
 
 /// Anything else may be the secret itself, written in place of its file.
 fn is_surely_a_name(path: &Path) -> bool {
     const EXTENSIONS: [&str; 9] = ["toml", "json", "pem", "crt", "cer", "der", "key", "jwt", "txt"];
-    path.exists() || path.extension().is_some_and(|extension| EXTENSIONS.iter().any(|known| extension == *known))
+    let has_extension = path.extension().is_some_and(|extension| EXTENSIONS.iter().any(|known| extension == *known));
+    // Kubernetes mounts a service account's under that name.
+    has_extension || path.ends_with("token") || path.exists()
 }
 
 pub fn read_text(path: &Path) -> Result<String, String> {

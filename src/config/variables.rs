@@ -24,13 +24,24 @@ pub fn expand_all(value: &mut Spanned<DeValue<'_>>) -> Checked<()> {
 
 /// Takes out of a message what may be a secret that was put in the wrong key.
 pub fn conceal(message: &str, file: &str) -> String {
-    let (message, file) = (name_variables(message, file), file.to_lowercase());
+    let (message, file) = (without_password(name_variables(message, file)), file.to_lowercase());
     let words = message.split(|letter: char| letter.is_whitespace() || "'\"`".contains(letter));
     let secrets = words.filter(|word| looks_secret(word) && file.contains(&word.to_lowercase()));
     secrets.fold(message.clone(), |message, secret| message.replace(secret, "..."))
 }
 
-/// A credential in a URL, or a long run that is neither a word, a date nor a GUID.
+/// In a connection string it may hold spaces and quotes, so all goes up to the message's last quote.
+fn without_password(mut message: String) -> String {
+    let lower = message.to_ascii_lowercase();
+    let mut ends = lower.match_indices("password").map(|(start, word)| start + word.len());
+    if let Some(start) = ends.find(|&end| lower[end..].trim_start().starts_with('=')) {
+        let end = lower.rfind(['\'', '`']).filter(|&end| end > start).unwrap_or(lower.len());
+        message.replace_range(start..end, "=...");
+    }
+    message
+}
+
+/// A credential in a URL or a connection string, or a long run that is neither a word, a date nor a GUID.
 fn looks_secret(word: &str) -> bool {
     let is_random = |run: &str| {
         let count = |test: fn(&char) -> bool| run.chars().filter(test).count();
@@ -41,7 +52,7 @@ fn looks_secret(word: &str) -> bool {
         let is_mixed = (digits >= 2 && capitals + small >= 4) || (capitals >= 5 && small >= 5);
         run.len() >= 10 && is_mixed && !is_date && !is_guid
     };
-    let has_credential = word.contains(':') && word.contains(['@', '=']);
+    let has_credential = (word.contains(':') && word.contains(['@', '='])) || word.trim_matches('=').contains('=');
     has_credential || word.split(['/', ':', '.', '{', '}']).any(is_random)
 }
 

@@ -47,6 +47,7 @@ async fn dangling_references_are_reported() {
     assert_reported("auth.issuers.0.jwks_file", "absent.json", "absent.json").await;
     assert_reported("server.tls.cert", "absent.pem", "absent.pem").await;
     assert_reported("providers.0.ca_file", "absent.pem", "absent.pem").await;
+    assert_reported("providers.1.credentials.token_file", "absent/token", "absent/token").await;
     assert_reported("server.region", "${UNSET_REGION}", "UNSET_REGION").await;
 }
 
@@ -143,6 +144,9 @@ async fn a_secret_in_the_wrong_place_is_not_printed() {
         ("subscriptions.0.tenant", "Qx8~s3cr3t.Zk2", "is not a GUID"),
         ("role_assignments.0.role", "s3cr3t-s3cr3t", "unknown role"),
         ("server.listen", "redis://:s3cr3t@localhost", "is not an IP address"),
+        ("server.listen", "host=db password=s3cr3t", "is not an IP address"),
+        ("limits.max_url", "host=db Password = 'my s3cr3t' port=1", "is not a size"),
+        ("role_assignments.0.role", "Server=db;Pwd=s3cr3t", "unknown role"),
         ("providers.1.credentials", "${TOKEN}", "invalid type"),
         ("tracing.headers", "authorization=${TOKEN}", "invalid type"),
         ("limits.max_url", "${TOKEN}", "'${TOKEN}' is not a size"),
