@@ -109,7 +109,7 @@ impl Survey<'_, '_> {
             if body.is_none() {
                 self.doubted.insert(listing.site.endpoint_id);
             }
-            let page = listing.page(body.as_deref())?;
+            let page = listing.page(body.as_deref(), true)?;
             let is_new = trail.pass(query, &page).map_err(|what| listing.fault(what))?;
             let mut fetched = Fetched { next: page.next, ..Fetched::default() };
             for item in page.items.iter().filter(|_| is_new) {

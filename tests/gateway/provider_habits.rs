@@ -48,3 +48,26 @@ async fn head_tells_whether_a_resource_exists_though_the_provider_has_no_head() 
         gate.head(widget("w/gears/absent")).await.assert_status(404);
     }
 }
+
+#[tokio::test]
+async fn a_filtered_list_or_a_later_page_may_leave_out_its_value() {
+    let (gate, list) = (Gate::start().await, format!("{GROUP}{WIDGETS}/widgets?api-version={VERSION}"));
+    gate.create(widget("w"), "westus").await;
+    gate.create(widget("e"), "eastus").await;
+    let filtered = format!("{list}&$filter=x");
+    for empty in [json!({}), json!({ "nextLink": null, "count": 0 })] {
+        gate.east.once("GET", Answer::ok(empty));
+        assert_eq!(gate.get(&filtered).await.assert_status(200).names(), ["w"]);
+    }
+    for other in [json!({ "error": { "code": "Broken" } }), json!({ "items": [{ "id": widget("e") }] })] {
+        gate.east.once("GET", Answer::ok(other));
+        gate.get(&filtered).await.assert_error(502, "ProviderError");
+    }
+    gate.east.script(|seen| {
+        let first = json!({ "value": [{ "id": widget("e"), "name": "e" }], "nextLink": "?page=2" });
+        Some(Answer::ok(if seen.query.contains("page=2") { json!({}) } else { first }))
+    });
+    let pages = gate.pages(list).await;
+    assert_eq!(pages.last().map(|page| page.status), Some(200));
+    assert_eq!(pages.iter().flat_map(Reply::names).collect::<Vec<_>>(), ["e", "w"]);
+}

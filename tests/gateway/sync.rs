@@ -86,6 +86,27 @@ async fn changed_tags_are_refreshed_once() {
 }
 
 #[tokio::test]
+async fn odd_tags_are_adopted_and_an_endpoint_with_nothing_may_answer_an_empty_object() {
+    let setup = Setup::new();
+    let odd =
+        json!({ "env": "a", "ENV": "b", "size": 7, "on": true, "hidden-link:/a": "\0", "deep": {}, "none": null });
+    for (name, tags) in [("a", odd), ("b", json!([])), ("c", json!(null)), ("d", json!("text"))] {
+        setup.mocks.west.insert(&widget(name), json!({ "location": "westus", "tags": tags }));
+    }
+    setup.mocks.east.on("GET", Answer::ok(json!({})));
+    let report = sync(&setup, &[]).await;
+    assert_eq!((report.code, found(&report, "adopted").len()), (Some(0), 4), "{report:?}");
+    assert_eq!(sync(&setup, &[]).await.stdout, AGREES);
+
+    let listed = setup.start_empty().await.get(format!("{GROUP}/resources")).await.json();
+    let tags: Value = listed["value"].as_array().unwrap().iter().map(|item| item["tags"].clone()).collect();
+    assert_eq!(
+        tags,
+        json!([{ "env": "a", "ENV": "b", "size": "7", "on": "true", "hidden-link:/a": "\0" }, {}, {}, {}])
+    );
+}
+
+#[tokio::test]
 async fn what_a_get_confirms_missing_is_reported_and_removed_only_on_request() {
     let gate = Gate::start().await;
     create_lost(&gate, "lost").await;

@@ -73,7 +73,8 @@ impl Listing<'_> {
             && !refuses_version(reply.status(), &body)
     }
 
-    pub fn page<'b>(self, body: Option<&'b [u8]>) -> Result<Page<'b>, ArmError> {
+    /// `may_be_empty` is false where the index says that this page has items. `{}` is then more likely a broken route.
+    pub fn page<'b>(self, body: Option<&'b [u8]>, may_be_empty: bool) -> Result<Page<'b>, ArmError> {
         let Some(body) = body else { return Ok(Page::default()) };
         let malformed = || self.fault("a body that is not a list");
         let envelope = Envelope::parse(body).map_err(|_| malformed())?;
@@ -81,6 +82,8 @@ impl Listing<'_> {
             Some(value) => serde_json::from_str(value.get()).map_err(|_| malformed())?,
             // Go writes an empty list as null.
             None if envelope.all("value").next().is_some() => Vec::new(),
+            // With `omitempty`, it leaves the list out.
+            None if may_be_empty && envelope.members().all(|(name, _)| is_about_paging(name)) => Vec::new(),
             None => return Err(malformed()),
         };
         let read = |text| {
@@ -135,4 +138,8 @@ impl Listing<'_> {
             _ => query,
         })
     }
+}
+
+fn is_about_paging(member: &str) -> bool {
+    member.starts_with("@odata.") || NEXT_LINKS.iter().chain(&["count"]).any(|name| name.eq_ignore_ascii_case(member))
 }

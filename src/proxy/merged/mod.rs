@@ -13,6 +13,7 @@ use super::forward;
 use super::listing::{Listing, Mark};
 use crate::arm::ArmError;
 use crate::arm::header::{REQUEST_ID, text_value};
+use crate::arm::query::Query;
 use crate::config::registry::ResourceType;
 use crate::gateway::call::Call;
 use crate::gateway::providers::Hosted;
@@ -121,7 +122,8 @@ impl Merge<'_> {
         reply: &Reply,
     ) -> Result<bool, ArmError> {
         let body = listing.body(reply, cursor.trail.is_at_start())?;
-        let page = listing.page(body.as_deref())?;
+        // A filter, or a provider's own token, may leave nothing of what the index has at this endpoint.
+        let page = listing.page(body.as_deref(), !Query(query).canonical().is_empty())?;
         let mut trail = cursor.trail;
         let is_new = trail.pass(query, &page).map_err(|what| listing.fault(what))?;
         let items = if is_new { page.items.as_slice() } else { &[] };
