@@ -4,6 +4,7 @@ mod check;
 mod conform;
 mod dev;
 mod env;
+mod interruption;
 mod serve;
 mod store;
 mod sync;

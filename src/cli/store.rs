@@ -2,6 +2,7 @@ use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use super::interruption::run_until_signal;
 use super::print;
 use crate::app::Fallible;
 use crate::config::StoreUrl;
@@ -24,6 +25,11 @@ pub enum Store {
 
 impl Store {
     pub fn run(self) -> Fallible {
+        let copy = async { tokio::task::spawn_blocking(|| self.copy()).await? };
+        run_until_signal(copy, "the target has either all of the store or none of it")
+    }
+
+    fn copy(self) -> Fallible {
         let Self::Copy { from, to } = self;
         let (from, to) = (parse("--from", &from)?, parse("--to", &to)?);
         let snapshot = Snapshot::of(&from)?.ok_or_else(|| format!("there is no store at {from}"))?;

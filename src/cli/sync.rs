@@ -1,7 +1,8 @@
 use std::io::Write;
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_blocking;
 
+use super::interruption::run_until_signal;
 use super::{ConfigFile, print};
 use crate::app::{self, Fallible};
 use crate::arm::version;
@@ -30,13 +31,16 @@ pub struct Sync {
 
 impl Sync {
     pub fn run(self) -> Fallible {
+        run_until_signal(self.sync(), "run sync again to finish")
+    }
+
+    async fn sync(self) -> Fallible {
         let mut config = Config::load(&self.file.config, Some(Mode::Serve))?;
-        let runtime = app::control_runtime()?;
-        // Caught, so that a dry run removes its copy of the store.
-        let catch = |kind| runtime.block_on(async { signal(kind) });
-        let (mut interrupt, mut terminate) = (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
-        let _rehearsal = config.store.as_mut().filter(|_| self.dry_run).map(Rehearsal::divert).transpose()?;
-        let gateway = app::open_gateway(config, Opener::Tool)?;
+        let rehearsal = self.dry_run.then(Rehearsal::new).transpose()?;
+        if let (Some(rehearsal), Some(url)) = (&rehearsal, &mut config.store) {
+            rehearsal.divert(url).await?;
+        }
+        let gateway = spawn_blocking(|| app::open_gateway(config, Opener::Tool)).await??;
 
         let mut output = |line| match line {
             Line::Progress(text) => drop(writeln!(std::io::stderr(), "{text}")),
@@ -45,14 +49,7 @@ impl Sync {
         };
         let mut report = Report::new(self.dry_run, &mut output);
         let options = Options { prune: self.prune, forget: self.forget, api_version: self.api_version };
-        runtime.block_on(async {
-            tokio::select! {
-                outcome = sync::run(&gateway, &options, &mut report) => return Fallible::Ok(outcome?),
-                _ = interrupt.recv() => {}
-                _ = terminate.recv() => {}
-            }
-            Err("interrupted; run sync again to finish".into())
-        })?;
+        sync::run(&gateway, &options, &mut report).await?;
         print(&report.summary())?;
         if report.has_failures() {
             return Err("not every endpoint could be read; see the lines marked 'failed', and run sync again".into());

@@ -15,17 +15,19 @@ pub struct Rehearsal {
 }
 
 impl Rehearsal {
-    /// Copies the store, if it exists, and points `url` at the copy.
-    pub fn divert(url: &mut StoreUrl) -> Result<Self, StoreError> {
+    pub fn new() -> Result<Self, StoreError> {
         let folder = std::env::temp_dir().join(format!("armgate-dry-run-{}", Uuid::new_v4()));
         let failed = |error| StoreError::new(format_args!("cannot create {}: {error}", folder.display()));
         DirBuilder::new().mode(0o700).create(&folder).map_err(failed)?;
-        let (copy, rehearsal) = (StoreUrl::Sqlite(folder.join("armgate.db")), Self { folder });
-        if let Some(snapshot) = Snapshot::of(url)? {
-            snapshot.copy_to(&copy, &mut |_, _| {})?;
-        }
-        *url = copy;
-        Ok(rehearsal)
+        Ok(Self { folder })
+    }
+
+    /// Copies the store, if it exists, and points `url` at the copy.
+    pub async fn divert(&self, url: &mut StoreUrl) -> Result<(), StoreError> {
+        let to = StoreUrl::Sqlite(self.folder.join("armgate.db"));
+        let from = std::mem::replace(url, to.clone());
+        let copy = move || Snapshot::of(&from)?.map_or(Ok(0), |snapshot| snapshot.copy_to(&to, &mut |_, _| {}));
+        tokio::task::spawn_blocking(copy).await.map_err(StoreError::new)?.map(drop)
     }
 }
 

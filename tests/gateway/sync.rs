@@ -229,6 +229,27 @@ async fn what_no_endpoint_serves_is_reported_and_removed_only_by_forget() {
     eventually("the gateway agrees", async || gate.get(widget("w")).await.status == 404).await;
 }
 
+#[tokio::test]
+async fn a_tool_that_waits_for_its_store_stops_at_a_signal_and_leaves_no_copy() {
+    let (mut setup, scratch) = (Setup::new(), tempfile::TempDir::new().unwrap());
+    let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("postgres://u@{}/db", silent.local_addr().unwrap());
+    setup.config.set("store.url", url.as_str()).set("store.timeout", "10m");
+    setup.save_config();
+    for arguments in [
+        &["sync", "--config", "armgate.toml"][..],
+        &["sync", "--config", "armgate.toml", "--dry-run"],
+        &["store", "copy", "--from", &url, "--to", "sqlite:copy.db"],
+    ] {
+        let mut process = Process::spawn(armgate(setup.folder(), arguments).env("TMPDIR", scratch.path()));
+        let _held = silent.accept().await.unwrap();
+        process.signal("TERM");
+        let outcome = process.finish().await;
+        assert!(outcome.code == Some(1) && outcome.stderr.contains("interrupted"), "{outcome:?}");
+        assert_eq!(scratch.path().read_dir().unwrap().count(), 0);
+    }
+}
+
 async fn sync(setup: &Setup, flags: &[&str]) -> Finished {
     run(setup.command("sync").args(flags)).await
 }
