@@ -16,12 +16,22 @@ use super::trust::{Check, Roots};
 
 const DEFAULT_PORT: &str = "5432";
 
-/// The gateway chooses the primary and speaks UTF-8 whatever these say, and has no GSSAPI.
-const WITHOUT_EFFECT: [(&str, &[&str]); 3] = [
+/// Options with the values, if not all, that ask for nothing more than the gateway does anyway. It chooses the primary,
+/// speaks UTF-8 and at least TLS 1.2, and has neither GSSAPI nor compression.
+const WITHOUT_EFFECT: [(&str, &[&str]); 9] = [
     ("target_session_attrs", &["any", "read-write", "primary", "read-only", "standby", "prefer-standby"]),
     ("gssencmode", &["disable", "prefer"]),
     ("client_encoding", &[]),
+    ("fallback_application_name", &[]),
+    ("gsslib", &[]),
+    ("krbsrvname", &[]),
+    ("sslcompression", &["0", "1"]),
+    ("sslsni", &["1"]),
+    ("ssl_min_protocol_version", &["TLSv1", "TLSv1.1", "TLSv1.2"]),
 ];
+
+/// Options that the driver knows, and the variables that fill them in.
+const PASSED_ON: [(&str, &str); 2] = [("channel_binding", "PGCHANNELBINDING"), ("sslnegotiation", "PGSSLNEGOTIATION")];
 
 #[derive(Debug)]
 pub struct PostgresUrl {
@@ -40,6 +50,10 @@ impl PostgresUrl {
         let (place, query) = split_query(url);
         let mut options = Options::of_place(place)?;
         options.add_query(query)?;
+        for (key, name) in PASSED_ON {
+            let value = options.take(key).or_else(|| variable(name));
+            options.0.extend(value.map(|value| (key.to_owned(), value)));
+        }
         for (key, allowed) in WITHOUT_EFFECT {
             if options.take(key).is_some_and(|value| !allowed.is_empty() && !allowed.contains(&value.as_str())) {
                 return Err(format!("{key} is none of {}", allowed.join(", ")));
@@ -113,6 +127,8 @@ impl Options {
         let mut given = BTreeMap::<String, String>::new();
         for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
             let (key, value) = parameter.split_once('=').ok_or_else(|| invalid("an option has no value"))?;
+            // JDBC's spelling, which libpq takes too.
+            let (key, value) = if parameter == "ssl=true" { ("sslmode", "require") } else { (key, value) };
             let (key, value) = (decode(key).replace("keepalives_count", "keepalives_retries"), decode(value));
             match given.get_mut(&key).filter(|_| ["host", "hostaddr", "port"].contains(&key.as_str())) {
                 Some(list) => list.extend([",", &value]),
@@ -202,8 +218,9 @@ fn configure<'a>(
 /// In a file of lines `host:port:database:user:password`, where `*` stands for anything and `\` escapes.
 fn find_password(file: &str, config: &Config) -> Option<String> {
     let host = if let [Host::Tcp(name)] = config.get_hosts() { name } else { "localhost" };
-    let (port, user) = (config.get_ports().first()?.to_string(), config.get_user()?);
-    let wanted = [host, &port, config.get_dbname().unwrap_or(user), user];
+    let user = config.get_user().map(str::to_owned).or_else(|| whoami::username().ok())?;
+    let port = config.get_ports().first()?.to_string();
+    let wanted = [host, &port, config.get_dbname().unwrap_or(&user), &user];
     file.lines().filter(|line| !line.starts_with('#')).find_map(|line| {
         let (mut fields, mut letters) = (vec![String::new()], line.chars());
         while let Some(letter) = letters.next() {

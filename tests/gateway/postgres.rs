@@ -2,6 +2,10 @@
 
 use std::process::Command;
 
+use rustls::server::Acceptor;
+use tokio::net::TcpListener;
+use tokio_rustls::LazyConfigAcceptor;
+
 use crate::support::*;
 
 /// Two replicas that have each cached a read by Alice, and the id of her role.
@@ -104,6 +108,9 @@ async fn libpqs_variables_and_options_mean_what_they_do_to_psql() {
         (format!("{url}?sslrootcert=ca.pem"), checked_by("other.pem"), true),
         (format!("postgres://armgate@/postgres?hostaddr=127.0.0.1&port={port}"), vec![("PGPASSFILE", "pgpass")], true),
         (format!("{tunnel}&sslmode=verify-ca&sslrootcert=ca.pem"), vec![], true),
+        (format!("{url}?ssl=true&sslsni=1&sslcompression=0&ssl_min_protocol_version=TLSv1.2"), vec![], true),
+        (format!("{url}?ssl_min_protocol_version=TLSv1.3"), vec![], false),
+        (url.clone(), vec![("PGCHANNELBINDING", "require")], true),
         (format!("{tunnel}&sslmode=verify-ca&sslrootcert=other.pem"), vec![], false),
         (format!("{tunnel}&sslmode=verify-full&sslrootcert=ca.pem"), vec![], false),
     ] {
@@ -117,7 +124,27 @@ async fn libpqs_variables_and_options_mean_what_they_do_to_psql() {
     postgres.crash();
     postgres.resume();
     assert!(refusal(&mut setup, &url, &[]).await.is_some());
-    assert_eq!(refusal(&mut setup, &format!("{url}?sslcert=server.pem&sslkey=server.key"), &[]).await, None);
+    let with_certificate = format!("{url}?sslcert=server.pem&sslkey=server.key");
+    assert_eq!(refusal(&mut setup, &with_certificate, &[]).await, None);
+    // Without a password there is no exchange to bind.
+    assert!(refusal(&mut setup, &with_certificate, &[("PGCHANNELBINDING", "require")]).await.is_some());
+}
+
+#[tokio::test]
+async fn direct_negotiation_begins_with_tls_and_names_the_protocol() {
+    for (query, environment) in
+        [("&sslnegotiation=direct", None), ("", Some(("PGSSLNEGOTIATION", "direct".to_owned())))]
+    {
+        let (listener, mut setup) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Setup::new());
+        setup
+            .config
+            .set("store.url", format!("postgres://u@{}/db?sslmode=require{query}", listener.local_addr().unwrap()));
+        setup.environment.extend(environment);
+        let _gateway = Process::spawn(&mut setup.command("serve"));
+        let greeting = async { LazyConfigAcceptor::new(Acceptor::default(), listener.accept().await?.0).await };
+        let greeting = tokio::time::timeout(PATIENCE, greeting).await.unwrap().unwrap();
+        assert_eq!(greeting.client_hello().alpn().unwrap().collect::<Vec<_>>(), [b"postgresql"]);
+    }
 }
 
 #[tokio::test]
