@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::envelope::without_bom;
 
 /// Each with the kind of key that it needs.
-pub const ALGORITHMS: [(&str, Algorithm); 9] = [
+const ALGORITHMS: [(&str, Algorithm); 9] = [
     ("RSA", Algorithm::RS256),
     ("RSA", Algorithm::RS384),
     ("RSA", Algorithm::RS512),
@@ -20,6 +20,12 @@ pub const ALGORITHMS: [(&str, Algorithm); 9] = [
     ("P-384", Algorithm::ES384),
     ("Ed25519", Algorithm::EdDSA),
 ];
+
+/// One of [`ALGORITHMS`]. RFC 9864 has given EdDSA on this curve a name of its own.
+pub fn algorithm_named(name: &str) -> Option<Algorithm> {
+    let algorithm = if name == "Ed25519" { Algorithm::EdDSA } else { name.parse().ok()? };
+    ALGORITHMS.iter().any(|(_, known)| *known == algorithm).then_some(algorithm)
+}
 
 #[derive(Default)]
 pub struct KeySet {
@@ -99,7 +105,7 @@ impl Key {
         let of_kind = ALGORITHMS.iter().filter(|(needed, _)| *needed == kind).map(|(_, algorithm)| *algorithm);
         let (verifier, mut algorithms) = (verifier.ok()?, of_kind.collect::<Vec<_>>());
         if let Some(only) = &jwk.alg {
-            algorithms.retain(|algorithm| only.parse().ok() == Some(*algorithm));
+            algorithms.retain(|algorithm| algorithm_named(only) == Some(*algorithm));
         }
         let signs = jwk.r#use.as_deref().is_none_or(|purpose| purpose == "sig") && !algorithms.is_empty();
         signs.then_some(Self { published: jwk, verifier, algorithms, withdrawn: AtomicBool::new(false) })

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::caller::{Caller, Claims, strings};
 use super::principals;
 use crate::arm::clock::Timestamp;
-use crate::arm::jwks::{ALGORITHMS, Key, KeySet};
+use crate::arm::jwks::{Key, KeySet, algorithm_named};
 use crate::arm::name::parse_guid;
 use crate::arm::{ArmError, Code};
 use crate::config::auth::{Auth, Issuer, issuer_matches, templated_tenant};
@@ -41,9 +41,7 @@ impl<'a> Token<'a> {
             Some((decode::<Header>(header)?, decode(claims)?, signed, signature))
         });
         let (header, claims, signed, signature) = parts.ok_or_else(|| invalid("it is not a well-formed JWT"))?;
-        let algorithm =
-            header.alg.parse().ok().filter(|algorithm| ALGORITHMS.iter().any(|(_, known)| known == algorithm));
-        let algorithm = algorithm.ok_or_else(|| {
+        let algorithm = algorithm_named(&header.alg).ok_or_else(|| {
             invalid("its algorithm is none of RS256 to RS512, PS256 to PS512, ES256, ES384 and EdDSA")
         })?;
         if header.crit.is_some() {

@@ -1,6 +1,7 @@
 //! Reaching an `https` URL through the proxy that `HTTPS_PROXY` names.
 
 use std::io;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::Request;
@@ -12,14 +13,29 @@ use tokio::net::TcpStream;
 
 use crate::config::value::HttpUrl;
 
+/// Leaves time to try a loopback host directly.
+const PATIENCE_FOR_LOOPBACK: Duration = Duration::from_secs(2);
+
 /// Nothing for a host in `NO_PROXY`.
 pub fn proxy_for(url: &HttpUrl) -> Option<Intercept> {
-    let variable = |name: &str| std::env::var(name).or_else(|_| std::env::var(name.to_lowercase())).unwrap_or_default();
-    let matcher = Matcher::builder().https(variable("HTTPS_PROXY")).no(variable("NO_PROXY")).build();
+    // Images and manifests often set one spelling to nothing.
+    let read = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+    let (proxy, exempt) = (["HTTPS_PROXY", "https_proxy"], ["NO_PROXY", "no_proxy"]);
+    let [proxy, exempt] = [proxy, exempt].map(|names| names.into_iter().find_map(read).unwrap_or_default());
+    // The matcher takes this for every name, but not for every address.
+    if exempt.trim() == "*" {
+        return None;
+    }
+    let matcher = Matcher::builder().https(proxy).no(exempt).build();
     matcher.intercept(&url.origin_text().parse().ok()?)
 }
 
 pub async fn open(proxy: &Intercept, url: &HttpUrl) -> io::Result<TcpStream> {
+    let opening = connect(proxy, url);
+    if url.is_loopback() { tokio::time::timeout(PATIENCE_FOR_LOOPBACK, opening).await? } else { opening.await }
+}
+
+async fn connect(proxy: &Intercept, url: &HttpUrl) -> io::Result<TcpStream> {
     let failed = |cause: &dyn std::fmt::Display| io::Error::other(format!("the proxy in HTTPS_PROXY: {cause}"));
     if proxy.uri().scheme_str() != Some("http") {
         return Err(failed(&"only an http:// proxy can be used"));

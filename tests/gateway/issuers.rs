@@ -1,5 +1,6 @@
 //! Issuers other than Entra: their tokens, and how their keys are reached.
 
+use futures_util::FutureExt;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 
@@ -72,11 +73,16 @@ async fn each_algorithm_works_with_a_key_of_its_kind_alone() {
     let setup = Setup::new();
     setup.write("jwks.json", jwks(&[&RSA_KEY, &EC_KEY, &P384_KEY, &EDWARDS_KEY]).to_string());
     let gate = setup.start().await;
-    let cases: [(&'static Key, _, _); 7] = [
+    let cases: [(&'static Key, _, _); 12] = [
+        (&RSA_KEY, "PS384", 200),
+        (&RSA_KEY, "PS512", 200),
         (&RSA_KEY, "RS384", 200),
         (&RSA_KEY, "RS512", 200),
         (&P384_KEY, "ES384", 200),
         (&EDWARDS_KEY, "EdDSA", 200),
+        (&EDWARDS_KEY, "Ed25519", 200),
+        (&EC_KEY, "Ed25519", 401),
+        (&EC_KEY, "PS384", 401),
         (&EC_KEY, "ES384", 401),
         (&P384_KEY, "ES256", 401),
         (&RSA_KEY, "EdDSA", 401),
@@ -147,10 +153,51 @@ async fn keys_are_fetched_through_the_proxy_unless_the_host_is_exempt() {
     tunnelled.unwrap();
     assert_eq!(issuer.requests().len(), 1);
 
-    // The proxy accepts no more, so a fetch through it would time out.
-    gate.setup.environment.push(("NO_PROXY", "localhost,127.0.0.1".to_owned()));
-    gate.restart().await;
-    gate.get(GROUP).await.assert_status(200);
+    for exempt in [["localhost,127.0.0.1", ""], ["*", ""], ["", "127.0.0.0/8"]] {
+        gate.setup.environment.extend(["NO_PROXY", "no_proxy"].into_iter().zip(exempt.map(str::to_owned)));
+        gate.restart().await;
+        gate.get(GROUP).await.assert_status(200);
+        assert!(proxy.accept().now_or_never().is_none(), "{exempt:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_loopback_issuer_is_reached_though_the_proxy_is_silent() {
+    let (issuer, silent) = (Mock::https(&PKI), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    issuer.on("GET /keys", Answer::ok(jwks(&[&RSA_KEY])));
+    let (mut setup, url) = (Setup::new(), issuer.url() + "/keys");
+    setup.environment = vec![("HTTPS_PROXY", format!("http://{}", silent.local_addr().unwrap()))];
+    setup.config.set("auth.issuers.0", json!({ "issuer": ISSUER, "jwks_url": url, "ca_file": "ca.pem" }));
+    setup.start().await.get(GROUP).await.assert_status(200);
+}
+
+#[tokio::test]
+async fn the_production_example_serves_its_owner_once_the_hosts_and_paths_are_filled_in() {
+    let (mut setup, issuer) = (Setup::new(), Mock::http());
+    issuer.on("GET /.well-known/openid-configuration", Answer::ok(json!({ "jwks_uri": issuer.url() + "/keys" })));
+    issuer.on("GET /keys", Answer::ok(jwks(&[&RSA_KEY])));
+    setup.write("gateway.pem", &PKI.cert);
+    setup.write("gateway.key", &PKI.key);
+    let (provider, example) =
+        (Mock::with_tls(PKI.acceptor_of_clients(&PKI)), include_str!("../../config/production.toml"));
+    setup.config = Config::parse(&example.replace("https://login.microsoftonline.com", &issuer.url()));
+    setup.config.set("server.listen", "127.0.0.1:0").set("admin.listen", "127.0.0.1:0").set("log.format", "mixed");
+    setup.config.set("store.url", "sqlite:armgate.db").set("providers.0.ca_file", "ca.pem");
+    setup.config.set("providers.0.endpoints", json!([{ "location": "West US", "url": provider.url() }]));
+    let variables = [("ARMGATE_TENANT", TENANT), ("ARMGATE_OWNER", OWNER), ("ARMGATE_ADMIN_TOKEN", "0123456789abcdef")];
+    setup.environment = variables.map(|(name, value)| (name, value.to_owned())).into();
+
+    let server = setup.serve().await;
+    let token = Token::owner().claim("iss", format!("https://sts.windows.net/{TENANT}/"));
+    let owner = server.with_token(token.claim("aud", "https://management.example.com"));
+    let listed = owner.get("/subscriptions").await.assert_status(200).json();
+    let group = format!("{}/resourceGroups/rg", listed["value"][0]["id"].as_str().unwrap());
+    owner.put(&group, located("westus")).await.assert_status(201);
+    let create = owner.put(format!("{group}{WIDGETS}/widgets/w"), located("westus"));
+    create.header("x-forwarded-host", "elsewhere.test").await.assert_status(201);
+    assert_eq!(provider.last().header("x-ms-client-object-id"), OWNER);
+    assert!(!provider.last().has("x-forwarded-host"));
+    server.admin.get("/readyz").await.assert_status(200);
 }
 
 #[tokio::test]
