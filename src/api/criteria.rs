@@ -21,6 +21,9 @@ keyword_enum! {
     }
 }
 
+/// Each costs a query.
+pub const MAX_TERMS: usize = 32;
+
 pub struct Criteria(Filter<Test>);
 
 /// What is known of one item of a list.
@@ -71,8 +74,13 @@ impl Criteria {
 
     /// All that is admitted has one of these, unless there are none.
     pub fn search_terms(&self) -> Vec<search::Term> {
-        const MAX_TERMS: usize = 32;
         search_terms(&self.0).filter(|terms| terms.len() <= MAX_TERMS).unwrap_or_default()
+    }
+
+    /// The folded text that some tag's name starts with on all that is admitted, if there is one.
+    pub fn start_of_tag_name(&self) -> Option<&str> {
+        let is_start = |test: &&Test| test.property == Property::TagName && test.relation == Relation::StartsWith;
+        self.0.required().into_iter().find(is_start).map(|test| test.text.as_str())
     }
 
     /// The folded name of the group outside which nothing is admitted, if there is one.

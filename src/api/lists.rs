@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::criteria::{Criteria, Item, Property};
+use super::criteria::{Criteria, Item, MAX_TERMS, Property};
 use super::{Answer, groups, paging};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
@@ -13,6 +13,7 @@ use crate::gateway::call::Call;
 use crate::store::groups::Group;
 use crate::store::resources::{Presence, Resource};
 use crate::store::scopes::Scopes;
+use crate::store::search::Term;
 use crate::store::{self, Tx};
 
 const OF_GROUPS: &[Property] = &[Property::Name, Property::Location, Property::TagName, Property::TagValue];
@@ -31,7 +32,7 @@ keyword_enum! {
 
 pub async fn groups(call: &Call) -> Answer {
     let (criteria, expansions) = (Criteria::read(call.query(), OF_GROUPS)?, expansions(call)?);
-    let scopes = readable_scopes(call, call.path.key_to(SUBSCRIPTION_DEPTH)).with_any(criteria.search_terms());
+    let scopes = candidates(call, call.path.key_to(SUBSCRIPTION_DEPTH), &criteria).await?;
     let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.groups_in(&scopes, after, limit);
     let show = |group @ Group { id, location, tags, .. }: &Group| {
         let item = Item { name: id.name(), resource_type: "", location, group: id.name(), tags };
@@ -54,7 +55,7 @@ pub async fn resources(call: &Call) -> Answer {
         (None, Some(group)) => format!("{}/resourcegroups/{group}", path.key_to(SUBSCRIPTION_DEPTH)),
         (None, None) => path.key_to(SUBSCRIPTION_DEPTH).to_owned(),
     };
-    let scopes = readable_scopes(call, &scope).with_any(criteria.search_terms());
+    let scopes = candidates(call, &scope, &criteria).await?;
     let fetch = move |tx: &mut Tx<'_>, after: &str, limit| tx.resources_in(&scopes, after, limit);
     let show = |row @ Resource { id, location, summary, .. }: &Resource| {
         let (name, resource_type, group) = (&id.qualified_name(), &id.resource_type(), id.group()?);
@@ -63,6 +64,21 @@ pub async fn resources(call: &Call) -> Answer {
             .then(|| render(row, &item, &expansions))
     };
     paging::page(call, fetch, |row| row.id.key(), show).await
+}
+
+/// The rows beneath `scope` that may be both readable and admitted.
+async fn candidates(call: &Call, scope: &str, criteria: &Criteria) -> Result<Scopes, ArmError> {
+    let (scopes, terms) = (readable_scopes(call, scope), criteria.search_terms());
+    let Some(start) = criteria.start_of_tag_name().filter(|_| terms.is_empty()).map(str::to_owned) else {
+        return Ok(scopes.with_any(terms));
+    };
+    let subscription = call.view()?.record.subscription.id;
+    let names = call.gateway.store.read(move |tx| Ok(tx.tag_names_starting(subscription, &start, MAX_TERMS)?)).await?;
+    Ok(match names {
+        Some(names) if names.is_empty() => Scopes::of([]),
+        Some(names) => scopes.with_any(names.into_iter().map(Term::TagName).collect()),
+        None => scopes,
+    })
 }
 
 /// The parts of `scope`, which lies in the call's subscription, where the caller has any role.

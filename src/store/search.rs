@@ -11,6 +11,7 @@ use super::groups::Group;
 use super::keys::stable_hash;
 use super::resources::{Presence, Resource};
 use super::sql::{Beneath, Findable, Sql, StoreError, Tx, params, to_doc};
+use super::tags::TagPlace;
 use crate::arm::ArmPath;
 use crate::arm::name::{digest, fold};
 
@@ -29,6 +30,7 @@ pub struct Tag {
     /// Folded.
     pub resource_type: String,
     pub name: String,
+    /// Empty in the count of a name.
     pub value: String,
 }
 
@@ -97,25 +99,42 @@ impl Tx<'_> {
         Ok(())
     }
 
+    /// Its name has a count of its own, so that a page need not add up values that it does not show.
     fn count_tag(&mut self, subscription: Uuid, tag: &Tag, step: i64) -> Result<(), StoreError> {
-        let key =
-            format!("{}/{}", subscription.simple(), digest(&[&tag.resource_type, &tag.name, &tag.value]).simple());
-        self.execute_last(
-            "INSERT INTO tag_counts VALUES (?1, ?2, ?3) ON CONFLICT (key) DO UPDATE SET total = tag_counts.total + ?2",
-            params![key.as_str(), step, to_doc(tag)?],
-        );
-        if step < 0 {
-            self.execute_last("DELETE FROM tag_counts WHERE key = ?1 AND total = 0", params![key]);
+        let of_name = Tag { resource_type: tag.resource_type.clone(), name: tag.name.clone(), value: String::new() };
+        let (name, variant) = (TagPlace::of_name(&tag.name), digest(&[&tag.resource_type, &tag.name]).simple());
+        for (place, tag) in [(name.with_value(&tag.value), tag), (name, &of_name)] {
+            let key = format!("{}/{}{variant}", subscription.simple(), place.key());
+            self.execute_last(
+                "INSERT INTO tag_counts VALUES (?1, ?2, ?3) ON CONFLICT (key) DO UPDATE SET total = tag_counts.total + ?2",
+                params![key.as_str(), step, to_doc(tag)?],
+            );
+            if step < 0 {
+                self.execute_last("DELETE FROM tag_counts WHERE key = ?1 AND total = 0", params![key]);
+            }
         }
         Ok(())
     }
 
-    /// Of a subscription's groups and resources.
-    pub fn tag_counts(&mut self, subscription: Uuid) -> Result<Vec<(Tag, usize)>, StoreError> {
-        let keys = Beneath::scope(&subscription.simple().to_string());
-        let select = "SELECT doc, total FROM tag_counts WHERE key > ?1 AND key < ?2 AND total > 0";
-        let rows = self.query(select, params![keys.after, keys.before])?;
-        rows.iter().map(|row| Ok((row.doc(0)?, row.int(1)?.try_into().unwrap_or(0)))).collect()
+    /// Of a subscription's groups and resources, in order, each with its key. A place has a row for each type and
+    /// each spelling of the name.
+    pub fn tag_counts(
+        &mut self,
+        subscription: Uuid,
+        after: &str,
+        before: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<(String, Tag, usize)>, StoreError> {
+        let Beneath { after: prefix, before: end } = Beneath::scope(&subscription.simple().to_string());
+        let (after, before) = (format!("{prefix}{after}"), before.map_or(end, |key| format!("{prefix}{key}")));
+        let select =
+            "SELECT key, doc, total FROM tag_counts WHERE key > ?1 AND key < ?2 AND total > 0 ORDER BY key LIMIT ?3";
+        let rows = self.query(select, params![after, before, limit])?;
+        let counts = rows.iter().map(|row| {
+            let key = row.text(0)?.strip_prefix(&prefix).unwrap_or_default().to_owned();
+            Ok((key, row.doc(1)?, row.int(2)?.try_into().unwrap_or(0)))
+        });
+        counts.collect()
     }
 }
 

@@ -10,8 +10,23 @@ use super::expiring::OPERATION_LIFETIME;
 use super::sql::{StoreError, Tx, params, to_doc};
 use crate::arm::ArmPath;
 use crate::arm::clock::Timestamp;
-use crate::arm::name::fold;
+use crate::arm::name::{digest, fold};
 use crate::arm::tags::Tags;
+
+/// A provider's tag can be longer than a key may be.
+const MAX_SORTED_BYTES: usize = 256;
+
+/// The marks in a key. They sort before all text, and in this order.
+const END: char = '\u{1}';
+const VALUE: char = '\u{2}';
+const CUT: char = '\u{3}';
+
+/// Where a name, or one of its values, stands in the list of tag names. Places sort as their keys do.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TagPlace {
+    pub name: String,
+    pub value: Option<String>,
+}
 
 /// A tag name that a subscription lists whether or not anything carries it.
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,7 +46,68 @@ pub struct Retagging {
     pub is_deletion: bool,
 }
 
+impl TagPlace {
+    pub fn of_name(name: &str) -> Self {
+        Self { name: sortable(&fold(name)), value: None }
+    }
+
+    pub fn with_value(&self, value: &str) -> Self {
+        Self { name: self.name.clone(), value: Some(sortable(value)) }
+    }
+
+    /// From its key, or from that of one of its rows.
+    pub fn parse(key: &str) -> Self {
+        let mut parts = key.split(END).next().unwrap_or_default().split(VALUE).map(str::to_owned);
+        Self { name: parts.next().unwrap_or_default(), value: parts.next() }
+    }
+
+    /// The keys of its rows are this, and then hex digits.
+    pub fn key(&self) -> String {
+        match &self.value {
+            Some(value) => format!("{}{VALUE}{value}{END}", self.name),
+            None => format!("{}{END}", self.name),
+        }
+    }
+
+    pub fn key_past_rows(&self) -> String {
+        self.key() + "~"
+    }
+
+    pub fn key_past_values(&self) -> String {
+        format!("{}{CUT}", self.name)
+    }
+}
+
+/// The text itself, or else as much of its start as a key can hold, and a hash.
+fn sortable(text: &str) -> String {
+    let start = &text[..text.floor_char_boundary(MAX_SORTED_BYTES)];
+    match start.split(char::is_control).next().unwrap_or_default() {
+        whole if whole == text => text.to_owned(),
+        start => format!("{start}{CUT}{}", digest(&[text]).simple()),
+    }
+}
+
 impl Tx<'_> {
+    /// The folded names on groups and resources that start with a folded text, unless there are more than `most`.
+    pub fn tag_names_starting(
+        &mut self,
+        subscription: Uuid,
+        start: &str,
+        most: usize,
+    ) -> Result<Option<Vec<String>>, StoreError> {
+        if sortable(start) != start {
+            return Ok(None);
+        }
+        let (mut names, mut after) = (Vec::new(), start.to_owned());
+        while names.len() <= most {
+            let next = self.tag_counts(subscription, &after, None, 1)?.pop();
+            let Some((key, tag, _)) = next.filter(|(key, ..)| key.starts_with(start)) else { return Ok(Some(names)) };
+            after = TagPlace::parse(&key).key_past_values();
+            names.push(fold(&tag.name));
+        }
+        Ok(None)
+    }
+
     pub fn subscription_tags(&mut self, id: Uuid) -> Result<Tags, StoreError> {
         Ok(self.doc("SELECT tags FROM subscription_tags WHERE id = ?1", params![id])?.unwrap_or_default())
     }

@@ -231,6 +231,65 @@ async fn tag_names_are_counted_over_what_the_caller_may_read() {
 }
 
 #[tokio::test]
+async fn a_name_with_many_values_is_paged_alike_from_stored_counts_and_from_a_count_of_each_resource() {
+    let mut setup = Setup::new();
+    // With a type of tracked children, sync would ask for those of each widget.
+    setup
+        .config
+        .assign(ALICE, "Reader", GROUP)
+        .set("providers.0.types", json!([{ "name": "widgets", "kind": "tracked" }]));
+    let long = "n".repeat(3000);
+    for number in 0..1000 {
+        let mut tags = json!({ "serial": format!("{number:04}") });
+        if number < 40 {
+            tags[format!("serial {number}")] = "".into();
+        }
+        if number < 2 {
+            tags[format!("{long}{number}")] = long.as_str().into();
+            tags["serial\u{1}\0"] = format!("\u{2}{number}").into();
+        }
+        setup.mocks.west.insert(&widget(&format!("w{number}")), json!({ "location": "westus", "tags": tags }));
+    }
+    assert_eq!(run(&mut setup.command("sync")).await.code, Some(0));
+    let gate = setup.start_empty().await;
+    edit(&gate, GROUP, "Merge", json!({ "serial": "0499" })).await.assert_status(200);
+
+    let (stored, counted) = (census(&gate).await, census(&gate.with_token(Token::of(ALICE))).await);
+    assert_eq!(stored, counted);
+    let values = |from: usize| (from..from + 500).map(|n| format!(" {n:04}:{}", 1 + usize::from(n == 499)));
+    assert_eq!(stored[2..4], [0, 500].map(|from| format!("serial:1001{}", String::from_iter(values(from)))));
+    assert_eq!(stored.len(), 45);
+    let whole = gate.get(format!("{SUBSCRIPTION}/tagNames")).await.json();
+    assert_eq!((whole["value"].as_array().unwrap().len(), &whole["nextLink"]), (45, &Value::Null));
+
+    let define =
+        async |end: &str| gate.call("PUT", format!("{SUBSCRIPTION}/tagNames/{end}")).await.assert_status(201).json();
+    assert_eq!(define("serial").await, whole["value"][2]);
+    assert_eq!(define("serial/tagValues/0499").await["count"]["value"], 2);
+    for (start, count) in [("serial", 1000), ("serial%201", 11), (&long[..200], 2), (&long[..300], 2)] {
+        let list = format!("{SUBSCRIPTION}/resources?api-version={VERSION}&$filter=startswith(tagName,'{start}')");
+        assert_eq!(gate.pages(list).await.iter().flat_map(Reply::names).count(), count, "{start}");
+    }
+}
+
+#[tokio::test]
+async fn tag_names_leave_out_a_type_that_the_caller_may_not_read_on_whichever_page_it_comes() {
+    let (gate, role) = (Gate::with(|config| config.set("limits.profile", "azure")).await, new_guid());
+    let permissions = json!([{ "actions": ["*/read"], "notActions": ["Contoso.Widgets/*"] }]);
+    let properties = json!({ "roleName": "r", "permissions": permissions, "assignableScopes": [SUBSCRIPTION] });
+    let definition = format!("{SUBSCRIPTION}{AUTHORIZATION}/roleDefinitions/{role}");
+    gate.put(definition, json!({ "properties": properties })).await.assert_status(201);
+    gate.grant(ALICE, &role, SUBSCRIPTION).await.assert_status(201);
+    let tags: Value = (10..60).map(|n| (format!("t{n}"), "a")).collect();
+    edit(&gate, GROUP, "Merge", tags).await.assert_status(200);
+    let hidden = json!({ "location": "westus", "tags": { "t58": "b", "t59": "a", "u": "c" } });
+    gate.put(widget("w"), hidden).await.assert_status(201);
+    let expected: Vec<_> = (10..60).map(|n| format!("t{n}:1 a:1")).collect();
+    assert_eq!(census(&gate.with_token(Token::of(ALICE))).await, expected);
+    assert_eq!(census(&gate).await[48..], ["t58:2 a:1 b:1", "t59:2 a:2", "u:1 c:1"]);
+}
+
+#[tokio::test]
 async fn names_and_values_are_predefined_and_deleted_once_unused() {
     let mut gate = Gate::start().await;
     let [name, value] =

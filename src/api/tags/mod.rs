@@ -1,9 +1,11 @@
 //! `{scope}/providers/Microsoft.Resources/tags/default`: the tags of a subscription, a group or a
 //! tracked resource, apart from the rest of it.
 
+mod census;
 mod edit;
 pub mod names;
 pub mod resource;
+mod stored_counts;
 
 use http::StatusCode;
 use serde_json::{Value, json};

@@ -1,46 +1,28 @@
 //! `tagNames`: the tags in use in a subscription, and the names and values that it predefines.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use http::StatusCode;
-use serde_json::{Value, json};
+use serde_json::Value;
 use uuid::Uuid;
 
-use crate::api::lists::{may_read, readable_scopes};
+use super::census::Census;
+use super::stored_counts::StoredCounts;
 use crate::api::{Answer, paging};
 use crate::arm::action::Verb;
 use crate::arm::name::fold;
-use crate::arm::path::{SUBSCRIPTION_DEPTH, subscription_key};
+use crate::arm::path::SUBSCRIPTION_DEPTH;
 use crate::arm::reply;
-use crate::arm::tags::Tags;
-use crate::arm::{ArmError, ArmPath, Code};
+use crate::arm::{ArmError, Code};
 use crate::gateway::call::Call;
-use crate::store::resources::Presence;
-use crate::store::scopes::Scopes;
-use crate::store::search::Tag;
-use crate::store::tags::Predefined;
-use crate::store::{Reach, StoreError, Tx};
+use crate::proxy::continuation::{self, PageWriter};
+use crate::store::tags::{Predefined, TagPlace};
+use crate::store::{Reach, Tx};
 
 const READ_NAMES: &str = "Microsoft.Resources/subscriptions/tagNames/read";
 const MAX_NAMES: usize = 1000;
 const MAX_VALUES: usize = 200;
-const ROWS_PER_READ: usize = 1000;
-
-/// A name with more values than this takes several items of the list, so that each fits a page.
-const VALUES_PER_ITEM: usize = 500;
-
-/// By folded name.
-#[derive(Default)]
-struct Census(BTreeMap<String, Usage>);
-
-struct Usage {
-    name: String,
-    /// How many things carry each value.
-    values: BTreeMap<String, usize>,
-}
-
-/// The next groups or resources beneath a scope, with their tags.
-type Carriers = fn(&mut Tx<'_>, &Scopes, &str) -> Result<Vec<(ArmPath, Tags)>, StoreError>;
+const MAX_ITEMS: usize = 1000;
 
 /// The predefined name, or value, that a path names.
 #[derive(Clone)]
@@ -50,57 +32,72 @@ struct Target {
     value: Option<String>,
 }
 
+/// Both ways of counting resume after the key of a place, so each page can take either.
 pub async fn list(call: &Call) -> Answer {
-    paging::page_of_costly(call, items(call)).await
+    let mut last: Option<String> = continuation::read(call).await?;
+    let mut counts = StoredCounts::after(call, last.as_deref().map(TagPlace::parse)).await?;
+    if counts.is_usable() {
+        include_predefined(call, &mut counts.census).await?;
+    }
+    let mut page = PageWriter::new(call, call.query().top()?.unwrap_or(MAX_ITEMS).min(MAX_ITEMS));
+    while let Some((key, item)) = counts.next_item().await? {
+        if !page.push(item.to_string().as_bytes())? {
+            return page.finish(last.as_ref()).await;
+        }
+        last = Some(key);
+        // Spares reading an item only to find that it does not fit.
+        if !page.has_room(1, 0) && counts.census.has_more() {
+            return page.finish(last.as_ref()).await;
+        }
+    }
+    if counts.is_usable() {
+        return page.finish(None::<&String>).await;
+    }
+    paging::page_of_costly(call, readable_items(call)).await
 }
 
-async fn items(call: &Call) -> Result<Vec<(String, Value)>, ArmError> {
+async fn readable_items(call: &Call) -> Result<Vec<(String, Value)>, ArmError> {
+    let mut census = Census::of_readable(call).await?;
+    include_predefined(call, &mut census).await?;
+    Ok(std::iter::from_fn(|| census.take_item(None)).collect())
+}
+
+async fn include_predefined(call: &Call, census: &mut Census) -> Result<(), ArmError> {
     let (scope, subscription) = (call.path.ancestor(SUBSCRIPTION_DEPTH)?, call.view()?.record.subscription.id);
-    let mut census = Census::readable(call).await?;
     if call.rights().allow(READ_NAMES, &scope) {
         for tag in call.gateway.store.read(move |tx| Ok(tx.all_predefined(subscription)?)).await? {
             census.include(tag);
         }
     }
-    let items = census.0.iter().flat_map(|(key, usage)| {
-        let parts = usage.render(subscription).into_iter().enumerate();
-        parts.map(move |(part, item)| (format!("{key}\t{part:06}"), item))
-    });
-    Ok(items.collect())
+    Ok(())
 }
 
 pub async fn put(call: &Call) -> Answer {
     let target = Target::of(call)?;
     call.gateway.config.limits.tag_rules().check_one(&target.name, target.value.as_deref().unwrap_or_default())?;
-    let mut census = Census::readable(call).await?;
+    let place = target.place();
+    let mut counts = StoredCounts::at(call, &place)?;
+    counts.read_first_item().await?;
+    let mut census = if counts.is_usable() { counts.census } else { Census::of_readable(call).await? };
+    census.keep_only(&place);
     let define = move |tx: &mut Tx<'_>| {
-        let (is_new, tag) = target.clone().define(tx)?;
-        let usage = census.include(tag);
-        let body = match &target.value {
-            Some(value) => usage.render_value(target.subscription, value),
-            None => usage.render(target.subscription).into_iter().next().unwrap_or_default(),
-        };
-        Ok(reply::stored(is_new, &body))
+        let (is_new, tag) = target.define(tx)?;
+        census.include(tag);
+        let body = census.show_value(&place).or_else(|| census.take_item(None).map(|(_, item)| item));
+        Ok(reply::stored(is_new, &body.unwrap_or_default()))
     };
     call.commit(Reach::of(&call.path), define).await
 }
 
 pub async fn delete(call: &Call) -> Answer {
     let target = Target::of(call)?;
-    // Outside the transaction, which many values would hold up. Losing the race removes no tag from anything.
-    let census = Census::of(call, stored_counts(call).await?)?;
-    let usage = census.0.get(&fold(&target.name));
-    if usage.is_some_and(|usage| target.value.as_ref().is_none_or(|value| usage.values.contains_key(value))) {
+    // Losing a race with a write removes no tag from anything.
+    if target.is_in_use(call).await? {
         let value = target.value.map(|value| format!(" with the value '{value}'")).unwrap_or_default();
         return Err(Code::TagInUse.because(format!("The tag '{}'{value} is in use.", target.name)));
     }
     let answer = |existed| reply::empty(if existed { StatusCode::OK } else { StatusCode::NO_CONTENT });
     call.commit(Reach::of(&call.path), move |tx| target.remove(tx).map(answer)).await
-}
-
-async fn stored_counts(call: &Call) -> Result<Vec<(Tag, usize)>, ArmError> {
-    let subscription = call.view()?.record.subscription.id;
-    call.gateway.store.read(move |tx| Ok(tx.tag_counts(subscription)?)).await
 }
 
 impl Target {
@@ -111,6 +108,25 @@ impl Target {
             name: segment(SUBSCRIPTION_DEPTH + 1).unwrap_or_default(),
             value: segment(SUBSCRIPTION_DEPTH + 3),
         })
+    }
+
+    fn place(&self) -> TagPlace {
+        let name = TagPlace::of_name(&self.name);
+        self.value.as_ref().map(|value| name.with_value(value)).unwrap_or(name)
+    }
+
+    /// By anything, whether or not the caller may read it.
+    async fn is_in_use(&self, call: &Call) -> Result<bool, ArmError> {
+        let (subscription, place) = (self.subscription, self.place());
+        let is_this = |(name, value): (&String, &String)| {
+            fold(name) == fold(&self.name) && self.value.as_ref().is_none_or(|own| own == value)
+        };
+        if call.view()?.tags.iter().any(is_this) {
+            return Ok(true);
+        }
+        let first =
+            move |tx: &mut Tx<'_>| Ok(tx.tag_counts(subscription, &place.key(), Some(&place.key_past_rows()), 1)?);
+        Ok(!call.gateway.store.read(first).await?.is_empty())
     }
 
     /// Returns whether it is new, and the tag as it now is.
@@ -151,97 +167,4 @@ impl Target {
                 .because(format!("The tag name '{}' still has predefined values. Delete them first.", tag.name))),
         }
     }
-}
-
-impl Census {
-    /// Of the subscription, its groups and its resources, as far as the caller may read them.
-    async fn readable(call: &Call) -> Result<Self, ArmError> {
-        let (rights, scope) = (call.rights(), call.path.ancestor(SUBSCRIPTION_DEPTH)?);
-        if may_read(call, &scope) {
-            let counts = stored_counts(call).await?;
-            let types: BTreeSet<_> = counts.iter().map(|(tag, _)| &tag.resource_type).collect();
-            if types.into_iter().all(|own| rights.allow(&format!("{own}/read"), &scope)) {
-                return Self::of(call, counts);
-            }
-        }
-        Self::take(call, readable_scopes(call, scope.key()), |id| may_read(call, id)).await
-    }
-
-    fn of(call: &Call, counts: Vec<(Tag, usize)>) -> Result<Self, ArmError> {
-        let mut census = Self::default();
-        census.count(call.view()?.tags.clone());
-        for (tag, count) in counts {
-            *census.usage(&tag.name).values.entry(tag.value).or_default() += count;
-        }
-        Ok(census)
-    }
-
-    /// Reads each group and resource in the scopes.
-    async fn take(call: &Call, scopes: Scopes, counts: impl Fn(&ArmPath) -> bool) -> Result<Self, ArmError> {
-        let groups: Carriers = |tx, scope, after| {
-            Ok(tx.groups_in(scope, after, ROWS_PER_READ)?.into_iter().map(|group| (group.id, group.tags)).collect())
-        };
-        let resources: Carriers = |tx, scope, after| {
-            let rows = tx.resources_in(scope, after, ROWS_PER_READ)?.into_iter();
-            Ok(rows
-                .map(|row| (row.id, if row.presence == Presence::Listed { row.summary.tags } else { Tags::new() }))
-                .collect())
-        };
-        let (store, mut census) = (&call.gateway.store, Self::default());
-        if counts(&call.path.ancestor(SUBSCRIPTION_DEPTH)?) {
-            census.count(call.view()?.tags.clone());
-        }
-        for carriers in [groups, resources] {
-            let mut next = Some(String::new());
-            while let Some(after) = next {
-                let scopes = scopes.clone();
-                let rows = store.read(move |tx| Ok(carriers(tx, &scopes, &after)?)).await?;
-                next = rows.get(ROWS_PER_READ - 1).map(|(id, _)| id.key().to_owned());
-                rows.into_iter().filter(|(id, _)| counts(id)).for_each(|(_, tags)| census.count(tags));
-            }
-        }
-        Ok(census)
-    }
-
-    fn count(&mut self, tags: Tags) {
-        for (name, value) in tags {
-            *self.usage(&name).values.entry(value).or_default() += 1;
-        }
-    }
-
-    fn include(&mut self, tag: Predefined) -> &Usage {
-        let usage = self.usage(&tag.name);
-        usage.name = tag.name;
-        for value in tag.values {
-            usage.values.entry(value).or_default();
-        }
-        usage
-    }
-
-    fn usage(&mut self, name: &str) -> &mut Usage {
-        self.0.entry(fold(name)).or_insert_with(|| Usage { name: name.to_owned(), values: BTreeMap::new() })
-    }
-}
-
-impl Usage {
-    /// At least one item.
-    fn render(&self, subscription: Uuid) -> Vec<Value> {
-        let values: Vec<_> = self.values.keys().map(|value| self.render_value(subscription, value)).collect();
-        let count = total(self.values.values().sum());
-        let item = |values: &[Value]| json!({ "id": self.id(subscription), "tagName": self.name, "count": count, "values": values });
-        if values.is_empty() { vec![item(&[])] } else { values.chunks(VALUES_PER_ITEM).map(item).collect() }
-    }
-
-    fn render_value(&self, subscription: Uuid, value: &str) -> Value {
-        let count = total(self.values.get(value).copied().unwrap_or_default());
-        json!({ "id": format!("{}/tagValues/{value}", self.id(subscription)), "tagValue": value, "count": count })
-    }
-
-    fn id(&self, subscription: Uuid) -> String {
-        format!("{}/tagNames/{}", subscription_key(subscription), self.name)
-    }
-}
-
-fn total(count: usize) -> Value {
-    json!({ "type": "Total", "value": count })
 }

@@ -5,12 +5,12 @@ CREATE TABLE search_terms (
     PRIMARY KEY (term, key)
 ) WITHOUT ROWID;
 
--- How many things of one type carry one tag, in one subscription.
+-- How many things of one type carry one tag, or one tag name, in one subscription. Keys are in the order of the list.
 CREATE TABLE tag_counts (
     key   TEXT PRIMARY KEY,
     total BIGINT NOT NULL,
     doc   TEXT NOT NULL
-);
+) WITHOUT ROWID;
 
 -- Folded, and '' for all but role assignments.
 ALTER TABLE attachments ADD COLUMN principal TEXT NOT NULL DEFAULT '';
