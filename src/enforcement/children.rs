@@ -97,7 +97,7 @@ impl<'a> Children<'a> {
         let has_no_list = listing.is_unknown_to_provider(&reply)
             || matches!(reply.status(), StatusCode::METHOD_NOT_ALLOWED | StatusCode::NOT_IMPLEMENTED);
         let body = if has_no_list && list.next.is_none() { None } else { listing.body(&reply, false)? };
-        let page = listing.page(body.as_deref())?;
+        let page = listing.page(body.as_deref(), true)?;
         let child = |item: &Item<'_>| {
             let body: Value = serde_json::from_str(item.text).ok()?;
             let name = item.id.as_deref().or_else(|| body.get("name")?.as_text())?.rsplit('/').next()?;

@@ -90,7 +90,8 @@ async fn start_jobs(gate: &Gate) -> Vec<(&'static str, String)> {
     gate.east.on("GET /results/deleted", Answer::ok(json!({ "status": "Deleting" })));
 
     // Its two halves stay watched, since the provider can be asked for neither id.
-    gate.east.script(|seen| (seen.method == "GET" && seen.path.contains("/doubt")).then(|| Answer::status(503)));
+    let is_about_either = |path: &str| path.contains("/doubt") && path.ends_with("/w");
+    gate.east.script(move |seen| (seen.method == "GET" && is_about_either(&seen.path)).then(|| Answer::status(503)));
     gate.east.once("POST", Answer::error(400, "No"));
     gate.follow(move_from(gate, "doubtful", "doubted").await).await.assert_status(409);
 
