@@ -3,6 +3,7 @@
 pub mod bearer;
 pub mod body;
 mod breaker;
+mod connection;
 pub mod document;
 mod failure;
 pub mod link;
@@ -13,6 +14,7 @@ mod spare;
 mod target;
 mod tunnel;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -30,11 +32,12 @@ use crate::config::value::HttpUrl;
 use bearer::Bearer;
 use body::Allowance;
 use breaker::{Breaker, Tolerance};
+use connection::{Connection, ConnectionCounts};
 pub use failure::Failure;
 use failure::with_causes;
-use pool::Connection;
+use pool::Pooled;
 use share::{Party, Shares};
-use target::{ConnectionCounts, Target};
+use target::Target;
 
 /// One service, reachable at one or more URLs.
 pub struct Upstream {
@@ -100,7 +103,7 @@ impl Upstream {
         bounds: Bounds<'_>,
     ) -> Result<Reply, Failure> {
         let (started, after, mut sent) = (started.unwrap_or_else(Instant::now), bounds.limits.provider_timeout, false);
-        let outcome = timeout_at(started + after, self.exchange(request, bounds, started, &mut sent)).await;
+        let outcome = timeout_at(started + after, pin!(self.exchange(request, bounds, started, &mut sent))).await;
         let reply = outcome.unwrap_or(Err(Failure::TimedOut { after, sent }))?;
         self.breaker.note_reply(bounds.reply.party);
         if let (Some(bearer), StatusCode::UNAUTHORIZED) = (&self.bearer, reply.status()) {
@@ -134,38 +137,37 @@ impl Upstream {
             None => None,
         };
         let is_read = matches!(request.method, Method::GET | Method::HEAD);
-        let mut pooled = pool::take(self.pool, started, is_read);
+        let mut idle = pool::take(self.pool, started, is_read);
         loop {
-            let is_reused = pooled.is_some();
-            let mut connection = match pooled.take() {
-                Some(connection) => connection,
+            let is_reused = idle.is_some();
+            let mut pooled = match idle.take() {
+                Some(pooled) => pooled,
                 None => Box::pin(self.connect(bounds.limits)).await?,
             };
-            // A connection that has closed reports it below, with the request unsent.
-            let _ = connection.sender.ready().await;
-            let message = self.message(request, &connection, credential.as_ref())?;
+            let Connection { sender, driver } = &mut pooled.connection;
+            if !sender.is_ready() {
+                // A connection that has closed reports it below, with the request unsent.
+                let _ = driver.run_until(pin!(sender.ready())).await;
+            }
+            let sending = sender.try_send_request(self.message(request, pooled.target, credential.as_ref())?);
             *sent = true;
-            match connection.sender.try_send_request(message).await {
+            let mut failed = match driver.run_until(pin!(sending)).await {
                 Ok(response) => {
-                    let (head, body) = response.into_parts();
-                    let max_size = bounds.reply.max_size;
-                    let body = bounds
-                        .reply
-                        .collect_from(Some(Party::of(self.pool)), body)
-                        .await
-                        .map_err(|error| Failure::Body { error, max_size })?;
-                    pool::put(self.pool, connection, started);
+                    let ((head, body), max_size) = (response.into_parts(), bounds.reply.max_size);
+                    let body =
+                        driver.run_until(pin!(bounds.reply.collect_from(Some(Party::of(self.pool)), body))).await;
+                    let body = body.map_err(|error| Failure::Body { error, max_size })?;
+                    pool::put(self.pool, pooled, started);
                     return Ok(Response::from_parts(head, body));
                 }
-                Err(mut failed) => {
-                    *sent = failed.take_message().is_none();
-                    let error = failed.into_error();
-                    let may_resend = !*sent || (is_read && !error.is_parse());
-                    if !(is_reused && may_resend) {
-                        let cause = with_causes(&error);
-                        return Err(if *sent { Failure::Unanswered(cause) } else { Failure::Unreachable(cause) });
-                    }
-                }
+                Err(failed) => failed,
+            };
+            *sent = failed.take_message().is_none();
+            let error = failed.into_error();
+            let may_resend = !*sent || (is_read && !error.is_parse());
+            if !(is_reused && may_resend) {
+                let cause = with_causes(&error);
+                return Err(if *sent { Failure::Unanswered(cause) } else { Failure::Unreachable(cause) });
             }
         }
     }
@@ -173,16 +175,18 @@ impl Upstream {
     fn message(
         &self,
         request: &Outbound<'_>,
-        connection: &Connection,
+        target: usize,
         credential: Option<&HeaderValue>,
     ) -> Result<Request<Full<Bytes>>, Failure> {
-        let target = &self.targets[connection.target];
+        let target = &self.targets[target];
         let mut message = Request::new(Full::new(request.body.clone()));
         *message.method_mut() = request.method.clone();
         *message.uri_mut() = target.uri(&request.path).map_err(|error| Failure::Unreachable(error.to_string()))?;
         *message.headers_mut() = (request.headers)();
         message.headers_mut().insert(HOST, target.host_header.clone());
-        message.headers_mut().extend(credential.map(|credential| (AUTHORIZATION, credential.clone())));
+        if let Some(credential) = credential {
+            message.headers_mut().insert(AUTHORIZATION, credential.clone());
+        }
         // hyper leaves the length of an empty body out, and some servers answer that with 411.
         if request.body.is_empty() && matches!(request.method, Method::PUT | Method::PATCH | Method::POST) {
             message.headers_mut().insert(http::header::CONTENT_LENGTH, 0.into());
@@ -191,15 +195,15 @@ impl Upstream {
     }
 
     /// Tries the URLs in order, except that one which has just failed comes last.
-    async fn connect(&self, limits: &Limits) -> Result<Connection, Failure> {
+    async fn connect(&self, limits: &Limits) -> Result<Box<Pooled>, Failure> {
         let mut targets: Vec<_> = self.targets.iter().enumerate().collect();
         targets.sort_by_cached_key(|(_, target)| target.has_just_failed());
         let mut causes = Vec::new();
         for (position, target) in targets {
             match target.connect(limits, &self.connections).await {
-                Ok(sender) => {
+                Ok(connection) => {
                     self.breaker.note_connection();
-                    return Ok(Connection::new(sender, position, limits.endpoint_connection_age));
+                    return Ok(Pooled::new(connection, position, limits.endpoint_connection_age));
                 }
                 Err(error) => causes.push(format!("{}: {}", target.url, with_causes(&error))),
             }

@@ -1,24 +1,18 @@
 //! One URL of an upstream, and how to connect to it.
 
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::FutureExt;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Uri};
-use http_body_util::Full;
-use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::client::proxy::matcher::Intercept;
-use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
+use super::connection::{Connection, ConnectionCounts};
 use super::socket::Socket;
 use super::tunnel;
 use crate::arm::header::text_value;
@@ -30,9 +24,6 @@ use crate::mutex::lock;
 
 /// How long a URL that could not be connected to stays the last resort.
 const DISFAVOUR: Duration = Duration::from_secs(10);
-/// hyper parses this many without allocating.
-const INLINE_HEADERS: usize = 100;
-const MIN_READ_BUFFER: usize = 64 * 1024;
 
 pub struct Target {
     pub url: HttpUrl,
@@ -43,12 +34,6 @@ pub struct Target {
     failed: Mutex<Option<Instant>>,
     /// Held by the one attempt that goes on if its caller leaves.
     seen_through: Arc<tokio::sync::Mutex<()>>,
-}
-
-#[derive(Default)]
-pub struct ConnectionCounts {
-    pub open: AtomicUsize,
-    pub made: AtomicUsize,
 }
 
 impl Target {
@@ -78,11 +63,7 @@ impl Target {
     }
 
     /// One attempt at a time outlives its caller, or impatient callers would never find a silent URL out.
-    pub async fn connect(
-        self: &Arc<Self>,
-        limits: &Limits,
-        counts: &Arc<ConnectionCounts>,
-    ) -> io::Result<SendRequest<Full<Bytes>>> {
+    pub async fn connect(self: &Arc<Self>, limits: &Limits, counts: &Arc<ConnectionCounts>) -> io::Result<Connection> {
         let Ok(turn) = Arc::clone(&self.seen_through).try_lock_owned() else {
             return self.attempt(limits, counts).await;
         };
@@ -94,14 +75,14 @@ impl Target {
         tokio::spawn(attempt).await?
     }
 
-    async fn attempt(&self, limits: &Limits, counts: &Arc<ConnectionCounts>) -> io::Result<SendRequest<Full<Bytes>>> {
+    async fn attempt(&self, limits: &Limits, counts: &Arc<ConnectionCounts>) -> io::Result<Connection> {
         let connected = tokio::time::timeout(limits.connect_timeout, self.handshake(limits, counts)).await;
         let connected = connected.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
         *lock(&self.failed) = connected.is_err().then(Instant::now);
         connected
     }
 
-    async fn handshake(&self, limits: &Limits, counts: &Arc<ConnectionCounts>) -> io::Result<SendRequest<Full<Bytes>>> {
+    async fn handshake(&self, limits: &Limits, counts: &Arc<ConnectionCounts>) -> io::Result<Connection> {
         let host = self.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let port = self.url.port_or_known_default().unwrap_or_default();
         let stream = match &self.proxy {
@@ -115,31 +96,11 @@ impl Target {
         stream.set_nodelay(true)?;
         let stream = Socket(stream);
         match &self.tls {
-            None => speak_http(stream, limits, counts).await,
+            None => Connection::over(stream, limits, counts).await,
             Some(tls) => {
                 let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-                speak_http(tls.connect(name, stream).await?, limits, counts).await
+                Connection::over(tls.connect(name, stream).await?, limits, counts).await
             }
         }
     }
-}
-
-async fn speak_http(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    limits: &Limits,
-    counts: &Arc<ConnectionCounts>,
-) -> io::Result<SendRequest<Full<Bytes>>> {
-    let mut settings = Builder::new();
-    // This bounds a reply's head, and with it what a connection holds outside the body budget.
-    settings.max_buf_size(limits.max_header_size.max(MIN_READ_BUFFER));
-    if limits.max_headers > INLINE_HEADERS {
-        settings.max_headers(limits.max_headers);
-    }
-    let (sender, connection) = settings.handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-    let counts = Arc::clone(counts);
-    counts.made.fetch_add(1, Relaxed);
-    counts.open.fetch_add(1, Relaxed);
-    // Its errors reach whoever is waiting for a reply.
-    tokio::spawn(connection.map(move |_| counts.open.fetch_sub(1, Relaxed)));
-    Ok(sender)
 }

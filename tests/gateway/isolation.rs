@@ -196,6 +196,19 @@ async fn connections_retire_so_that_a_name_is_looked_up_again() {
 }
 
 #[tokio::test]
+async fn an_idle_connection_that_its_provider_has_closed_is_given_up() {
+    let gate = Gate::start().await;
+    let client = gate.connected().await;
+    client.get(gadget("g")).await.assert_status(404);
+    let open = async || gate.metric(r#"armgate_pool_connections{provider="Fabrikam.Gadgets",location="global"}"#).await;
+    assert!(open().await >= 1.0);
+    gate.gadgets.stop().await;
+    eventually("it is closed without another call", async || open().await == 0.0).await;
+    gate.gadgets.resume();
+    client.put(gadget("g"), located("global")).await.assert_status(201);
+}
+
+#[tokio::test]
 async fn large_and_many_headers_return_from_a_provider_and_endless_ones_do_not() {
     let gate = Gate::start().await;
     let many = (0..300).fold(Answer::status(200), |answer, number| answer.header(&format!("x-{number}"), "1"));
