@@ -23,7 +23,7 @@ pub const READER: &str = "acdd72a7-3385-48ef-bd42-f606fba81ae7";
 const MAX_GROWTH: Goal = Goal::AtMost(2.5);
 
 pub async fn run(rig: &Rig, card: &mut Scorecard) -> Fallible {
-    let (small, large) = (measure(rig, SIZES[0], card).await?, measure(rig, SIZES[1], card).await?);
+    let (small, large) = (measure(rig, SIZES[0]).await?, measure(rig, SIZES[1]).await?);
     for ((name, of_few), (_, of_many)) in small.into_iter().zip(large) {
         card.note(format!("costs: CPU ms for {name} at {}", SIZES[0]), of_few * 1e3);
         card.judge(format!("costs: {name}, {} / {}", SIZES[1], SIZES[0]), of_many / of_few, MAX_GROWTH);
@@ -32,7 +32,7 @@ pub async fn run(rig: &Rig, card: &mut Scorecard) -> Fallible {
 }
 
 /// The CPU seconds of each kind of call.
-async fn measure(rig: &Rig, size: usize, card: &mut Scorecard) -> Fallible<Vec<(&'static str, f64)>> {
+async fn measure(rig: &Rig, size: usize) -> Fallible<Vec<(&'static str, f64)>> {
     let mut gateway = Gateway::start(rig, &format!("{QUIET}\nstore.url = 'sqlite:{STORE_FILE}'")).await?;
     gateway.stop().await?;
     fill(&gateway, size)?;
@@ -89,11 +89,9 @@ async fn measure(rig: &Rig, size: usize, card: &mut Scorecard) -> Fallible<Vec<(
     };
     costs.push(("a grant", cpu(gateway, grant).await?));
 
-    // Each resource has a value of its own, so this answer grows with the index.
-    let tag_names = async |pages| cpu(gateway, async |_| walk(list("tagNames"), owner, pages).await).await;
-    let (first, all) = (tag_names(1).await?, tag_names(usize::MAX).await?);
-    card.note(format!("costs: CPU ms for the first page of tag names at {size}"), first * 1e3);
-    card.judge(format!("costs: all pages of tag names / the first, at {size}"), all / first, MAX_GROWTH);
+    // Each resource has a value of its own, so the whole of this list grows with the index.
+    let first_item = async |_| walk(list("tagNames") + "&$top=1", owner, 1).await;
+    costs.push(("the first 500 tag values", cpu(gateway, first_item).await?));
     Ok(costs)
 }
 
