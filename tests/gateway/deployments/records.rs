@@ -135,7 +135,9 @@ async fn deployments_go_with_their_group_even_while_they_run() {
     assert_eq!(gate.get(put.header("azure-asyncoperation")).await.json()["status"], "Canceled");
     gate.create(GROUP, "westus").await;
     assert_eq!(gate.get(format!("{GROUP}{DEPLOYMENTS}")).await.names(), [""; 0]);
-    assert_eq!(gate.setup.sql("SELECT COUNT(*) FROM deployment_parts") + gate.open_jobs(), 0);
+    assert_eq!(gate.setup.sql("SELECT COUNT(*) FROM deployment_parts"), 0);
+    // The activity log still waits for the end of the gadget's PUT.
+    assert_eq!(gate.setup.sql("SELECT COUNT(*) FROM jobs WHERE kind <> 'follow_write'"), 0);
 }
 
 #[tokio::test]
