@@ -10,7 +10,7 @@ use crate::arm::envelope::Envelope;
 use crate::arm::name::check_group_name;
 use crate::arm::path::subscription_key;
 use crate::arm::reply;
-use crate::arm::tags::Tags;
+use crate::arm::tags::{Tags, Written};
 use crate::arm::{ArmError, ArmPath, Code, Location};
 use crate::gateway::call::Call;
 use crate::jobs::delete_group;
@@ -79,7 +79,7 @@ impl Wanted {
         }
         Ok(Self {
             location: envelope.location()?,
-            tags: call.gateway.config.limits.tag_rules().read(&envelope, &Tags::new())?,
+            tags: call.gateway.config.limits.tag_rules().read(&envelope, &Written::new())?,
             managed_by,
         })
     }

@@ -1,6 +1,8 @@
 //! Lists of groups and of resources, served from the store.
 
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde::ser::{SerializeMap, Serializer};
+use serde_json::Value;
 
 use super::criteria::{Criteria, Item, MAX_TERMS, Property};
 use super::{Answer, groups, paging};
@@ -25,8 +27,6 @@ keyword_enum! {
         CreatedTime = "createdTime",
         ChangedTime = "changedTime",
         ProvisioningState = "provisioningState",
-        /// Shown whether or not it is asked for.
-        Tags = "tags",
     }
 }
 
@@ -37,9 +37,12 @@ pub async fn groups(call: &Call) -> Answer {
     let show = |group @ Group { id, location, tags, .. }: &Group| {
         let item = Item { name: id.name(), resource_type: "", location, group: id.name(), tags };
         (may_read(call, id) && criteria.admit(&item)).then(|| {
-            let body = groups::render(group);
-            let state = body["properties"]["provisioningState"].clone();
-            expand(body, &expansions, [group.created, group.changed], state)
+            let mut body = groups::render(group);
+            let state = body["properties"]["provisioningState"].as_str().unwrap_or_default().to_owned();
+            for (name, value) in expanded(&expansions, [group.created, group.changed], &state) {
+                body[name] = Value::from(value);
+            }
+            body.to_string()
         })
     };
     paging::page(call, fetch, |group| group.id.key(), show).await
@@ -61,7 +64,7 @@ pub async fn resources(call: &Call) -> Answer {
         let (name, resource_type, group) = (&id.qualified_name(), &id.resource_type(), id.group()?);
         let item = Item { name, resource_type, location, group, tags: &summary.tags };
         (row.presence == Presence::Listed && may_read(call, id) && criteria.admit(&item))
-            .then(|| render(row, &item, &expansions))
+            .then(|| serde_json::to_string(&Shown { row, item: &item, expansions: &expansions }).unwrap_or_default())
     };
     paging::page(call, fetch, |row| row.id.key(), show).await
 }
@@ -101,30 +104,43 @@ fn expansions(call: &Call) -> Result<Vec<Expansion>, ArmError> {
     Ok(written.split(',').filter_map(|word| Expansion::try_from(word.to_owned()).ok()).collect())
 }
 
-fn render(row: &Resource, item: &Item<'_>, expansions: &[Expansion]) -> Value {
-    let mut body = json!({
-        "id": row.id,
-        "name": item.name,
-        "type": item.resource_type,
-        "location": item.location,
-        "tags": item.tags,
-    });
-    for (name, value) in &row.summary.descriptive {
-        body[name] = value.clone();
-    }
-    // The contract takes a resource without a state to be complete.
-    let state = row.summary.provisioning_state.as_deref().unwrap_or("Succeeded");
-    expand(body, expansions, [row.created, row.changed], state.into())
+/// A resource as a list shows it. A page has up to a thousand, so it is written without building a `Value`.
+struct Shown<'a> {
+    row: &'a Resource,
+    item: &'a Item<'a>,
+    expansions: &'a [Expansion],
 }
 
-fn expand(mut body: Value, expansions: &[Expansion], [created, changed]: [Timestamp; 2], state: Value) -> Value {
-    for expansion in expansions {
-        body[expansion.to_string()] = match expansion {
-            Expansion::CreatedTime => created.rfc3339().into(),
-            Expansion::ChangedTime => changed.rfc3339().into(),
-            Expansion::ProvisioningState => state.clone(),
-            Expansion::Tags => continue,
-        };
+impl Serialize for Shown<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let (Self { row, item, expansions }, mut body) = (self, serializer.serialize_map(None)?);
+        body.serialize_entry("id", &row.id)?;
+        body.serialize_entry("name", item.name)?;
+        body.serialize_entry("type", item.resource_type)?;
+        body.serialize_entry("location", item.location)?;
+        body.serialize_entry("tags", item.tags)?;
+        row.summary.descriptive.iter().try_for_each(|(name, value)| body.serialize_entry(name, value))?;
+        // The contract takes a resource without a state to be complete.
+        let state = row.summary.provisioning_state.as_deref().unwrap_or("Succeeded");
+        expanded(expansions, [row.created, row.changed], state)
+            .try_for_each(|(name, value)| body.serialize_entry(name, &value))?;
+        body.end()
     }
-    body
+}
+
+/// The members that `$expand` adds, each once however often it is named.
+fn expanded(
+    expansions: &[Expansion],
+    [created, changed]: [Timestamp; 2],
+    state: &str,
+) -> impl Iterator<Item = (&'static str, String)> {
+    let members = [Expansion::CreatedTime, Expansion::ChangedTime, Expansion::ProvisioningState];
+    members.into_iter().filter(|member| expansions.contains(member)).map(move |member| {
+        let value = match member {
+            Expansion::CreatedTime => created.rfc3339(),
+            Expansion::ChangedTime => changed.rfc3339(),
+            Expansion::ProvisioningState => state.to_owned(),
+        };
+        (member.as_str(), value)
+    })
 }

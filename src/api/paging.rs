@@ -14,13 +14,16 @@ const MAX_ITEMS: usize = 1000;
 /// Bounds the work of one page, however few rows pass its filter. The page may then be empty.
 const MAX_ROWS_SCANNED: usize = 20_000;
 
-/// Serves one page. `fetch` gives up to so many rows after a key, in order; `show` renders a row, or
+/// Other calls on the same worker wait for no more than this many.
+const ROWS_BETWEEN_PAUSES: usize = 32;
+
+/// Serves one page. `fetch` gives up to so many rows after a key, in order; `show` renders a row as JSON, or
 /// leaves it out.
 pub async fn page<Row, Fetch>(
     call: &Call,
     fetch: Fetch,
     key: impl Fn(&Row) -> &str,
-    show: impl Fn(&Row) -> Option<Value>,
+    show: impl Fn(&Row) -> Option<String>,
 ) -> Answer
 where
     Row: Send + 'static,
@@ -33,9 +36,12 @@ where
     while scanned < MAX_ROWS_SCANNED {
         let (fetch, from) = (fetch.clone(), after.clone());
         let rows = call.gateway.store.read(move |tx| fetch(tx, &from, batch).map_err(ArmError::from)).await?;
-        for row in &rows {
+        for (place, row) in rows.iter().enumerate() {
+            if place % ROWS_BETWEEN_PAUSES == ROWS_BETWEEN_PAUSES - 1 {
+                tokio::task::yield_now().await;
+            }
             if let Some(item) = show(row)
-                && !page.push(item.to_string().as_bytes())?
+                && !page.push(item.as_bytes())?
             {
                 return page.finish(Some(&after)).await;
             }

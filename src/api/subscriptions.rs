@@ -28,7 +28,7 @@ pub async fn list(call: &Call) -> Answer {
         let path = ArmPath::from_id(&subscription_key(record.subscription.id)).ok()?;
         let is_member = inherited.as_ref().is_none_or(|ids| ids.contains(&record.subscription.id))
             || call.rights_from(grants.as_ref()).touch(&path, SUBSCRIPTION_DEPTH);
-        (is_member && record.source != Source::Retired).then(|| render(&record.subscription, tags))
+        (is_member && record.source != Source::Retired).then(|| render(&record.subscription, tags).to_string())
     };
     let reply = paging::page(call, fetch, |entry| &entry.id, show).await?;
     let mut page: Value = serde_json::from_slice(reply.body()).map_err(ArmError::internal)?;

@@ -1,5 +1,6 @@
 //! The top-level members of a JSON body. Each is parsed only when it is asked for.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use serde::de::{Deserialize, DeserializeOwned, Deserializer, MapAccess, Visitor};
@@ -13,7 +14,11 @@ pub const NEXT_LINKS: [&str; 3] = ["nextLink", "odata.nextLink", "@odata.nextLin
 /// The members of a JSON object, in order and unparsed. Names match in any case, as they do in the
 /// providers that read the same bytes.
 #[derive(Debug, Default)]
-pub struct Envelope<'a>(Vec<(String, &'a RawValue)>);
+pub struct Envelope<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+
+/// A member's name, which is copied only if it has escapes.
+#[derive(serde::Deserialize)]
+struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
 
 impl<'a> Envelope<'a> {
     pub fn parse(body: &'a [u8]) -> Result<Self, ArmError> {
@@ -27,7 +32,7 @@ impl<'a> Envelope<'a> {
     }
 
     pub fn members(&self) -> impl Iterator<Item = (&str, &'a RawValue)> {
-        self.0.iter().map(|(name, value)| (name.as_str(), *value))
+        self.0.iter().map(|(name, value)| (name.as_ref(), *value))
     }
 
     pub fn all(&self, name: &str) -> impl Iterator<Item = &'a RawValue> {
@@ -128,12 +133,12 @@ impl<'de> Visitor<'de> for Members {
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
         // Each member costs more memory than its text, so their number is bounded too.
         const MAX_MEMBERS: usize = 10_000;
-        let mut members = Vec::new();
-        while let Some(member) = map.next_entry()? {
+        let mut members = Vec::with_capacity(8);
+        while let Some((Name(name), value)) = map.next_entry()? {
             if members.len() == MAX_MEMBERS {
                 return Err(serde::de::Error::custom(format!("more than {MAX_MEMBERS} members")));
             }
-            members.push(member);
+            members.push((name, value));
         }
         Ok(Envelope(members))
     }

@@ -4,6 +4,8 @@ use http::header::CONNECTION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
+use super::name::all_bytes;
+
 pub const ASYNC_OPERATION: HeaderName = HeaderName::from_static("azure-asyncoperation");
 pub const CLIENT_IP: HeaderName = HeaderName::from_static("x-ms-client-ip-address");
 pub const CLIENT_REQUEST_ID: HeaderName = HeaderName::from_static("x-ms-client-request-id");
@@ -52,6 +54,11 @@ pub fn is_hop_by_hop(name: &str) -> bool {
     )
 }
 
+/// Among the few headers of a usual message, quicker than hashing a long name.
+pub fn has(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.keys().any(|own| own == name)
+}
+
 /// The further headers that `Connection` declares hop-by-hop.
 pub fn connection_options(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     let values = headers.get_all(CONNECTION).into_iter();
@@ -79,7 +86,6 @@ pub fn json_value(json: &impl serde::Serialize) -> HeaderValue {
     text_value(&if is_printable(&text) { text } else { text.encode_utf16().map(escape).collect() })
 }
 
-/// Without an early exit, so that it is vectorised.
 fn is_printable(text: &str) -> bool {
-    text.bytes().fold(true, |printable, byte| printable & matches!(byte, b' '..=b'~'))
+    all_bytes(text.as_bytes(), |byte| matches!(byte, b' '..=b'~'))
 }

@@ -17,6 +17,9 @@ pub struct Location(Arc<str>);
 
 /// The form in which locations are compared, for text that need not be a valid one.
 pub fn location_key(text: &str) -> String {
+    if text.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+        return text.to_ascii_lowercase();
+    }
     text.chars().filter(|&c| !c.is_whitespace() && !"()".contains(c)).map(|c| c.to_ascii_lowercase()).collect()
 }
 

@@ -47,6 +47,15 @@ pub fn fold(text: &str) -> String {
     folded
 }
 
+/// Like `Iterator::all`, in blocks that the compiler vectorises. The last block overlaps the one before it.
+pub fn all_bytes(text: &[u8], is_allowed: impl Fn(u8) -> bool) -> bool {
+    let all_of = |bytes: &[u8]| bytes.iter().fold(true, |all, &byte| all & is_allowed(byte));
+    match text.last_chunk::<16>() {
+        Some(last) => text.as_chunks::<16>().0.iter().all(|block| all_of(block)) && all_of(last),
+        None => all_of(text),
+    }
+}
+
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

@@ -32,6 +32,8 @@ pub struct ArmPath {
     escaped: Option<String>,
     /// Where each segment ends in `id` and in `key`; folding can change a length.
     ends: Vec<(usize, usize)>,
+    /// Whether it has only letters, digits and the like, which nobody could read in two ways.
+    is_plain: bool,
     subscription: Option<Uuid>,
     section: Option<Section>,
 }
@@ -193,6 +195,9 @@ impl ArmPath {
 
     /// The id that this resource would have in another group.
     pub fn moved_to(&self, group: &Self) -> Result<Self, ArmError> {
+        if self.escaped.is_none() && self.id_to(GROUP_DEPTH) == group.id() {
+            return Ok(self.clone());
+        }
         Self::from_id(&[group.id(), &self.id[self.end_of(GROUP_DEPTH).0..]].concat())
     }
 
@@ -241,6 +246,14 @@ impl ArmPath {
         text
     }
 
+    pub fn has_type_of(&self, other: &Self) -> bool {
+        fn words(path: &ArmPath) -> impl Iterator<Item = &str> {
+            let kinds = (path.section.map_or(0, Section::first_type)..path.depth()).step_by(2);
+            [path.namespace_key().unwrap_or(RESOURCES)].into_iter().chain(kinds.map(|kind| path.folded(kind)))
+        }
+        words(self).eq(words(other))
+    }
+
     /// `{name}/{nested name}`.
     pub fn qualified_name(&self) -> String {
         let first = self.section.map_or(self.depth().saturating_sub(1), |last| last.first_type() + 1);
@@ -250,7 +263,7 @@ impl ArmPath {
 
     /// Refuses a namespace, type or action that could be read in more than one way.
     pub fn check_kinds(&self) -> Result<(), ArmError> {
-        if parse::is_plain(&self.id) {
+        if self.is_plain {
             return Ok(());
         }
         let plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'.' | b'_' | b'-' | b'$');
@@ -270,7 +283,7 @@ pub fn is_within(key: &str, scope: &str) -> bool {
 
 /// The id of a subscription, which is also its key.
 pub fn subscription_key(id: Uuid) -> String {
-    format!("/subscriptions/{id}")
+    ["/subscriptions/", id.hyphenated().encode_lower(&mut Uuid::encode_buffer())].concat()
 }
 
 /// The subscription that a key is, or lies in.

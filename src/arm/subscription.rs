@@ -44,6 +44,10 @@ pub struct Terms {
 }
 
 impl Terms {
+    pub fn has_quota(&self) -> bool {
+        self.max_resources.is_some() || self.max_resources_per_group.is_some()
+    }
+
     pub fn check_feature(feature: &str) -> Result<(), String> {
         match feature.split_once('/') {
             Some((namespace, name)) if is_namespace(namespace) && !name.is_empty() => Ok(()),

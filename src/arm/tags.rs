@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::envelope::{Envelope, invalid_content};
@@ -27,6 +28,13 @@ pub fn as_text(written: &Written) -> Tags {
     written.iter().filter_map(|(name, value)| Some((name.clone(), text_of(value)?))).collect()
 }
 
+/// Like [`as_text`], for the `tags` of a provider's resource. One that cannot be read takes no other with it.
+pub fn readable(tags: &RawValue) -> Tags {
+    let members = Envelope::parse(tags.get().as_bytes()).unwrap_or_default();
+    let read = |(name, value): (&str, &RawValue)| Some((name.to_owned(), text_of(&value.get().parse().ok()?)?));
+    members.members().filter_map(read).collect()
+}
+
 fn text_of(value: &Value) -> Option<String> {
     match value {
         Value::String(text) => Some(text.clone()),
@@ -37,14 +45,17 @@ fn text_of(value: &Value) -> Option<String> {
 
 impl TagRules {
     /// The tags in a caller's body. Those that are `held` already may be sent back as they are.
-    pub fn read(self, body: &Envelope<'_>, held: &Tags) -> Result<Option<Tags>, ArmError> {
+    pub fn read(self, body: &Envelope<'_>, held: &Written) -> Result<Option<Tags>, ArmError> {
         let Some(written) = body.get::<Written>("tags")? else { return Ok(None) };
-        let is_held = |name: &str, value| held.get(name).is_some_and(|held| Some(held) == text_of(value).as_ref());
+        let is_held = |name: &str, value: &Value| {
+            held.get(name)
+                .is_some_and(|held| held == value || text_of(held).is_some_and(|text| Some(text) == text_of(value)))
+        };
         if let Some((name, _)) = written.iter().find(|(name, value)| !value.is_string() && !is_held(name, value)) {
             return Err(invalid_content(format!("in 'tags', the value of '{name:.64}' is not a string")));
         }
         let tags = as_text(&written);
-        self.check(&tags, held).map(|()| Some(tags))
+        self.check(&tags, &as_text(held)).map(|()| Some(tags))
     }
 
     /// Only what differs from `held` can be at fault.

@@ -20,7 +20,8 @@ pub struct Versions {
 
 impl Versions {
     pub fn offers(&self, version: &str) -> bool {
-        self.all.is_empty() || self.all.iter().any(|offered| offered.eq_ignore_ascii_case(version))
+        self.all.is_empty()
+            || self.all.iter().any(|offered| offered == version || offered.eq_ignore_ascii_case(version))
     }
 
     pub fn require(&self, version: &str, namespace: &str) -> Result<(), ArmError> {

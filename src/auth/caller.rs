@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use uuid::Uuid;
 
+use super::Identity;
 use crate::arm::clock::Timestamp;
 use crate::arm::grants::Principal;
 use crate::arm::header::{HOME_TENANT_ID, json_value, text_value};
@@ -28,7 +29,7 @@ pub struct Caller {
     pub is_user: bool,
     /// The identity headers that a first-party provider gets.
     pub headers: HeaderMap,
-    identity: OnceLock<Arc<BTreeMap<String, String>>>,
+    identity: OnceLock<Arc<Identity>>,
 }
 
 /// The claims of Entra's v1 and v2 tokens. One that is only passed on may have any JSON type.
@@ -78,20 +79,21 @@ impl Caller {
     }
 
     /// The identity headers in the form that a job keeps. Only a caller who writes needs it.
-    pub fn identity(&self) -> Arc<BTreeMap<String, String>> {
+    pub fn identity(&self) -> Arc<Identity> {
         let build = || {
             let headers = self
                 .headers
                 .iter()
                 .map(|(name, value)| (name.to_string(), value.to_str().unwrap_or_default().to_owned()));
-            Arc::new(headers.chain([(HOME_TENANT_ID.to_string(), self.tenant.to_string())]).collect())
+            let home = (HOME_TENANT_ID.to_string(), self.tenant.to_string());
+            Arc::new(BTreeMap::from_iter(headers.chain([home])).into())
         };
         Arc::clone(self.identity.get_or_init(build))
     }
 
     /// The reverse of [`Self::identity`], for headers and records. It holds no role.
-    pub fn from_identity(identity: &Arc<BTreeMap<String, String>>) -> Self {
-        let claim = |name: &str| identity.get(&format!("x-ms-client-{name}")).cloned().unwrap_or_default();
+    pub fn from_identity(identity: &Arc<Identity>) -> Self {
+        let claim = |name: &str| identity.headers().get(&format!("x-ms-client-{name}")).cloned().unwrap_or_default();
         let claims = Claims {
             oid: Some(claim("object-id")),
             upn: claim("principal-name").into(),
@@ -100,7 +102,7 @@ impl Caller {
         };
         let header = |(name, value): (&String, &String)| Some((HeaderName::try_from(name).ok()?, text_value(value)));
         Self {
-            headers: identity.iter().filter_map(header).collect(),
+            headers: identity.headers().iter().filter_map(header).collect(),
             identity: Arc::clone(identity).into(),
             principals: Vec::new(),
             ..Self::new(&claims, claim("tenant-id").parse().unwrap_or_default(), "")

@@ -1,6 +1,7 @@
 //! Authentication: from a bearer token or a signature to a [`Caller`].
 
 mod caller;
+mod identity;
 mod keys;
 mod principals;
 pub mod signed;
@@ -20,6 +21,7 @@ use crate::arm::{ArmError, Code};
 use crate::config::Config;
 use crate::config::auth::{Auth, issuer_matches};
 pub use caller::{Caller, Claims};
+pub use identity::Identity;
 use keys::Keys;
 use token::{Token, invalid};
 

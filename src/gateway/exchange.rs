@@ -192,6 +192,9 @@ impl Exchange {
 
     /// Where links for this caller point.
     pub fn origin(&self) -> &str {
+        if self.gateway.config.server.alias_hosts.is_empty() {
+            return self.gateway.public_origin();
+        }
         let in_target = self.head.uri.authority().map(|authority| authority.as_str().as_bytes());
         let host = in_target.or_else(|| self.head.headers.get(HOST).map(HeaderValue::as_bytes));
         self.gateway.origin_for(host.unwrap_or_default())
@@ -241,9 +244,11 @@ fn new_ids(region: &str, now: Timestamp) -> (HeaderValue, HeaderValue) {
     let text = STAMP.with_borrow_mut(|(second, stamp)| {
         if *second != now.seconds() {
             *second = now.seconds();
-            *stamp = now.rfc3339().chars().take_while(|&c| c != '.').filter(char::is_ascii_alphanumeric).collect();
+            let time: String =
+                now.rfc3339().chars().take_while(|&c| c != '.').filter(char::is_ascii_alphanumeric).collect();
+            *stamp = format!(":{time}Z:");
         }
-        [region, ":", stamp, "Z:", Uuid::new_v4().hyphenated().encode_lower(&mut Uuid::encode_buffer())].concat()
+        [region, stamp, Uuid::new_v4().hyphenated().encode_lower(&mut Uuid::encode_buffer())].concat()
     });
     let text = Bytes::from(text);
     let value = |bytes: Bytes| HeaderValue::from_maybe_shared(bytes).unwrap_or(HeaderValue::from_static(""));

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::arm::header::{CLIENT_REQUEST_ID, SYSTEM_DATA, text_value};
-use crate::auth::Caller;
+use crate::auth::{Caller, Identity};
 use crate::telemetry::trace::{TRACEPARENT, TraceContext};
 
 /// Bounds what a caller can put into a job's row.
@@ -23,7 +23,7 @@ pub struct OnBehalf {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     traceparent: Option<String>,
     /// Headers for first-party providers.
-    identity: Arc<BTreeMap<String, String>>,
+    identity: Arc<Identity>,
     /// The caller's own headers, for every provider.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     passed_on: BTreeMap<String, String>,
@@ -57,7 +57,7 @@ impl OnBehalf {
 
     /// For work that writes in the caller's name.
     pub fn writing(mut self, system_data: &HeaderValue, received: &HeaderMap) -> Self {
-        Arc::make_mut(&mut self.identity).insert(SYSTEM_DATA.to_string(), text(system_data));
+        self.identity = Arc::new(self.identity.with(SYSTEM_DATA.to_string(), text(system_data)));
         self.passing_on(received)
     }
 

@@ -54,5 +54,6 @@ pub fn stack(gateway: Current, issuer: Option<Arc<dyn OpenRoutes>>) -> impl Hand
         .layer(step(admit::admit))
         // Then policy, which needs the body.
         // Unless it is signed, the body is read last, so that only admitted callers can make the gateway hold one.
-        .service(service_fn(dispatch::dispatch))
+        // Its future is by far the largest, and every step above would copy it if it were not boxed.
+        .service(service_fn(|request| Box::pin(dispatch::dispatch(request))))
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use futures_util::future::Either;
-use http::header::{AUTHORIZATION, Entry, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use hyper::body::Incoming;
 use pin_project_lite::pin_project;
@@ -16,7 +16,7 @@ use tower::{Layer, Service, layer::layer_fn};
 use super::{cors, record};
 use crate::arm::ArmError;
 use crate::arm::header::{
-    CLIENT_REQUEST_ID, CORRELATION_ID, REQUEST_ID, RETURN_CLIENT_REQUEST_ID, ROUTING_ID, quotable, text_value,
+    CLIENT_REQUEST_ID, CORRELATION_ID, REQUEST_ID, RETURN_CLIENT_REQUEST_ID, ROUTING_ID, has, quotable, text_value,
 };
 use crate::arm::reply;
 use crate::config::access_keys::Scheme;
@@ -124,8 +124,8 @@ fn add_gateway_headers(exchange: &Exchange, reply: &mut Reply) {
     let (asked, headers) = (&exchange.head.headers, reply.headers_mut());
     headers.insert(CORRELATION_ID, exchange.correlation_id.clone());
     headers.insert(ROUTING_ID, exchange.routing_id.clone());
-    if let Entry::Vacant(missing) = headers.entry(REQUEST_ID) {
-        missing.insert(exchange.activity_id.clone());
+    if !has(headers, &REQUEST_ID) {
+        headers.insert(REQUEST_ID, exchange.activity_id.clone());
     }
     if let Some(balance) = exchange.notes().balance {
         balance.report(headers);
@@ -133,7 +133,8 @@ fn add_gateway_headers(exchange: &Exchange, reply: &mut Reply) {
     if exchange.gateway.config.server.huawei_reply_headers {
         super::huawei_headers::add(exchange, headers);
     }
-    if asked.get(RETURN_CLIENT_REQUEST_ID).is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"true"))
+    if has(asked, &RETURN_CLIENT_REQUEST_ID)
+        && asked.get(RETURN_CLIENT_REQUEST_ID).is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"true"))
         && let Some(id) = asked.get(CLIENT_REQUEST_ID)
     {
         headers.insert(CLIENT_REQUEST_ID, id.clone());

@@ -83,11 +83,11 @@ impl<'a> Ending<'a> {
         let action =
             path.as_ref().zip(Verb::of(&head.method).ok()).map(|(path, verb)| (path, verb, verb.action_on(path)));
         let scope = action.as_ref().map_or(head.uri.path(), |(path, verb, _)| audit::scope_of(*verb, path));
-        let caller = notes.caller.as_deref();
+        let (caller, tenant) = (notes.caller.as_deref(), &mut Uuid::encode_buffer());
         let record = audit::Record {
             principal: caller.map_or("", |caller| &caller.object_id),
             principal_name: caller.map_or("", |caller| &caller.name),
-            tenant: &caller.map(|caller| caller.tenant.to_string()).unwrap_or_default(),
+            tenant: caller.map_or("", |caller| caller.tenant.hyphenated().encode_lower(tenant)),
             client_ip: exchange.client.text.to_str().unwrap_or_default(),
             action: action.as_ref().map_or(head.method.as_str(), |(.., action)| action),
             error: error.map_or("", |error| error.code.as_str()),

@@ -102,6 +102,9 @@ pub fn for_whole_reply(call: &Call, provider: &Provider, referer: &HeaderValue) 
 
 /// Removes what describes the provider's connection rather than its reply.
 pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    if !headers.keys().any(|name| is_hop_by_hop(name.as_str())) {
+        return;
+    }
     let is_chunked = headers.contains_key(TRANSFER_ENCODING);
     let named = connection_options(headers).filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"));
     let named = named.filter_map(|option| HeaderName::from_bytes(option).ok());

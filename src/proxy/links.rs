@@ -6,7 +6,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, LOCATION};
 use memchr::memmem;
 
 use crate::arm::envelope::Envelope;
-use crate::arm::header::{ASYNC_OPERATION, text_value};
+use crate::arm::header::{ASYNC_OPERATION, has, text_value};
 use crate::arm::operation::Poll;
 use crate::arm::path::is_within;
 use crate::arm::{ArmError, Code};
@@ -19,8 +19,7 @@ use crate::upstream::link::split_target;
 use crate::upstream::{Failure, Reply};
 
 pub fn has_link_header(reply: &Reply) -> bool {
-    reply.status().is_success()
-        && (reply.headers().contains_key(LOCATION) || reply.headers().contains_key(ASYNC_OPERATION))
+    reply.status().is_success() && (has(reply.headers(), &LOCATION) || has(reply.headers(), &ASYNC_OPERATION))
 }
 
 /// `job` is the one that waits for the operation, if any does.

@@ -11,14 +11,16 @@ use crate::arm::action::Verb;
 use crate::arm::envelope::Envelope;
 use crate::arm::path::GROUP_DEPTH;
 use crate::arm::reply;
-use crate::arm::tags::Tags;
+use crate::arm::tags::{Tags, Written};
 use crate::arm::{ArmError, ArmPath, Location};
 use crate::config::registry::ResourceType;
 use crate::gateway::call::Call;
 use crate::gateway::door::Work;
 use crate::gateway::providers::{Hosted, Site};
+use crate::jobs::ask::Ask;
 use crate::jobs::polling_link::PollingLink;
 use crate::jobs::settle::{Change, Write, row_of};
+use crate::store::resources::Resource;
 use crate::upstream::{Failure, Reply};
 
 pub async fn write(
@@ -83,12 +85,35 @@ async fn read_body(call: &Call, declared: &ResourceType) -> Result<(Option<Locat
         declared.require_location(location.as_ref().ok_or_else(Location::missing)?, &call.path)?;
     }
     let rules = call.gateway.config.limits.tag_rules();
-    if let Ok(tags) = rules.read(&envelope, &Tags::new()) {
-        return Ok((location, tags));
-    }
-    // The caller may only be sending back what the provider has added.
-    let row = row_of(&call.gateway, &call.path).await?;
-    Ok((location, rules.read(&envelope, &row.map(|row| row.summary.tags).unwrap_or_default())?))
+    let refusal = match rules.read(&envelope, &Written::new()) {
+        Ok(tags) => return Ok((location, tags)),
+        Err(refusal) => refusal,
+    };
+    // The caller may only be sending back what the provider has added, of which the index may not have heard.
+    let Some(row) = row_of(&call.gateway, &call.path).await? else { return Err(refusal) };
+    let indexed = row.summary.tags.iter().map(|(name, value)| (name.clone(), value.as_str().into())).collect();
+    let tags = match rules.read(&envelope, &indexed) {
+        Ok(tags) => tags,
+        Err(refusal) if has_providers_own_tag(&envelope) => {
+            rules.read(&envelope, &Box::pin(tags_at_provider(call, &row)).await.ok_or(refusal)?)?
+        }
+        Err(refusal) => return Err(refusal),
+    };
+    Ok((location, tags))
+}
+
+/// Providers name their own tags `hidden-`, and only they write values that are not text.
+fn has_providers_own_tag(body: &Envelope<'_>) -> bool {
+    let tags = body.object("tags").unwrap_or_default();
+    tags.members().any(|(name, value)| name.starts_with("hidden-") || !value.get().starts_with('"'))
+}
+
+async fn tags_at_provider(call: &Call, row: &Resource) -> Option<Written> {
+    let (gateway, on_behalf) = (&call.gateway, &call.on_behalf());
+    let ask = Ask { gateway, site: gateway.providers.site_of(&row.id, &row.location).ok()?, on_behalf };
+    let reply = ask.get(&row.id.with_version(gateway.providers.version_for(row))).await.ok()?;
+    let body = reply.status().is_success().then(|| gateway.readable_body(&reply))?;
+    Envelope::parse(&body).ok()?.get("tags").ok()?
 }
 
 /// The id as lists show it: names as the caller spelt them, the rest as the registry does.

@@ -7,12 +7,15 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::keys::stable_hash;
-use super::sql::{StoreError, Tx, params, to_doc};
+use super::sql::{Row, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::name::{fold, keyword_enum};
 
 /// No event is this much later than the time in its row's key.
 pub const ROW_SPAN: Duration = Duration::from_millis(250);
+
+/// A start's events are padded to this, so that adding the usual ending does not move the row to another page.
+const EVENTS_WIDTH: usize = 160;
 
 /// One write, delete or action, or what a policy has said of one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,7 +39,8 @@ pub struct Activity {
     pub is_by_gateway: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub subject: Option<Subject>,
-    /// Oldest first, and never empty.
+    /// Oldest first, and never empty. They have a column of their own.
+    #[serde(skip)]
     pub events: Vec<Event>,
 }
 
@@ -109,7 +113,8 @@ impl Event {
     /// Sorts by time, and a call's events in their order.
     pub fn position(&self, activity: Uuid) -> String {
         let (id, status) = (&mut Uuid::encode_buffer(), &mut itoa::Buffer::new());
-        [&time_key(self.time), &*activity.simple().encode_lower(id), status.format(self.status as u8)].concat()
+        // Half of the id tells apart the calls of one millisecond, and every index repeats the key.
+        [&time_key(self.time), &activity.simple().encode_lower(id)[16..], status.format(self.status as u8)].concat()
     }
 }
 
@@ -132,19 +137,26 @@ impl Activity {
     }
 
     /// The row that holds a later event: this one with it added, or a new one.
-    pub fn with(&self, mut event: Event) -> Self {
-        let mut row = self.clone();
-        // Another replica's clock may be behind.
-        event.time = row.events.iter().map(|own| own.time).fold(event.time, Timestamp::max);
-        if !matches!(&row.events[..], [only] if only.status == Status::Started && event.time.since(only.time) < ROW_SPAN)
-        {
-            row.events.clear();
-        }
-        row.events.push(event);
-        row
+    pub fn with(&self, event: Event) -> Self {
+        Self { events: self.events_with(event), ..self.clone() }
     }
 
-    fn status_hash(&self, owner: &str) -> i64 {
+    fn events_with(&self, mut event: Event) -> Vec<Event> {
+        // Another replica's clock may be behind.
+        event.time = self.events.iter().map(|own| own.time).fold(event.time, Timestamp::max);
+        match &self.events[..] {
+            [only] if only.status == Status::Started && event.time.since(only.time) < ROW_SPAN => {
+                vec![only.clone(), event]
+            }
+            _ => vec![event],
+        }
+    }
+
+    fn read(row: &Row) -> Result<Self, StoreError> {
+        Ok(Self { events: row.doc(2)?, ..row.doc(1)? })
+    }
+
+    fn status_hash(&self, owner: Uuid) -> i64 {
         let rare = self.events.iter().find(|event| matches!(event.status, Status::Accepted | Status::Failed));
         rare.map_or(0, |event| hash(owner, event.status.as_str()))
     }
@@ -166,20 +178,30 @@ impl Index {
 
 /// Sorts before all keys and positions of that time.
 pub fn time_key(time: Timestamp) -> String {
-    format!("{:012x}", time.0.clamp(0, 0xffff_ffff_ffff))
+    let time = time.0.clamp(0, 0xffff_ffff_ffff);
+    (0..12).rev().filter_map(|digit| char::from_digit((time >> (4 * digit)) as u32 & 0xf, 16)).collect()
 }
 
 /// Whoever reads the rows checks each, so two texts may share one.
-fn hash(owner: &str, text: &str) -> i64 {
-    stable_hash(&[owner, &fold(text)]) | 1
+fn hash(owner: Uuid, text: &str) -> i64 {
+    let (high, low) = owner.as_u64_pair();
+    let owner = high.wrapping_mul(31).wrapping_add(low).cast_signed();
+    (stable_hash(&[&fold(text)]).wrapping_add(owner) << 1) | 1
+}
+
+fn padded(events: &[Event]) -> Result<String, StoreError> {
+    let doc = to_doc(&events)?;
+    let is_started = events.first().is_some_and(|first| first.status == Status::Started);
+    let padding = " ".repeat(if is_started { EVENTS_WIDTH.saturating_sub(doc.len()) } else { 0 });
+    Ok(doc + &padding)
 }
 
 impl Tx<'_> {
     pub fn put_activity(&mut self, row: &Activity) -> Result<(), StoreError> {
-        let owner = &row.subscription.unwrap_or(row.tenant).to_string();
+        let owner = row.subscription.unwrap_or(row.tenant);
         self.execute(
-            "INSERT INTO activity VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
-             ON CONFLICT (key) DO UPDATE SET by_status = ?8, doc = ?9",
+            "INSERT INTO activity VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)
+             ON CONFLICT (key) DO UPDATE SET by_status = ?8, doc = ?9, events = ?10",
             params![
                 row.key(),
                 hash(owner, ""),
@@ -190,29 +212,28 @@ impl Tx<'_> {
                 hash(owner, &row.correlation_id),
                 row.status_hash(owner),
                 to_doc(row)?,
+                padded(&row.events)?,
             ],
         )
     }
 
     /// For a start that is stored.
     pub fn put_next_event(&mut self, start: &Activity, event: Event) -> Result<(), StoreError> {
-        let row = start.with(event);
-        match &row.events[..] {
+        let events = start.events_with(event);
+        match &events[..] {
             // The commonest ending changes no index.
             [_, Event { status: Status::Succeeded, .. }] => {
-                self.execute("UPDATE activity SET doc = ?2 WHERE key = ?1", params![row.key(), to_doc(&row)?])
+                self.execute("UPDATE activity SET events = ?2 WHERE key = ?1", params![start.key(), padded(&events)?])
             }
-            _ => self.put_activity(&row),
+            _ => self.put_activity(&Activity { events, ..start.clone() }),
         }
     }
 
     /// For the calls whose starts have these keys.
     pub fn add_event(&mut self, starts: &[String], event: &Event) -> Result<(), StoreError> {
         for key in starts {
-            if let Some(start) =
-                self.doc::<Activity>("SELECT doc FROM activity WHERE key = ?1", params![key.as_str()])?
-            {
-                self.put_next_event(&start, event.clone())?;
+            for row in self.query("SELECT key, doc, events FROM activity WHERE key = ?1", params![key.as_str()])? {
+                self.put_next_event(&Activity::read(&row)?, event.clone())?;
             }
         }
         Ok(())
@@ -229,15 +250,15 @@ impl Tx<'_> {
         let mut rows = Vec::new();
         for (column, text) in indexes.iter().map(Index::column_and_text) {
             let select = format!(
-                "SELECT key, doc FROM activity WHERE {column} = ?1 AND {column} <> 0 AND key >= ?2 AND key < ?3
-                 ORDER BY key DESC LIMIT ?4"
+                "SELECT key, doc, events FROM activity
+                 WHERE {column} = ?1 AND {column} <> 0 AND key >= ?2 AND key < ?3 ORDER BY key DESC LIMIT ?4"
             );
-            rows.extend(self.query(&select, params![hash(&owner.to_string(), text), from, before, limit])?);
+            rows.extend(self.query(&select, params![hash(owner, text), from, before, limit])?);
             rows.sort_by(|one, other| other.0.first().cmp(&one.0.first()));
             rows.dedup_by(|one, other| one.0.first() == other.0.first());
             rows.truncate(limit);
         }
-        rows.iter().map(|row| row.doc(1)).collect()
+        rows.iter().map(Activity::read).collect()
     }
 
     /// Returns whether there may be more.

@@ -1,10 +1,12 @@
 //! Resource groups.
 
+use std::sync::{Arc, LazyLock};
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::change::Change;
-use super::sql::{Beneath, Findable, StoreError, Tx, params, to_doc};
+use super::sql::{Beneath, Findable, Parsed, StoreError, Tx, params, to_doc};
 use crate::arm::action::Verb;
 use crate::arm::clock::Timestamp;
 use crate::arm::name::{MAX_GROUP_NAME, check_group_name};
@@ -81,6 +83,13 @@ impl Tx<'_> {
     /// The group that `path` is, or lies in.
     pub fn group_of(&mut self, path: &ArmPath) -> Result<Group, ArmError> {
         self.group(path.key_to(GROUP_DEPTH))?.ok_or_else(|| not_found(path))
+    }
+
+    /// Like [`Self::group_of`], for a write that will not change it.
+    pub fn shared_group_of(&mut self, path: &ArmPath) -> Result<Arc<Group>, ArmError> {
+        static PARSED: LazyLock<Parsed<Group>> = LazyLock::new(|| Parsed::new(256));
+        let row = self.query(SELECT_GROUP, params![path.key_to(GROUP_DEPTH)])?.pop().ok_or_else(|| not_found(path))?;
+        Ok(row.shared_doc(0, &PARSED)?)
     }
 
     /// The next groups of a subscription, in key order.

@@ -3,9 +3,11 @@
 
 use std::time::Duration;
 
+use uuid::Uuid;
+
 use super::sql::{StoreError, Tx, params};
 use crate::arm::clock::Timestamp;
-use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH};
+use crate::arm::path::{GROUP_DEPTH, SUBSCRIPTION_DEPTH, subscription_key};
 use crate::arm::{ArmError, ArmPath, Code};
 
 /// Bounds the error from a replica of an older version, which adds rows without counting them.
@@ -36,6 +38,13 @@ impl Tx<'_> {
             self.put_expiring(&count_key(id, depth), Timestamp::now() + COUNT_LIFETIME, &count)?;
         }
         require_within(count + 1, quota, id.id_to(depth))
+    }
+
+    /// They miss whatever was added while the subscription had no quota.
+    pub(super) fn forget_counts(&mut self, subscription: Uuid) -> Result<(), StoreError> {
+        let key = ["count", &subscription_key(subscription)].concat();
+        self.remove_beneath(&["expiring"], &key)?;
+        self.execute("DELETE FROM expiring WHERE key = ?1", params![key])
     }
 
     pub(super) fn count_new_resource(&mut self, id: &ArmPath) -> Result<(), StoreError> {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::Store;
@@ -45,8 +46,10 @@ pub struct Resource {
     /// Writes whose outcome is not yet settled. The row stays for as long as there is one.
     pub intents: u32,
     /// Whether those writes overlapped, so that no single reply tells the outcome.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub overlapped: bool,
     /// Whether a job is waiting to see how one of them ends.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub followed: bool,
     /// Why it survived the last attempt to delete it, as an error's detail.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -76,7 +79,9 @@ pub enum Presence {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub tags: Tags,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub provisioning_state: Option<String>,
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
     pub descriptive: Map<String, Value>,
 }
 
@@ -116,14 +121,16 @@ impl Resource {
 impl Summary {
     /// Members that are malformed or oversized are left out.
     pub fn of(body: &Envelope<'_>) -> Self {
-        fn bounded<T: serde::de::DeserializeOwned>(body: &Envelope<'_>, name: &str, max: usize) -> Option<T> {
-            let raw = body.all(name).last().filter(|raw| raw.get().len() <= max)?;
-            check_depth(raw.get().as_bytes(), MAX_MEMBER_DEPTH).ok()?;
-            serde_json::from_str::<Option<T>>(raw.get()).ok()?
+        fn bounded<'a>(body: &Envelope<'a>, name: &str, max: usize) -> Option<&'a RawValue> {
+            body.all(name).last().filter(|raw| raw.get().len() <= max && raw.get() != "null")
         }
-        let member = |name: &str| Some((name.to_owned(), bounded(body, name, MAX_DESCRIPTIVE_BYTES)?));
+        let member = |name: &str| {
+            let raw = bounded(body, name, MAX_DESCRIPTIVE_BYTES)?.get();
+            check_depth(raw.as_bytes(), MAX_MEMBER_DEPTH).ok()?;
+            Some((name.to_owned(), raw.parse().ok()?))
+        };
         Self {
-            tags: tags::as_text(&bounded(body, "tags", MAX_TAGS_BYTES).unwrap_or_default()),
+            tags: bounded(body, "tags", MAX_TAGS_BYTES).map(tags::readable).unwrap_or_default(),
             provisioning_state: body.provisioning_state().map(|state| format!("{state:.64}")),
             descriptive: DESCRIPTIVE.into_iter().filter_map(member).collect(),
         }
@@ -225,12 +232,17 @@ impl Tx<'_> {
     }
 
     pub fn put_resource(&mut self, resource: &mut Resource) -> Result<(), StoreError> {
-        let type_key = fold(&resource.id.resource_type());
-        self.make_findable(&resource.id, Findable::resource(resource))?;
-        self.note_resource_change(&resource.id, &type_key);
         if resource.generation == 0 {
             self.count_new_resource(&resource.id)?;
         }
+        self.put_uncounted_resource(resource)
+    }
+
+    /// For a subscription that has no quota.
+    pub fn put_uncounted_resource(&mut self, resource: &mut Resource) -> Result<(), StoreError> {
+        let type_key = fold(&resource.id.resource_type());
+        self.make_findable(&resource.id, Findable::resource(resource))?;
+        self.note_resource_change(&resource.id, &type_key);
         // From the clock, so that a name that is used again does not repeat its generations.
         resource.generation = (resource.generation + 1).max(Timestamp::now().0.unsigned_abs() * 1000);
         self.execute(

@@ -56,6 +56,7 @@ pub const TABLES: &[Table] = &[
             "by_correlation",
             "by_status",
             "doc",
+            "events",
         ],
     },
 ];

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -75,6 +76,9 @@ pub enum Value<'a> {
 
 #[derive(Debug)]
 pub struct Row(pub Vec<Value<'static>>);
+
+/// Documents by their text.
+pub type Parsed<T> = quick_cache::sync::Cache<String, Arc<T>>;
 
 /// Access to the tables. In a write it is a transaction, which notes what caches must forget.
 pub struct Tx<'a> {
@@ -255,12 +259,17 @@ impl Value<'_> {
         match self {
             Self::Null => Value::Null,
             Self::Int(number) => Value::Int(*number),
-            Self::Text(text) => text.to_string().into(),
+            Self::Text(text) => str::to_owned(text).into(),
         }
     }
 }
 
 impl Row {
+    /// For a document that many writes read and few change. It is parsed once for as long as its text is the same.
+    pub fn shared_doc<T: DeserializeOwned>(&self, column: usize, parsed: &Parsed<T>) -> Result<Arc<T>, StoreError> {
+        parsed.get_or_insert_with(self.text(column)?, || self.doc(column).map(Arc::new))
+    }
+
     pub fn int(&self, column: usize) -> Result<i64, StoreError> {
         match self.0.get(column) {
             Some(Value::Int(number)) => Ok(*number),
@@ -296,7 +305,9 @@ impl Beneath {
 }
 
 pub(super) fn to_doc(value: &impl Serialize) -> Result<String, StoreError> {
-    serde_json::to_string(value).map_err(StoreError::new)
+    let mut doc = Vec::with_capacity(1024);
+    serde_json::to_writer(&mut doc, value).map_err(StoreError::new)?;
+    String::from_utf8(doc).map_err(StoreError::new)
 }
 
 impl StoreError {
@@ -344,6 +355,6 @@ impl From<String> for Value<'_> {
 
 impl From<Uuid> for Value<'_> {
     fn from(id: Uuid) -> Self {
-        id.to_string().into()
+        str::to_owned(id.hyphenated().encode_lower(&mut Uuid::encode_buffer())).into()
     }
 }

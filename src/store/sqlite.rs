@@ -4,6 +4,7 @@ use std::fs::{File, TryLockError};
 use std::path::Path;
 use std::time::Duration;
 
+use rusqlite::config::DbConfig;
 use rusqlite::types::{Assign, Null, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql, params_from_iter};
 
@@ -29,6 +30,8 @@ impl Sqlite {
     fn configure(connection: Connection) -> Result<Self, StoreError> {
         connection.busy_timeout(Duration::from_secs(10))?;
         connection.set_prepared_statement_cache_capacity(128);
+        // Or a statement with a LIMIT is compiled again each time that it runs.
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         // FULL syncs the log at every commit, which is what survives a power cut.
         connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY")?;
         // Or a deployment's sealed parameters would stay in free pages, beside the key that opens them.
@@ -87,6 +90,11 @@ impl Sql for Sqlite {
             (0..columns).map(read).collect::<Result<_, _>>().map(Row)
         })?;
         Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    fn execute(&mut self, sql: &str, params: &[Value<'_>]) -> Result<(), StoreError> {
+        self.connection.prepare_cached(sql)?.query(params_from_iter(params))?.next()?;
+        Ok(())
     }
 
     fn begin_snapshot(&mut self) -> Result<(), StoreError> {

@@ -1,6 +1,7 @@
 //! Subscriptions, and the providers registered for each.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, LazyLock};
 
 use http::HeaderValue;
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,7 @@ use super::attachment::Attachment;
 use super::change::Change;
 use super::hierarchy::TenantView;
 use super::keys::{stored_key, tenant_key};
-use super::sql::{StoreError, Tx, params, to_doc};
+use super::sql::{Parsed, StoreError, Tx, params, to_doc};
 use crate::arm::clock::Timestamp;
 use crate::arm::grants::Grants;
 use crate::arm::header::text_value;
@@ -149,6 +150,13 @@ impl Tx<'_> {
         self.subscription(id)?.filter(|record| record.source != Source::Retired).ok_or_else(|| not_found(id))
     }
 
+    /// Like [`Self::live_subscription`], for a write that will not change it.
+    pub fn shared_subscription(&mut self, id: Uuid) -> Result<Arc<SubscriptionRecord>, ArmError> {
+        static PARSED: LazyLock<Parsed<SubscriptionRecord>> = LazyLock::new(|| Parsed::new(256));
+        let row = self.query(SELECT_SUBSCRIPTION, params![id])?.pop().ok_or_else(|| not_found(id))?;
+        Some(row.shared_doc(0, &PARSED)?).filter(|record| record.source != Source::Retired).ok_or_else(|| not_found(id))
+    }
+
     pub fn all_subscriptions(&mut self) -> Result<Vec<SubscriptionRecord>, StoreError> {
         self.docs("SELECT doc FROM subscriptions ORDER BY id", &[])
     }
@@ -171,6 +179,10 @@ impl Tx<'_> {
         let Subscription { id, tenant, .. } = record.subscription;
         self.changes.extend(stored.map(|stored| Change::Tenant(stored.subscription.tenant)));
         self.changes.extend([Change::Subscription(id), Change::Tenant(tenant)]);
+        if stored.is_some_and(|stored| !stored.subscription.terms.has_quota()) && record.subscription.terms.has_quota()
+        {
+            self.forget_counts(id)?;
+        }
         self.execute(
             "INSERT INTO subscriptions (id, tenant_id, doc) VALUES (?1, ?2, ?3)
              ON CONFLICT (id) DO UPDATE SET tenant_id = ?2, doc = ?3",

@@ -152,7 +152,10 @@ impl Shared {
                 write.refusal = Some(Refusal { lock: refused, retry_at: now + (waited / 2).min(MAX_PAUSE) });
             }
             match write.refusal {
-                Some(_) if waited >= self.patience => write.task.finish(Err(error.clone())),
+                Some(_) if waited >= self.patience => {
+                    tracing::warn!(%error, "a write gave up waiting for a lock that another replica holds");
+                    write.task.finish(Err(error.clone()));
+                }
                 _ => lock(&self.queue).waiting.push_front(write),
             }
         }

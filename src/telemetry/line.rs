@@ -1,6 +1,7 @@
 //! Writing one log record, in which no value can break the line or forge a field.
 
 use crate::arm::clock::Timestamp;
+use crate::arm::name::all_bytes;
 use crate::config::telemetry::Format;
 
 /// Longer values are cut, so that a caller cannot fill the log.
@@ -30,7 +31,7 @@ impl<'a> Line<'a> {
         }
         self.key(key);
         let is_plain = |byte: u8| (b' '..=b'~').contains(&byte) & (byte != b'"') & (byte != b'\\');
-        if !value.iter().fold(true, |plain, &byte| plain & is_plain(byte)) {
+        if !all_bytes(value, is_plain) {
             return self.escaped(&String::from_utf8_lossy(value));
         }
         let quote = (self.is_json || value.contains(&b' ')).then_some(b'"');

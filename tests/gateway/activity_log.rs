@@ -48,7 +48,7 @@ async fn a_write_has_a_start_and_an_end_that_say_who_did_what_and_hold_no_body()
         .await;
     gate.patch(widget("w"), json!({ "kind": "k" })).await.assert_denied();
     assert_eq!(statuses(&gate, &widget("w")).await.replace("Started ", ""), "Succeeded Succeeded Failed Failed Failed");
-    assert_eq!(gate.setup.sql("SELECT COUNT(*) FROM activity WHERE doc LIKE '%hunter2%'"), 0);
+    assert_eq!(gate.setup.sql("SELECT COUNT(*) FROM activity WHERE doc || events LIKE '%hunter2%'"), 0);
 }
 
 #[tokio::test]

@@ -30,6 +30,26 @@ async fn a_providers_own_tags_are_listed_kept_and_may_be_sent_back() {
 }
 
 #[tokio::test]
+async fn tags_that_the_index_has_not_heard_of_may_be_sent_back() {
+    let (gate, id) = (Gate::start().await, widget("w"));
+    gate.create(&id, "westus").await;
+    let held = json!({ "location": "westus", "tags": { "none": null, "deep": { "a": 1 }, "hidden-link:/a/b": "x" } });
+    gate.west.insert(&id, held.clone());
+    gate.put(&id, json!({ "location": "westus", "tags": { "deep": { "a": 2 } } })).await.assert_status(400);
+    gate.put(&id, held).await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_tag_that_cannot_be_read_hides_no_other() {
+    let gate = Gate::start().await;
+    let deep = "[".repeat(200) + &"]".repeat(200);
+    let body = format!(r#"{{"tags":{{"half":"\ud800","huge":1e999,"deep":{deep},"env":"prod"}}}}"#);
+    gate.west.once("PUT", Answer::status(201).body(body));
+    gate.create(widget("w"), "westus").await;
+    assert_eq!(gate.get(format!("{GROUP}/resources")).await.json()["value"][0]["tags"], json!({ "env": "prod" }));
+}
+
+#[tokio::test]
 async fn an_empty_list_may_be_null() {
     let gate = Gate::start().await;
     gate.create(widget("w"), "westus").await;

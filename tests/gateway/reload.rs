@@ -32,6 +32,24 @@ async fn sighup_changes_the_registry_roles_limits_and_subscriptions_on_open_conn
 }
 
 #[tokio::test]
+async fn a_quota_that_returns_counts_what_was_made_without_it() {
+    const QUOTA: &str = "subscriptions.0.max_resources";
+    let mut gate = Gate::with(|config| config.set(QUOTA, 104)).await;
+    let client = gate.connected().await;
+    // Enough for the count to be kept.
+    for number in 0..102 {
+        client.put(widget(&format!("w{number}")), located("westus")).await.assert_status(201);
+    }
+    gate.setup.config.remove(QUOTA);
+    reload(&gate).await.assert_status(200);
+    gate.create(widget("a"), "westus").await;
+    gate.create(widget("b"), "westus").await;
+    gate.setup.config.set(QUOTA, 104);
+    reload(&gate).await.assert_status(200);
+    gate.put(widget("over"), located("westus")).await.assert_error(409, "ResourceQuotaExceeded");
+}
+
+#[tokio::test]
 async fn a_request_in_flight_outlives_the_removal_of_its_provider() {
     let (mut gate, hold) = (Gate::start().await, Hold::default());
     gate.east.on("PUT", Answer::normal().held(&hold));

@@ -25,7 +25,13 @@ pub async fn list(call: &Call) -> Answer {
             .map(|operation| (operation.id(), operation))
             .collect())
     };
-    paging::page(call, fetch, |(id, _): &(String, Operation)| id, |(_, operation)| Some(show(&record, operation))).await
+    paging::page(
+        call,
+        fetch,
+        |(id, _): &(String, Operation)| id,
+        |(_, operation)| Some(show(&record, operation).to_string()),
+    )
+    .await
 }
 
 pub async fn get(call: &Call) -> Answer {

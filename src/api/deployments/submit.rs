@@ -14,7 +14,7 @@ use crate::api::operations::POLL_AGAIN;
 use crate::arm::action::Verb;
 use crate::arm::envelope::Envelope;
 use crate::arm::header::{ASYNC_OPERATION, text_value};
-use crate::arm::tags::Tags;
+use crate::arm::tags::Written;
 use crate::arm::{ArmError, Code, reply, version};
 use crate::audit::records::Begun;
 use crate::gateway::as_caller::AsCaller;
@@ -50,7 +50,7 @@ pub async fn put(call: &Call) -> Answer {
     let tree = Tree::of(call).await?;
     if let Some(tags) = &tree.request.tags {
         let body = format!(r#"{{"tags":{}}}"#, tags.to_json());
-        call.gateway.config.limits.tag_rules().read(&Envelope::parse(body.as_bytes())?, &Tags::new())?;
+        call.gateway.config.limits.tag_rules().read(&Envelope::parse(body.as_bytes())?, &Written::new())?;
     }
     let nested = call.nested.as_deref();
     let ancestors = nested.map(|nested| nested.ancestors.clone()).unwrap_or_default();

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
 use super::{ArmPath, SUBSCRIPTION_DEPTH, invalid};
-use crate::arm::name::{fold_into, parse_guid};
+use crate::arm::name::{all_bytes, fold_into, parse_guid};
 use crate::arm::{ArmError, Code};
 
 const MAX_SEGMENTS: usize = 128;
@@ -74,7 +74,7 @@ impl ArmPath {
             start = end + 1;
         }
         let (id, key) = (text.to_owned(), text.to_ascii_lowercase());
-        Some(Self { id, key, escaped: None, ends, subscription: None, section: None })
+        Some(Self { id, key, escaped: None, ends, is_plain: true, subscription: None, section: None })
     }
 
     /// SDKs send the scope of a lock or of another extension as one encoded segment.
@@ -98,6 +98,7 @@ impl ArmPath {
             key: String::with_capacity(bytes),
             escaped: None,
             ends: Vec::with_capacity(12),
+            is_plain: true,
             subscription: None,
             section: None,
         }
@@ -108,6 +109,7 @@ impl ArmPath {
         if self.ends.len() == MAX_SEGMENTS {
             return Err(invalid(format_args!("it has more than {MAX_SEGMENTS} segments")));
         }
+        self.is_plain &= is_plain(segment);
         self.id.push('/');
         self.id.push_str(segment);
         self.key.push('/');
@@ -128,10 +130,11 @@ impl ArmPath {
     }
 }
 
-/// Whether it has only letters, digits, `-`, `.`, `_` and `/`. Without an early exit, so that it is vectorised.
-pub(super) fn is_plain(text: &str) -> bool {
-    let is_plain = |byte: u8| (byte | 0x20).is_ascii_lowercase() | (b'-'..=b'9').contains(&byte) | (byte == b'_');
-    text.bytes().fold(true, |plain, byte| plain & is_plain(byte))
+/// Whether it has only letters, digits, `-`, `.`, `_` and `/`.
+fn is_plain(text: &str) -> bool {
+    all_bytes(text.as_bytes(), |byte| {
+        (byte | 0x20).is_ascii_lowercase() | (b'-'..=b'9').contains(&byte) | (byte == b'_')
+    })
 }
 
 fn segments(path: &str) -> impl Iterator<Item = &str> {
@@ -155,7 +158,7 @@ fn check_segment(segment: &str) -> Result<(), ArmError> {
         return Err(invalid("it has a dot segment"));
     }
     let is_plain = |byte: u8| (b' '..=b'~').contains(&byte) & (byte != b'%') & (byte != b'\\');
-    if segment.bytes().fold(true, |plain, byte| plain & is_plain(byte)) {
+    if all_bytes(segment.as_bytes(), is_plain) {
         Ok(())
     } else if segment.contains('\\') {
         Err(invalid("it has a backslash"))

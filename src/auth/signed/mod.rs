@@ -41,7 +41,7 @@ pub fn scheme_of(headers: &HeaderMap, keys: &[AccessKey]) -> Option<Scheme> {
         let named = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split(|&byte| byte == b' ').next());
         named.is_some_and(|named| named.eq_ignore_ascii_case(scheme.as_str().as_bytes()))
     };
-    keys.first().and([Scheme::AppConfiguration, Scheme::Huawei].into_iter().find(is_named))
+    keys.first().and_then(|_| [Scheme::AppConfiguration, Scheme::Huawei].into_iter().find(is_named))
 }
 
 impl<'a> Signed<'a> {

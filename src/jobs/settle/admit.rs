@@ -22,7 +22,7 @@ pub fn admit(
 ) -> Result<ArmPath, ArmError> {
     record.subscription.permit(change.verb())?;
     record.require_registration(id.folded(GROUP_DEPTH + 1), id.segment(GROUP_DEPTH + 1))?;
-    let group = tx.group_of(id)?;
+    let group = tx.shared_group_of(id)?;
     group.permit_unless(work.and_then(Work::own_state), change.verb())?;
     match change {
         Change::Put => require_storable(id).and_then(|()| require_parent(tx, id))?,

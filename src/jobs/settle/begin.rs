@@ -103,7 +103,7 @@ impl Write {
     }
 
     fn commit(self, tx: &mut Tx<'_>, gateway: Arc<Gateway>, has_looked: bool) -> Result<Start, ArmError> {
-        let record = tx.live_subscription(self.subscription())?;
+        let record = tx.shared_subscription(self.subscription())?;
         let id = admit(tx, &gateway, &record, &self.resource, self.change, self.work.as_ref())?;
         let is_cascade = matches!(self.work, Some(Work::Deletion(Cause::Cascade)));
         let row = tx.resource(id.key())?.filter(|row| !is_cascade || row.presence == Presence::Doomed);
@@ -163,7 +163,10 @@ impl Write {
         row.overlapped = others.iter().any(|(_, other)| !other.is_idle(now));
         row.intents += 1;
         row.refusal = None;
-        tx.put_resource(&mut row)?;
+        match record.subscription.terms.has_quota() {
+            true => tx.put_resource(&mut row)?,
+            false => tx.put_uncounted_resource(&mut row)?,
+        }
         let lease = tx.add_leased_job(&intent)?;
         Ok(Start::Committed(Box::new(Pending { gateway, site, lease, intent, tags: self.tags, records: self.records })))
     }

@@ -32,10 +32,13 @@ pub struct Intent {
     pub(super) answered: bool,
     /// Until then, finding nothing changed does not prove that the write is dead.
     pub(super) doubt_until: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(super) operation: Option<PollingLink>,
     /// Whether the provider's reply had a `provisioningState` that was still running.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(super) provisioning: bool,
     /// Whether it stands for one half of a move whose outcome is unknown.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(super) of_move: bool,
     /// For the half that empties an id: the other id.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -8,7 +8,6 @@ use percent_encoding::{AsciiSet, utf8_percent_encode};
 use serde_json::value::RawValue;
 
 use crate::arm::envelope::{Envelope, NEXT_LINKS};
-use crate::arm::name::fold;
 use crate::arm::not_found::refuses_version;
 use crate::arm::path::is_within;
 use crate::arm::query::Query;
@@ -102,7 +101,7 @@ impl Listing<'_> {
     pub fn includes(self, id: &ArmPath) -> bool {
         matches!(self.site.provider.shape(id), Shape::TrackedResource(_))
             && is_within(id.key(), self.path.key_to(self.path.collection_scope()))
-            && fold(&id.resource_type()) == fold(&self.path.resource_type())
+            && id.has_type_of(self.path)
     }
 
     pub fn is_nested(self) -> bool {

@@ -107,6 +107,8 @@ impl Merge<'_> {
             if !self.take(listing, &mut cursors[place], &query, &reply).await? {
                 ended.push(place);
             }
+            // Reading a page takes far longer than a whole call of most kinds, and those are waiting.
+            tokio::task::yield_now().await;
         }
         let remaining = cursors.into_iter().enumerate().filter(|(place, _)| !ended.contains(place));
         self.position.cursors = remaining.map(|(_, cursor)| cursor).collect();

@@ -26,7 +26,8 @@ CREATE TABLE activity (
     by_caller      BIGINT NOT NULL,
     by_correlation BIGINT NOT NULL,
     by_status      BIGINT NOT NULL,
-    doc            TEXT NOT NULL
+    doc            TEXT NOT NULL,
+    events         TEXT NOT NULL
 );
 CREATE INDEX activity_by_owner ON activity (by_owner, key) WHERE by_owner <> 0;
 CREATE INDEX activity_by_group ON activity (by_group, key) WHERE by_group <> 0;
