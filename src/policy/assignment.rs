@@ -1,6 +1,6 @@
 //! Policy assignments, and how one binds its definitions into rules.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::definition::{Definition, Set};
@@ -98,6 +98,21 @@ impl Assignment {
                 .unwrap_or_default(),
             messages: keys.optional("nonComplianceMessages", |all| keys::each(all, message))?.unwrap_or_default(),
         })
+    }
+
+    /// An override for a misspelt member of its set would never apply.
+    pub fn check_overrides(&self, definitions: &Definitions) -> Result<(), Error> {
+        let set = definitions.get(self.definition.key()).filter(|_| Kind::of(&self.definition) == Some(Kind::Set));
+        let Some(set) = set.map(Set::read).transpose()? else { return Ok(()) };
+        let known: HashSet<_> = set.members.iter().map(|member| fold(&member.reference)).collect();
+        match self.overrides.iter().flat_map(|(_, selectors)| selectors.references()).find(|own| !known.contains(*own))
+        {
+            Some(unknown) => {
+                let message = format!("The set has no definition with the reference {}", listed([unknown.as_str()]));
+                Err(fault(message).within("overrides"))
+            }
+            None => Ok(()),
+        }
     }
 
     /// Its rules, whether or not it is enforced.

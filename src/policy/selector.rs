@@ -71,6 +71,11 @@ impl Selectors {
         self.0.iter().all(|selector| selector.holds(selected))
     }
 
+    /// The references that they name, folded.
+    pub fn references(&self) -> impl Iterator<Item = &String> {
+        self.0.iter().filter(|own| own.kind == Kind::Reference).flat_map(|own| &own.values)
+    }
+
     /// Whether they hold for a definition of a set with this reference, if that does not depend on the resource.
     pub fn hold_for(&self, reference: &str) -> Option<bool> {
         let selected = Selected { location: "", resource_type: "", reference };

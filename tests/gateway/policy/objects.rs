@@ -132,6 +132,25 @@ async fn a_set_hands_its_parameters_on_and_an_exemption_lifts_one_member() {
 }
 
 #[tokio::test]
+async fn an_override_must_name_a_member_of_its_set() {
+    let (gate, set) = (Gate::start().await, object(SUBSCRIPTION, "SetDefinitions", "s"));
+    let definition = gate.define_policy(SUBSCRIPTION, with_limit("audit")).await;
+    let limit = json!({ "limit": { "value": 5 } });
+    let member =
+        json!({ "policyDefinitionId": definition, "policyDefinitionReferenceId": "size", "parameters": limit });
+    gate.put(&set, properties(json!({ "policyDefinitions": [member] }))).await.assert_status(201);
+    let assign = |reference: &str| {
+        let selector = json!({ "kind": "policyDefinitionReferenceId", "in": [reference] });
+        let overrides = json!([{ "kind": "policyEffect", "value": "deny", "selectors": [selector] }]);
+        let body = properties(json!({ "policyDefinitionId": set, "overrides": overrides }));
+        gate.put(object(SUBSCRIPTION, "Assignments", "a"), body)
+    };
+    assert!(assign("sise").await.assert_error(400, "InvalidRequestContent").text().contains("sise"));
+    assign("Size").await.assert_status(201);
+    gate.put(widget("w"), sized(6)).await.assert_denied();
+}
+
+#[tokio::test]
 async fn a_list_shows_what_is_above_at_or_beneath_its_scope() {
     let gate = Gate::start().await;
     gate.create(widget("w"), "westus").await;

@@ -83,6 +83,7 @@ pub(super) fn check_against_store(
     }
     match kind {
         Kind::Assignment => {
+            Assignment::read(id, &properties).and_then(|own| own.check_overrides(&definitions)).map_err(invalid)?;
             let budget = Budget::of(MAX_WORK);
             bind(object, &definitions, &budget)?;
             object.work = MAX_WORK - budget.left();
