@@ -12,7 +12,7 @@ use crate::arm::clock::Timestamp;
 use crate::arm::name::{fold, keyword_enum};
 
 /// No event is this much later than the time in its row's key.
-pub const ROW_SPAN: Duration = Duration::from_millis(250);
+pub const ROW_SPAN: Duration = Duration::from_secs(1);
 
 /// A start's events are padded to this, so that adding the usual ending does not move the row to another page.
 const EVENTS_WIDTH: usize = 160;

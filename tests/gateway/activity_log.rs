@@ -140,7 +140,7 @@ async fn a_caller_sees_only_the_scopes_that_they_may_read() {
 async fn pages_give_each_event_once_newest_first_and_filters_take_the_forms_that_clients_send() {
     let gate = Gate::start().await;
     let creates = (0..12).map(|number| gate.create(widget(&format!("w{number}")), "westus"));
-    gate.west.once("PUT", Answer::normal().after(std::time::Duration::from_millis(300)));
+    gate.west.once("PUT", Answer::normal().after(std::time::Duration::from_millis(1100)));
     futures_util::future::join_all(creates).await;
     let all = gate.events(SUBSCRIPTION, "").await;
     let pages = gate.pages(format!("{SUBSCRIPTION}{ACTIVITY_LOG}?api-version={VERSION}&$top=3")).await;
