@@ -110,3 +110,13 @@ fn no_files_of_a_folder_import_each_other() {
         assert!(!reached.contains(name), "{name} imports itself, through some of {reached:?}");
     }
 }
+
+#[test]
+fn the_container_build_gets_every_configuration_that_is_built_in() {
+    let (code, allowed) = (sources().into_values().collect::<String>(), include_str!("../../.dockerignore"));
+    let built_in: Vec<_> = code.split("include_str!(\"../../").skip(1).filter_map(|it| it.split('"').next()).collect();
+    assert!(!built_in.is_empty());
+    for file in built_in {
+        assert!(allowed.lines().any(|line| line.strip_prefix('!') == Some(file)), "{file}");
+    }
+}
