@@ -195,7 +195,7 @@ impl ArmPath {
 
     /// The id that this resource would have in another group.
     pub fn moved_to(&self, group: &Self) -> Result<Self, ArmError> {
-        if self.escaped.is_none() && self.id_to(GROUP_DEPTH) == group.id() {
+        if self.is_plain && self.escaped.is_none() && self.id_to(GROUP_DEPTH) == group.id() {
             return Ok(self.clone());
         }
         Self::from_id(&[group.id(), &self.id[self.end_of(GROUP_DEPTH).0..]].concat())
