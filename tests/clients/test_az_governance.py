@@ -1,6 +1,7 @@
 """The Azure CLI: policy, management groups and the activity log."""
 
 import json
+from datetime import UTC, datetime, timedelta
 
 from harness import NOBODY, OWNER, SUBSCRIPTION_ID, Az, Gateway, Group
 
@@ -79,7 +80,9 @@ def test_the_activity_log_lists_writes_and_changes_of_roles(az, gateway, group, 
 
     assignment = az(f"role assignment create --assignee-object-id {NOBODY} --role Reader --scope {group.id}")
     assert gateway.call("DELETE", assignment["id"]).ok
-    changes = [each for each in az("role assignment list-changelogs") if each["scope"] == group.id]
+    # By default az ends the hour at the last whole second, which may be before both changes.
+    end = f"{datetime.now(UTC) + timedelta(minutes=1):%Y-%m-%dT%H:%M:%SZ}"
+    changes = [each for each in az(f"role assignment list-changelogs --end-time {end}") if each["scope"] == group.id]
     assert sorted((each["action"], each["roleName"]) for each in changes) == [
         ("Granted", "Reader"),
         ("Revoked", "Reader"),
