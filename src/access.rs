@@ -84,8 +84,7 @@ impl<'a> Rights<'a> {
     }
 
     pub fn allow(self, action: &str, path: &'a ArmPath) -> bool {
-        self.holdings()
-            .any(|(grants, principal)| grants.at(principal, path, path.depth()).any(|role| role.grants(action)))
+        self.roles_on_path(path, path.depth()).any(|role| role.grants(action))
             || self.roles_above(path).any(|role| role.grants(action))
     }
 

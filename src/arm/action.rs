@@ -63,9 +63,6 @@ pub fn methods_of(verbs: impl IntoIterator<Item = Verb>) -> String {
 
 /// Matches without case. A `*` stands for any text, slashes included.
 pub fn matches(pattern: &str, action: &str) -> bool {
-    if pattern == "*" {
-        return true;
-    }
     let (pattern, action) = (pattern.as_bytes(), action.as_bytes());
     // Most patterns part from the action within a few letters.
     let is_same = |(own, other): &(&u8, &u8)| **own != b'*' && own.eq_ignore_ascii_case(other);

@@ -30,19 +30,19 @@ impl Tx<'_> {
     /// Like [`Self::require_room`], for a write.
     pub fn require_room_for_one(&mut self, id: &ArmPath, depth: usize, quota: Option<usize>) -> Result<(), ArmError> {
         let Some(quota) = quota else { return Ok(()) };
-        if self.unexpired(&count_key(id, depth))?.is_some_and(|at_most: usize| at_most < quota) {
+        if self.unexpired(&count_key(id.key_to(depth)))?.is_some_and(|at_most: usize| at_most < quota) {
             return Ok(());
         }
         let count = self.count_resources(id.key_to(depth))?;
         if count >= MIN_KEPT_COUNT {
-            self.put_expiring(&count_key(id, depth), Timestamp::now() + COUNT_LIFETIME, &count)?;
+            self.put_expiring(&count_key(id.key_to(depth)), Timestamp::now() + COUNT_LIFETIME, &count)?;
         }
         require_within(count + 1, quota, id.id_to(depth))
     }
 
     /// They miss whatever was added while the subscription had no quota.
     pub(super) fn forget_counts(&mut self, subscription: Uuid) -> Result<(), StoreError> {
-        let key = ["count", &subscription_key(subscription)].concat();
+        let key = count_key(&subscription_key(subscription));
         self.remove_beneath(&["expiring"], &key)?;
         self.execute("DELETE FROM expiring WHERE key = ?1", params![key])
     }
@@ -52,12 +52,12 @@ impl Tx<'_> {
         // One by one, since SQLite makes a table for `IN`.
         [SUBSCRIPTION_DEPTH, GROUP_DEPTH]
             .into_iter()
-            .try_for_each(|depth| self.execute(update, params![count_key(id, depth)]))
+            .try_for_each(|depth| self.execute(update, params![count_key(id.key_to(depth))]))
     }
 }
 
-fn count_key(id: &ArmPath, depth: usize) -> String {
-    ["count", id.key_to(depth)].concat()
+fn count_key(scope: &str) -> String {
+    ["count", scope].concat()
 }
 
 fn require_within(count: usize, quota: usize, scope: &str) -> Result<(), ArmError> {
